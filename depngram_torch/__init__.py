@@ -1,0 +1,1 @@
+"""Language models that learn dependency structure from raw text."""

@@ -1,0 +1,1 @@
+"""Sparse N-gram tables and their smoothing."""

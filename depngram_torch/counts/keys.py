@@ -1,0 +1,54 @@
+"""Sets of integer keys, kept as sorted tensors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
+
+
+def distinct(keys: Tensor) -> Tensor:
+    """The sorted set of `keys`."""
+    if keys.device.type != "cpu":
+        return torch.unique(keys)
+    # NumPy's vectorised sort is several times as fast as torch's on a CPU.
+    return torch.unique_consecutive(torch.from_numpy(np.sort(keys.numpy(), axis=None)))
+
+
+def union(parts: Iterable[Tensor], device: torch.device) -> Tensor:
+    """The sorted set of all `parts`, in memory proportional to the result."""
+    held = [torch.empty(0, dtype=torch.long, device=device)]
+    waiting = 0
+    for part in parts:
+        held.append(part.flatten())
+        waiting += part.numel()
+        if waiting > max(MERGE_AFTER, len(held[0])):
+            held, waiting = [torch.cat(held)], 0
+            held = [distinct(held[0])]
+    held = [torch.cat(held)]
+    return distinct(held[0])
+
+
+def find(keys: Tensor, queries: Tensor) -> Tensor:
+    """Each query's place in the sorted `keys`, or `len(keys)` if it is not there."""
+    if len(keys) == 0:
+        return torch.zeros_like(queries)
+    places = torch.searchsorted(keys, queries.contiguous()).clamp_(max=len(keys) - 1)
+    return places.masked_fill_(take(keys, places) != queries, len(keys))
+
+
+def take(values: Tensor, places: Tensor) -> Tensor:
+    """`values[places]`, for int32 too, and with a backward that is deterministic on a CPU."""
+    return values.index_select(0, places.flatten()).view(places.shape + values.shape[1:])
+
+
+def with_missing(values: Tensor, missing: float) -> Tensor:
+    """`values` with one more entry, for the place that `find` gives to an absent key."""
+    return torch.cat([values, values.new_full((1, *values.shape[1:]), missing)])
+
+
+def total_by(groups: Tensor, values: Tensor, size: int) -> Tensor:
+    """[size]: the sum of `values` in each group."""
+    return values.new_zeros((size, *values.shape[1:])).index_add_(0, groups, values)

@@ -1,0 +1,1 @@
+"""Trees written as CoNLL-U, text or HTML."""

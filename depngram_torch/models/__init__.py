@@ -1,0 +1,1 @@
+"""The model protocol, the model store, and each model."""

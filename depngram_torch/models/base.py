@@ -1,0 +1,148 @@
+"""The protocol that every model follows."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from depngram_torch.errors import UserError
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Linkage, Sentence, Tree
+from depngram_torch.text.vocabulary import Vocabulary
+
+Text = str | Sequence[str] | Sentence
+Decode = Literal["viterbi", "mbr"]
+Side = Literal["left", "right"]
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """The `model.*` keys. Each model adds its own, and checks them in `__post_init__`."""
+
+    def length_limit(self) -> int | None:
+        """The longest sentence that the model takes unless the user raises the limit."""
+        return None
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """One dependency N-gram. `words[0]` depends on `words[1]`, which depends on `words[2]`..."""
+
+    words: tuple[str, ...]
+    sides: tuple[Side, ...]  # where each word but the last stands, seen from its head
+    probability: float  # p(words[0] | the rest), as the model scores it
+
+
+S = TypeVar("S", bound=ModelSettings)
+
+
+class LanguageModel(ABC, Generic[S]):
+    """A trained model. Subclasses write `_log_probs`, the two storage methods, and any task."""
+
+    kind: ClassVar[str]  # the value of `model=`
+    # "entropy" where P(S) is not normalised over sentences, so that perplexity would mislead
+    measure: ClassVar[Literal["perplexity", "entropy"]] = "perplexity"
+
+    def __init__(self, settings: S, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:
+        self.settings = settings
+        self.vocabulary = vocabulary
+        self.preprocessing = preprocessing
+        self.length_limit = settings.length_limit()
+
+    def log_probs(self, sentences: Sequence[Text]) -> Tensor:
+        """ln P(S) in float64 on the CPU: -inf if impossible, nan if past `length_limit`."""
+        read = self.read(sentences)
+        scores = torch.tensor([math.nan if s else -math.inf for s in read], dtype=torch.float64)
+        rows = [row for row, sentence in enumerate(read) if self.takes(sentence)]
+        if rows:
+            with torch.no_grad():
+                scores[rows] = self._log_probs([read[row] for row in rows]).to(scores)
+        return scores
+
+    def score(self, sentence: Text) -> float:
+        """log10 P(S), like `kenlm.Model.score`."""
+        return float(self.log_probs([sentence])[0]) / math.log(10)
+
+    def parse(self, sentences: Sequence[Text], decode: Decode = "viterbi") -> list[Tree]:
+        """One tree a sentence. It has no heads where `log_probs` is -inf or nan."""
+        if decode not in ("viterbi", "mbr"):
+            raise UserError(f"decode={decode} is unknown; use viterbi or mbr.")
+        read = self.read(sentences)
+        parsed = iter(self._parse([sentence for sentence in read if self.takes(sentence)], decode))
+        return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
+
+    def link(self, sentences: Sequence[Text]) -> list[Linkage]:
+        """Undirected links, from a model that has them in place of a tree."""
+        raise self.cannot("draw undirected links", "headword")
+
+    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+        """Sentences drawn from the model; a draw that passes `max_length` words is redrawn."""
+        raise self.cannot("draw sentences", "depngram")
+
+    def dependents(self, head: str | None, side: Side) -> Tensor | None:
+        """[vocabulary]: p(word | head, side), where the entry for `</s>` is the stop.
+
+        `head=None` is the root, whose side is ignored. None if nothing may stand on that side.
+        """
+        raise self.cannot("list a head's dependents", "depngram")
+
+    def patterns(self, phrase: Text) -> list[Pattern]:
+        """Every dependency N-gram over the words of `phrase`, the likeliest first."""
+        raise self.cannot("list dependency patterns", "depngram")
+
+    def summary(self) -> dict[str, Any]:
+        """Facts for `metrics.json`: `parameters`, and `weights` if the model tuned any."""
+        floats = (t for t in self.tensors().values() if t.is_floating_point())
+        return {"parameters": sum(tensor.numel() for tensor in floats)}
+
+    def read(self, sentences: Sequence[Text]) -> list[Sentence]:
+        """Apply the model's own preprocessing."""
+        if isinstance(sentences, str):
+            raise UserError("Expected a list of sentences, not one string; wrap it in [ ].")
+        return [s if isinstance(s, Sentence) else self.preprocessing.sentence(s) for s in sentences]
+
+    def takes(self, sentence: Sentence) -> bool:
+        return 0 < len(sentence.tokens) <= (self.length_limit or math.inf)
+
+    def cannot(self, action: str, instead: str) -> UserError:
+        return UserError(f"A {self.kind} model cannot {action}; train one with model={instead}.")
+
+    @abstractmethod
+    def _log_probs(self, sentences: list[Sentence]) -> Tensor:
+        """ln P(S) of sentences that the model takes, in order."""
+
+    def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        raise self.cannot("give a tree", "depngram")
+
+    @abstractmethod
+    def tensors(self) -> dict[str, Tensor]:
+        """All the numbers to store."""
+
+    def strings(self) -> dict[str, list[str]]:
+        """Any word lists to store beside the vocabulary, such as tags or labels."""
+        return {}
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, stored: "Stored[S]") -> Self:
+        """Rebuild the model from what was stored."""
+
+
+@dataclass(frozen=True)
+class Stored(Generic[S]):
+    """A saved model's parts, with the tensors already on their device."""
+
+    settings: S
+    vocabulary: Vocabulary
+    preprocessing: Preprocessing
+    tensors: dict[str, Tensor]
+    strings: dict[str, list[str]]
+
+
+def _unparsed(sentence: Sentence) -> Tree:
+    score = math.nan if sentence.tokens else -math.inf
+    return Tree(sentence.words, [], score, score)

@@ -1,0 +1,81 @@
+"""A model's side of training. The one loop in `training/` drives it, logs it and resumes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic
+
+from torch import Tensor
+
+from depngram_torch.models.base import LanguageModel, S
+from depngram_torch.runtime.context import Runtime
+from depngram_torch.text.dataset import Dataset
+
+State = dict[str, Tensor]
+
+
+@dataclass
+class Step:
+    """What one iteration gives."""
+
+    state: State  # all that the next iteration needs, in this process or a later one
+    result: State  # what the model needs if this iteration is the one kept
+    train: float | None = None  # the model's measure on the training set, before the iteration
+    dev: float | None = None  # after it; the lowest is kept, or the last if there is none
+    scalars: dict[str, float] = field(default_factory=dict)  # more curves, such as weights
+    settled: bool = False  # ends the stage early
+
+
+class Stage(ABC):
+    """A run of iterations, such as EM at one order. It holds indexed data, never progress."""
+
+    @abstractmethod
+    def start(self) -> State:
+        """The state before the first iteration."""
+
+    @abstractmethod
+    def step(self, state: State, iteration: int) -> Step:
+        """Iteration 1, 2, ...: the same arguments and seed give the same bytes.
+
+        It may empty the dict `state` to free memory, but never changes a result's tensors.
+        """
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A stage's name and its number of iterations."""
+
+    name: str  # such as "order2"; names the curves
+    iterations: int
+    adjustable: bool = True  # whether `train.iterations` replaces the number
+
+
+class Learner(ABC, Generic[S]):
+    """Trains one kind of model in stages; `kept` is the chosen result of each earlier stage."""
+
+    shares_work: ClassVar[bool] = False  # whether it can run on several ranks
+
+    def __init__(self, settings: S, data: Dataset, runtime: Runtime) -> None:
+        self.settings = settings
+        self.data = data
+        self.runtime = runtime
+
+    def budgets(self) -> list[Budget]:
+        """The stages, in order. A model that is counted in one pass has none."""
+        return []
+
+    def memory_needed(self) -> int:
+        """A rough peak in bytes for this rank, worked out before anything is indexed."""
+        return 0
+
+    def memory_remedies(self) -> str:
+        """The keys that would make the run smaller."""
+        return "lower data.max_length or raise data.min_count"
+
+    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+        """Set up stage number `len(kept)`, which will run for at most `iterations`."""
+        raise IndexError("this model has no stages")
+
+    @abstractmethod
+    def model(self, kept: Sequence[State]) -> LanguageModel[S]:
+        """The finished model."""

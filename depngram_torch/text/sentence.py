@@ -1,0 +1,43 @@
+"""A sentence as it was read, and a tree over it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Sentence:
+    """One line of text, or one CoNLL block. A blank line has no words."""
+
+    words: list[str]  # as the user spelt them
+    tokens: list[str]  # as the model reads them, one for each word
+    line: int = 0  # where it starts in its file, from 1
+    tags: list[str] | None = None
+    heads: list[int] | None = None  # 1-based, 0 is the root
+    labels: list[str] | None = None
+    readings: list[str] | None = None  # the `Reading=` of CoNLL-U's MISC column
+    block: list[str] | None = None  # the CoNLL lines that it came from
+
+    def __len__(self) -> int:
+        return len(self.tokens)
+
+
+@dataclass(slots=True)
+class Tree:
+    """A parse. `heads` is 1-based with 0 for the root, and empty if there is no parse."""
+
+    words: list[str]
+    heads: list[int]
+    log_prob: float  # ln P(S, tree)
+    sentence_log_prob: float  # ln P(S)
+    link_probs: list[float] | None = None  # p(word | its history in this tree)
+    posteriors: list[float] | None = None  # P(this head | S)
+    labels: list[str] | None = None
+    tags: list[str] | None = None
+
+
+@dataclass(slots=True)
+class Linkage:
+    """Undirected links between words, for a model that has no tree."""
+
+    words: list[str]
+    links: list[tuple[int, int]]  # 1-based, left word first
+    link_probs: list[float]
