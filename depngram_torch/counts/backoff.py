@@ -1,0 +1,121 @@
+"""A word N-gram model in back-off form, the form of an ARPA file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.ngrams import Tokens
+from depngram_torch.counts.table import CountTable, listed, numbered
+from depngram_torch.text.corpus import Corpus
+
+
+@dataclass(frozen=True)
+class Trace:
+    """How each token was scored."""
+
+    log_probs: Tensor  # [tokens]: ln p(word | history)
+    context_depths: Tensor  # [tokens]: words of history in the longest context found
+    match_depths: Tensor  # [tokens]: words of history in the longest N-gram found
+    log_weights: Tensor  # [order, tokens]: row d is Σ ln b over the contexts deeper than d
+
+
+@dataclass
+class BackoffModel:
+    """p(w | h) is the stored value if (h, w) is an event, and else b(h) p(w | h shortened).
+
+    An absent context has b = 1. Depth 0 has an event for every word id, in order. A history is a
+    list of [tokens] tensors, the nearest word first, with -1 where nothing is left.
+    """
+
+    table: CountTable
+    event_log_probs: list[Tensor]  # [events] for each depth: ln p
+    log_backoffs: list[Tensor]  # [contexts] for each depth: ln b; 0 at depth 0
+
+    @property
+    def order(self) -> int:
+        return self.table.depth + 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.event_log_probs[0].device
+
+    def histories(self, corpus: Corpus) -> tuple[list[Tensor], Tensor]:
+        """The history and the word of each token: each sentence's words, then its `</s>`."""
+        tokens = Tokens.of(corpus, self.device)
+        return list(tokens.history(self.table.depth)), tokens.words
+
+    def log_probs(self, history: Sequence[Tensor], words: Tensor) -> Tensor:
+        """[tokens]: ln p(word | history). The history may be shorter or longer than the order."""
+        return self.trace(history, words).log_probs
+
+    def sentence_log_probs(self, corpus: Corpus) -> Tensor:
+        """[sentences]: ln P(S), in float64."""
+        tokens = Tokens.of(corpus, self.device)
+        scores = self.log_probs(list(tokens.history(self.table.depth)), tokens.words)
+        return total_by(tokens.sentences, scores.double(), len(corpus))
+
+    def trace(self, history: Sequence[Tensor], words: Tensor) -> Trace:
+        """Score [tokens], and say how far each had to back off."""
+        contexts = self._known_contexts(history)
+        weights = self._log_weights(contexts, len(words))
+        scores = take(self.event_log_probs[0], words) + weights[0]
+        context_depths, match_depths = torch.zeros_like(words), torch.zeros_like(words)
+        for depth, (rows, context) in enumerate(contexts, 1):
+            context_depths[rows] = depth
+            events = self.table.find_events(depth, context, take(words, rows))
+            found = events < len(self.table.events[depth])
+            rows, events = rows[found], events[found]
+            match_depths[rows] = depth
+            scores[rows] = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
+        return Trace(scores, context_depths, match_depths, weights)
+
+    def distributions(self, history: Sequence[Tensor], tokens: int) -> Tensor:
+        """[tokens, vocabulary]: p(word | history) of every word."""
+        contexts = self._known_contexts(history)
+        weights = self._log_weights(contexts, tokens)
+        probs = torch.outer(weights[0].exp(), self.event_log_probs[0].exp())
+        for depth, (rows, context) in enumerate(contexts, 1):
+            # The events of one context lie side by side in the sorted keys.
+            keys, base = self.table.events[depth], self.table.base
+            starts = torch.searchsorted(keys, context * base)
+            sizes = torch.searchsorted(keys, (context + 1) * base) - starts
+            events = (starts - sizes.cumsum(0) + sizes).repeat_interleave(sizes)
+            events += torch.arange(len(events), device=self.device)
+            rows = rows.repeat_interleave(sizes)
+            scores = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
+            probs[rows, take(keys, events) % base] = scores.exp()
+        return probs
+
+    def tensors(self, prefix: str = "") -> dict[str, Tensor]:
+        return {
+            **self.table.tensors(prefix),
+            **numbered(f"{prefix}log_probs", self.event_log_probs),
+            **numbered(f"{prefix}log_backoffs", self.log_backoffs),
+        }
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor], prefix: str = "") -> "BackoffModel":
+        return cls(
+            CountTable.from_tensors(tensors, prefix),
+            listed(f"{prefix}log_probs", tensors),
+            listed(f"{prefix}log_backoffs", tensors),
+        )
+
+    def _known_contexts(self, history: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        """For each depth from 1: the tokens whose context is in the table, and its number."""
+        known = []
+        for depth, context in enumerate(self.table.find_contexts(history)[1:], 1):
+            rows = (context < len(self.table.contexts[depth])).nonzero().flatten()
+            known.append((rows, take(context, rows)))
+        return known
+
+    def _log_weights(self, contexts: list[tuple[Tensor, Tensor]], tokens: int) -> Tensor:
+        weights = self.event_log_probs[0].new_zeros(self.order, tokens)
+        for depth in range(len(contexts), 0, -1):
+            rows, context = contexts[depth - 1]
+            weights[depth - 1] = weights[depth]
+            weights[depth - 1].index_add_(0, rows, take(self.log_backoffs[depth], context))
+        return weights

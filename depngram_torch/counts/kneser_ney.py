@@ -1,0 +1,111 @@
+"""Interpolated modified Kneser-Ney (Chen & Goodman 1998), with KenLM's conventions."""
+
+import logging
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.ngrams import NgramCounts, count_ngrams
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.vocabulary import BOS
+
+Discounts = tuple[float, float, float]  # taken off counts of 1, of 2, and of 3 or more
+FALLBACK: Discounts = (0.5, 1.0, 1.5)
+
+
+def modified_discounts(counts: Tensor) -> Discounts | None:
+    """D_k = k - (k+1) Y n_(k+1) / n_k with Y = n1 / (n1 + 2 n2); None if that fails."""
+    n = torch.bincount(counts.long().clamp(max=5), minlength=6).tolist()
+    if not all(n[1:4]):
+        return None
+    y = n[1] / (n[1] + 2 * n[2])
+    one, two, more = (k - (k + 1) * y * n[k + 1] / n[k] for k in (1, 2, 3))
+    return (one, two, more) if min(one, two, more) > 0 else None
+
+
+def discounted(counts: Tensor, discounts: Discounts | None = None) -> Tensor:
+    """Whole `counts` less their discounts, in float64. By default these are estimated."""
+    discounts = discounts or modified_discounts(counts) or FALLBACK
+    by_count = torch.tensor([0.0, *discounts], dtype=torch.float64, device=counts.device)
+    return counts - take(by_count, counts.long().clamp(max=3))
+
+
+def unigram_distribution(
+    counts: Tensor, excluded: Sequence[int] = (BOS,), discounts: Discounts | None = None
+) -> Tensor:
+    """[vocabulary] in float64: discounted counts, and the freed mass spread evenly.
+
+    The `excluded` ids get nothing, and their counts are ignored.
+    """
+    allowed = torch.ones_like(counts, dtype=torch.bool)
+    allowed[list(excluded)] = False
+    counts = counts * allowed
+    kept = discounted(counts, discounts) / counts.sum().clamp(min=1)
+    return kept + allowed * ((1 - kept.sum()).clamp(min=0) / allowed.sum())
+
+
+def estimate(
+    corpus: Corpus,
+    vocabulary_size: int,
+    order: int,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+    warn: bool = True,
+) -> BackoffModel:
+    """The Kneser-Ney model of a corpus. Words with no count share the uniform floor."""
+    ngrams = count_ngrams(corpus, vocabulary_size, order, device)
+    _adjust_counts(ngrams)
+    discounts = [modified_discounts(counts) for counts in ngrams.counts]
+    failed = [str(d + 1) for d in range(order) if not discounts[d] and len(ngrams.counts[d])]
+    if failed and warn:
+        logging.getLogger(__name__).warning(
+            "The Kneser-Ney discounts of order %s cannot be estimated from this text, which is "
+            "small or has few rare N-grams; using 0.5, 1 and 1.5.",
+            ", ".join(failed),
+        )
+    return _interpolate(ngrams, [found or FALLBACK for found in discounts], dtype)
+
+
+def estimate_unsmoothed(
+    corpus: Corpus,
+    vocabulary_size: int,
+    order: int,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+) -> BackoffModel:
+    """Relative frequencies after the longest context that was seen; other words get zero."""
+    ngrams = count_ngrams(corpus, vocabulary_size, order, device)
+    return _interpolate(ngrams, [(0.0, 0.0, 0.0)] * order, dtype)
+
+
+def _adjust_counts(ngrams: NgramCounts) -> None:
+    """Below the top order, count distinct left neighbours; after `<s>` there are none."""
+    for depth, shorter in enumerate(ngrams.shorter[1:]):
+        raw = ngrams.counts[depth]
+        neighbours = torch.bincount(shorter, minlength=len(raw))
+        ngrams.counts[depth] = torch.where(neighbours > 0, neighbours, raw)
+
+
+def _interpolate(
+    ngrams: NgramCounts, discounts: list[Discounts], dtype: torch.dtype
+) -> BackoffModel:
+    """p(w | h) = (c(h, w) - D) / c(h) + b(h) p(w | h shortened), where b(h) = Σ D / c(h)."""
+    table = ngrams.table
+    probs = unigram_distribution(ngrams.counts[0], discounts=discounts[0])
+    if not any(discounts[0]):
+        probs *= ngrams.counts[0] > 0  # rounding must not leave unseen words a trace of mass
+    model = BackoffModel(table, [probs.log().to(dtype)], [probs.new_zeros(1, dtype=dtype)])
+    for depth in range(1, table.depth + 1):
+        contexts, size = table.event_contexts(depth), len(table.contexts[depth])
+        counts = ngrams.counts[depth]
+        kept = discounted(counts, discounts[depth])
+        totals = total_by(contexts, counts, size)
+        freed = total_by(contexts, counts - kept, size)
+        kept.addcmul_(take(freed, contexts), take(probs, ngrams.shorter[depth]))
+        probs = kept.div_(take(totals, contexts))
+        model.event_log_probs.append(probs.log().clamp_(max=0).to(dtype))
+        model.log_backoffs.append(freed.div_(totals).log_().to(dtype))
+    return model

@@ -1,0 +1,86 @@
+"""The word N-grams of a corpus, counted at every order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.keys import take
+from depngram_torch.counts.table import CountTable
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.vocabulary import BOS, EOS
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """What an N-gram model predicts: each sentence's words, then its `</s>`."""
+
+    words: Tensor  # [tokens]
+    sentences: Tensor  # [tokens]: the sentence that each is in
+    positions: Tensor  # [tokens]: how many words stand before it there
+
+    @classmethod
+    def of(cls, corpus: Corpus, device: torch.device) -> "Tokens":
+        lengths = corpus.lengths.to(device)
+        sentences = torch.repeat_interleave(lengths + 1)
+        starts = (lengths + 1).cumsum(0) - lengths - 1
+        positions = torch.arange(len(sentences), device=device) - take(starts, sentences)
+        words = torch.full_like(positions, EOS)
+        words.masked_scatter_(positions < take(lengths, sentences), corpus.ids.to(device))
+        return cls(words, sentences, positions)
+
+    def history(self, depth: int) -> Iterator[Tensor]:
+        """[tokens] for each of `depth` earlier words, the nearest first; -1 before `<s>`."""
+        for back in range(1, depth + 1):
+            symbols = self.words.roll(back).masked_fill_(self.positions == back - 1, BOS)
+            yield symbols.masked_fill_(self.positions < back - 1, -1)
+
+
+@dataclass(frozen=True)
+class NgramCounts:
+    """Depth d holds the N-grams of order d + 1. Depth 0 has every word, seen or not, by id."""
+
+    table: CountTable
+    counts: list[Tensor]  # [events] for each depth
+    shorter: list[Tensor]  # [events]: the N-gram without its first word; empty at depth 0
+
+
+def count_ngrams(
+    corpus: Corpus, vocabulary_size: int, order: int, device: torch.device
+) -> NgramCounts:
+    """Number each token's context and event by sorting, so that nothing is searched for."""
+    tokens = Tokens.of(corpus, device)
+    table = CountTable.empty(vocabulary_size, device)
+    table.events[0] = torch.arange(vocabulary_size, device=device)
+    counts = [torch.bincount(tokens.words, minlength=vocabulary_size)]
+    shorter = [table.events[0][:0]]
+    rows = torch.arange(len(tokens.words), device=device)  # tokens whose history goes on
+    contexts, events = torch.zeros_like(rows), tokens.words
+    for symbols in tokens.history(order - 1):
+        alive = (take(symbols, rows) >= 0).nonzero().flatten()
+        rows, contexts, below = take(rows, alive), take(contexts, alive), take(events, alive)
+        keys, contexts = number_keys(table.key(contexts, take(symbols, rows)))
+        table.contexts.append(keys)
+        keys, events = number_keys(table.key(contexts, take(tokens.words, rows)))
+        table.events.append(keys)
+        counts.append(torch.bincount(events, minlength=len(keys)))
+        shorter.append(torch.empty_like(keys).scatter_(0, events, below))
+    return NgramCounts(table, counts, shorter)
+
+
+def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The sorted set of non-negative `keys`, and each key's place in it."""
+    bits = len(keys).bit_length()
+    if keys.device.type != "cpu" or not len(keys) or int(keys.max()) >> (63 - bits):
+        distinct, places = torch.unique(keys, return_inverse=True)
+        return distinct, places
+    # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.
+    packed = keys.numpy() << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    rows = torch.from_numpy(packed & ((1 << bits) - 1))
+    packed >>= bits
+    distinct, places = torch.unique_consecutive(torch.from_numpy(packed), return_inverse=True)
+    return distinct, torch.empty_like(places).scatter_(0, rows, places)
