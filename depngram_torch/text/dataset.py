@@ -1,10 +1,65 @@
 """The sentences that a run trains, tunes and tests on."""
 
-from dataclasses import dataclass, field
+import gc
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
 
-from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.errors import UserError
+from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
+from depngram_torch.text.diagnostics import warn_about_tokenization, warn_about_unknown_words
+from depngram_torch.text.encodings import codec_name
+from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn
+from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.selection import hold_out, within_lengths, within_limit
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.streams import source_name
+from depngram_torch.text.tokenizers import Tokenizer
 from depngram_torch.text.vocabulary import Vocabulary
+
+Texts = Iterable[str | Sequence[str] | Sentence]
+
+SPLITS = ("train", "dev", "test")
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """The `data.*` keys. Where None stands for a default, the demo may have another."""
+
+    train: str | None = None  # None: the demo
+    dev: str | None = None
+    test: str | None = None
+    holdout: float | None = None  # None: 1/200, and more of a small corpus
+    encoding: str | None = None
+    tokenizer: Tokenizer | None = None  # None: whitespace
+    language: str = "en"
+    column: Column = "form"
+    tag_column: TagColumn = "upos"
+    lowercase: bool | None = None  # None: false
+    drop_punctuation: bool = False
+    numbers: bool = False
+    min_count: int = 1
+    max_vocabulary: int | None = None
+    min_length: int | None = None
+    max_length: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.holdout is not None and not 0 <= self.holdout < 0.5:
+            raise UserError(f"data.holdout={self.holdout} must be a share from 0 to under 0.5.")
+        lowest = {"min_count": 1, "max_vocabulary": 1, "min_length": 0}
+        for key, low in (lowest | {"max_length": self.min_length or 1}).items():
+            if (value := getattr(self, key)) is not None and value < low:
+                raise UserError(f"data.{key}={value} is too small; use at least {low}.")
+        if self.encoding:
+            codec_name(self.encoding)
+
+    @property
+    def preprocessing(self) -> Preprocessing:
+        """For the user's own text. The demo's is on the `Dataset` that `load_dataset` gives."""
+        values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
+        return Preprocessing(**{key: value for key, value in values.items() if value is not None})
 
 
 @dataclass
@@ -17,3 +72,98 @@ class Dataset:
     vocabulary: Vocabulary
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     skipped: dict[str, int] = field(default_factory=dict)  # sentences left out, by reason
+
+
+def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dataset:
+    """Read the files that `settings` names; without `train`, the demo corpus."""
+    paths = {split: getattr(settings, split) for split in SPLITS}
+    if list(paths.values()).count("-") > 1:
+        raise UserError("Only one of data.train, data.dev and data.test can be standard input.")
+    if "" in paths.values():  # most often an unset shell variable
+        split = next(split for split, path in paths.items() if path == "")
+        raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
+    names = {split: source_name(path) for split, path in paths.items() if path}
+    texts: dict[str, Texts] = {}
+    if settings.train is None:
+        settings = _with_demo_defaults(settings)
+        names["train"], texts["train"] = "the demo corpus", demo_lines()
+    for split, path in paths.items():
+        if path:
+            texts[split] = read_sentences(path, settings.preprocessing, settings.encoding)
+    return _assemble(texts, names, settings, length_limit)
+
+
+def build_dataset(
+    train: Texts,
+    dev: Texts | None,
+    test: Texts | None,
+    settings: DataSettings,
+    length_limit: int | None = None,
+) -> Dataset:
+    """The same from strings, word lists or ready `Sentence`s. The paths in `settings` go unused."""
+    given = zip(SPLITS, (train, dev, test), strict=True)
+    texts = {split: text for split, text in given if text is not None}
+    if any(isinstance(text, str) for text in texts.values()):
+        raise UserError("Expected a list of sentences, not one string; wrap it in [ ].")
+    return _assemble(texts, {split: f"the {split} set" for split in texts}, settings, length_limit)
+
+
+def _with_demo_defaults(settings: DataSettings) -> DataSettings:
+    unset = {key: value for key, value in DEMO_SETTINGS.items() if getattr(settings, key) is None}
+    # The demo's bound gives way where it would contradict the user's.
+    if (settings.max_length or math.inf) < DEMO_SETTINGS["min_length"]:
+        unset.pop("min_length", None)
+    if (settings.min_length or 0) > DEMO_SETTINGS["max_length"]:
+        unset.pop("max_length", None)
+    return replace(settings, **unset)
+
+
+def _assemble(
+    texts: dict[str, Texts], names: dict[str, str], settings: DataSettings, length_limit: int | None
+) -> Dataset:
+    skipped: Counter[str] = Counter()
+    with _collector_paused():
+        # Training text last, so that a fault in a small file shows at once.
+        order = [split for split in reversed(SPLITS) if split in texts]
+        parts = {split: _read(texts[split], names[split], settings, skipped) for split in order}
+        # The split comes before the model's limit, so that it is the same for every model.
+        parts = hold_out(parts, settings.holdout)
+        for split in SPLITS:
+            names.setdefault(split, f"the {split} set held out of {names['train']}")
+            parts[split] = within_limit(
+                parts[split], length_limit, names[split], skipped, required=split == "train"
+            )
+        tokens = (sentence.tokens for sentence in parts["train"])
+        vocabulary = Vocabulary.count(tokens, settings.min_count, settings.max_vocabulary)
+    if not any(word in vocabulary for word in vocabulary.words):
+        raise UserError(
+            f"No word of {names['train']} occurs data.min_count={settings.min_count} times; "
+            "lower that, or give more text."
+        )
+    for split in ("dev", "test"):
+        if split in texts or split == "dev":  # two held-out sets would warn alike
+            warn_about_unknown_words(parts[split], vocabulary, names[split])
+    train, dev, test = (parts[split] for split in SPLITS)
+    return Dataset(train, dev, test, vocabulary, settings.preprocessing, dict(+skipped))
+
+
+def _read(texts: Texts, name: str, settings: DataSettings, skipped: Counter[str]) -> list[Sentence]:
+    preprocessing = settings.preprocessing
+    sentences = [
+        text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
+        for line, text in enumerate(texts, 1)
+    ]
+    warn_about_tokenization(sentences, preprocessing, name)
+    return within_lengths(sentences, settings.min_length, settings.max_length, name, skipped)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Sentences hold no cycles, and the collector would walk them all again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

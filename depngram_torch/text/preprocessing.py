@@ -1,22 +1,107 @@
 """From a line of text to the tokens that a model reads. A model stores these settings."""
 
-import unicodedata
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from sys import intern
+from typing import Literal, TypeVar, get_args
+from unicodedata import normalize
 
+from depngram_torch.errors import UserError
+from depngram_torch.text.punctuation import is_punctuation
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.tokenizers import ASCII_SPACE, Tokenizer, split_words, tokenize
+from depngram_torch.text.trees import restrict
+
+Column = Literal["form", "lemma", "upos", "xpos"]
+TagColumn = Literal["upos", "xpos"]
+T = TypeVar("T")
+
+NUMBER = re.compile(r"[+−-]?[.,]?\d+(?:[.,:/\xa0\u202f-]\d+)*")
 
 
 @dataclass(frozen=True)
 class Preprocessing:
-    tokenizer: Literal["whitespace", "moses", "char"] = "whitespace"
-    column: Literal["form", "lemma", "upos", "xpos"] = "form"
-    tag_column: Literal["upos", "xpos"] = "upos"
+    tokenizer: Tokenizer = "whitespace"
+    column: Column = "form"
+    tag_column: TagColumn = "upos"
     lowercase: bool = False
+    drop_punctuation: bool = False
+    numbers: bool = False  # every number becomes N
+    language: str = "en"  # whose abbreviations and apostrophes `moses` follows
+
+    def __post_init__(self) -> None:
+        for key, kind in (("tokenizer", Tokenizer), ("column", Column), ("tag_column", TagColumn)):
+            if getattr(self, key) not in get_args(kind):
+                choices = ", ".join(get_args(kind))
+                raise UserError(
+                    f"data.{key}={getattr(self, key)} is unknown; use one of {choices}."
+                )
 
     def sentence(self, text: str | Sequence[str], line: int = 0) -> Sentence:
-        """A string is tokenised; a list is taken as words."""
-        words = text.split() if isinstance(text, str) else list(text)
-        tokens = [unicodedata.normalize("NFC", word) for word in words]
-        return Sentence(words, [t.lower() for t in tokens] if self.lowercase else tokens, line)
+        """A string is tokenised; a list is taken as words. `<s> ... </s>` is unwrapped."""
+        if isinstance(text, str):
+            if "s>" in text:
+                text = text.strip(ASCII_SPACE).removeprefix("<s>").removesuffix("</s>")
+            words = list(map(intern, tokenize(text, self.tokenizer, self.language)))
+            # Most lines need no change, and then one list serves as both words and tokens.
+            unchanged = not self.numbers and self._fold(text) == text
+            sentence = Sentence(words, words if unchanged else self.tokens(words), line)
+        else:
+            words = _unwrapped(text)
+            sentence = Sentence(words, self.tokens(words), line)
+        return without_punctuation(sentence) if self.drop_punctuation else sentence
+
+    def tokens(self, words: list[str]) -> list[str]:
+        """One token for each word; `words` itself if none changes."""
+        tokens = [intern(self._token(word)) for word in words]
+        return words if tokens == words else tokens
+
+    def _token(self, word: str) -> str:
+        token = self._fold(word)
+        if not token.isalpha():
+            # A treebank's "100 000" must stay one token in a line of text or an ARPA file.
+            token = "\xa0".join(split_words(token))
+            if self.numbers and NUMBER.fullmatch(token):
+                return "N"
+        return token
+
+    def _fold(self, text: str) -> str:
+        return normalize("NFC", text.lower() if self.lowercase else text)
+
+
+def without_punctuation(sentence: Sentence) -> Sentence:
+    """The sentence less its punctuation, with `kept` set and any tree joined up again."""
+    tags = sentence.tags or [None] * len(sentence)
+    marks = map(is_punctuation, sentence.words, tags)
+    kept = [number for number, mark in enumerate(marks, 1) if not mark]
+    if len(kept) == len(sentence):
+        return sentence
+
+    def keep(values: list[T]) -> list[T]:
+        return [values[number - 1] for number in kept]
+
+    words = keep(sentence.words)
+    shorter = replace(
+        sentence,
+        words=words,
+        tokens=words if sentence.tokens is sentence.words else keep(sentence.tokens),
+        tags=sentence.tags and keep(sentence.tags),
+        heads=sentence.heads and restrict(sentence.heads, kept),
+        labels=sentence.labels and keep(sentence.labels),
+        readings=sentence.readings and keep(sentence.readings),
+        kept=kept,
+    )
+    if shorter.heads and shorter.labels and sentence.heads and sentence.labels:
+        shorter.labels[shorter.heads.index(0)] = sentence.labels[sentence.heads.index(0)]
+    return shorter
+
+
+def _unwrapped(given: Sequence[str]) -> list[str]:
+    try:
+        words = [word for word in given if str.strip(word, ASCII_SPACE)]
+    except TypeError:
+        raise UserError(
+            f"A sentence is a string or a list of strings, not {given!r:.60}."
+        ) from None
+    return words[words[:1] == ["<s>"] : -1 if words[-1:] == ["</s>"] else None]

@@ -15,6 +15,7 @@ class Sentence:
     labels: list[str] | None = None
     readings: list[str] | None = None  # the `Reading=` of CoNLL-U's MISC column
     block: list[str] | None = None  # the CoNLL lines that it came from
+    kept: list[int] | None = None  # if punctuation was dropped, the words' former numbers, from 1
 
     def __len__(self) -> int:
         return len(self.tokens)
