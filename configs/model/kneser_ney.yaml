@@ -1,0 +1,4 @@
+# The word N-gram baseline, equal to KenLM's.
+name: kneser_ney
+order: 5               # words in an N-gram
+smoothing: kneser_ney  # or none: relative frequencies, whose perplexity skips the zeros

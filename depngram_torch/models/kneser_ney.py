@@ -1,0 +1,148 @@
+"""The word N-gram baseline: modified Kneser-Ney, relative frequencies, or any ARPA file."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.arpa import read_arpa
+from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel, ModelSettings, Stored, Text
+from depngram_torch.models.learner import Learner, State
+from depngram_torch.models.registry import Family
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
+
+MAX_ORDER = 100
+SAMPLE_CELLS = 1 << 22  # sentences drawn side by side, times the vocabulary
+MAX_REJECTED = 2000  # draws in a row that are empty or too long, before sampling gives up
+
+
+@dataclass(frozen=True)
+class KneserNeySettings(ModelSettings):
+    order: int = 5
+    smoothing: Literal["kneser_ney", "none"] = "kneser_ney"
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.order <= MAX_ORDER:
+            raise UserError(f"model.order={self.order} is out of range; use 1 to {MAX_ORDER}.")
+
+
+class KneserNeyModel(LanguageModel[KneserNeySettings]):
+    kind = "kneser_ney"
+
+    def __init__(
+        self,
+        settings: KneserNeySettings,
+        vocabulary: Vocabulary,
+        preprocessing: Preprocessing,
+        ngrams: BackoffModel,
+    ) -> None:
+        super().__init__(settings, vocabulary, preprocessing)
+        self.ngrams = ngrams
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether plain perplexity is usually infinite, so that `perplexity_report` is needed."""
+        return self.settings.smoothing == "none"
+
+    def perplexity_report(self, sentences: Sequence[Text]) -> dict[str, Any]:
+        """Perplexity over the tokens whose probability is not zero, and how many were left out."""
+        corpus = self._encode([s for s in self.read(sentences) if self.takes(s)])
+        history, words = self.ngrams.histories(corpus)
+        scores = self.ngrams.log_probs(history, words).double()
+        zero = scores.isneginf()
+        zero_ends = int(zero[words == EOS].sum())
+        zero_words = int(zero.sum()) - zero_ends
+        loss = -scores[~zero].sum()
+        scored = corpus.words - zero_words
+        counted = {"perplexity": scored, "perplexity_with_eos": scored + len(corpus) - zero_ends}
+        return {
+            **{key: float((loss / n).exp()) if n else math.inf for key, n in counted.items()},
+            "zero_probability_words": zero_words,
+            "zero_probability_ends": zero_ends,
+        }
+
+    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+        generator = torch.Generator().manual_seed(seed)
+        batch = max(1, min(256, SAMPLE_CELLS // len(self.vocabulary)))
+        sentences: list[list[str]] = []
+        rejected = 0
+        while len(sentences) < count:
+            drawn = self._draw(batch, max_length, generator)
+            rejected = 0 if drawn else rejected + batch
+            if rejected >= MAX_REJECTED:
+                raise UserError(
+                    f"None of {rejected} draws had 1 to {max_length} words; raise max_length."
+                )
+            sentences += [[self.vocabulary.words[word] for word in ids] for ids in drawn]
+        return sentences[:count]
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.ngrams.tensors()
+
+    @classmethod
+    def restore(cls, stored: Stored[KneserNeySettings]) -> Self:
+        ngrams = BackoffModel.from_tensors(stored.tensors)
+        return cls(stored.settings, stored.vocabulary, stored.preprocessing, ngrams)
+
+    def _log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return self.ngrams.sentence_log_probs(self._encode(sentences))
+
+    def _encode(self, sentences: list[Sentence]) -> Corpus:
+        return self.vocabulary.encode([sentence.tokens for sentence in sentences])
+
+    def _draw(self, batch: int, max_length: int, generator: torch.Generator) -> list[list[int]]:
+        """Those of `batch` draws that end after 1 to `max_length` words, in the order begun."""
+        rows = torch.arange(batch, device=self.ngrams.device)
+        prefixes = torch.full_like(rows, BOS)[:, None]  # [unfinished, words so far + 1]
+        finished: dict[int, list[int]] = {}
+        while len(rows) and prefixes.shape[1] <= max_length + 1:
+            history = prefixes[:, -self.ngrams.order :].flip(1).unbind(1)
+            totals = self.ngrams.distributions(history, len(rows)).cumsum(1, dtype=torch.float64)
+            chance = 1 - torch.rand(len(rows), 1, generator=generator, dtype=torch.float64)
+            words = torch.searchsorted(totals, chance.to(totals) * totals[:, -1:])
+            ends = words[:, 0] == EOS
+            finished.update(zip(rows[ends].tolist(), prefixes[ends, 1:].tolist(), strict=True))
+            rows, prefixes = rows[~ends], torch.cat([prefixes, words], 1)[~ends]
+        return [ids for _, ids in sorted(finished.items()) if ids]
+
+
+class KneserNeyLearner(Learner[KneserNeySettings]):
+    """Counts in one pass, so it has no stages."""
+
+    def memory_needed(self) -> int:
+        # A dozen work tensors over the tokens, and at most one N-gram a token at each order.
+        lengths = torch.tensor([len(sentence) + 1 for sentence in self.data.train])
+        ngrams = sum(int((lengths - d).clamp(min=0).sum()) for d in range(self.settings.order - 1))
+        return 100 * int(lengths.sum()) + 24 * ngrams
+
+    def memory_remedies(self) -> str:
+        return "lower model.order, or train on fewer sentences"
+
+    def model(self, kept: Sequence[State]) -> KneserNeyModel:
+        vocabulary, runtime = self.data.vocabulary, self.runtime
+        corpus = vocabulary.encode([sentence.tokens for sentence in self.data.train])
+        arguments = corpus, len(vocabulary), self.settings.order, runtime.device, runtime.dtype
+        smoothed = self.settings.smoothing == "kneser_ney"
+        ngrams = estimate(*arguments) if smoothed else estimate_unsmoothed(*arguments)
+        return KneserNeyModel(self.settings, vocabulary, self.data.preprocessing, ngrams)
+
+
+def load_arpa(
+    path: str | Path, device: torch.device | str = "cpu", encoding: str | None = None
+) -> KneserNeyModel:
+    """The model in an ARPA file, whatever smoothed it. It splits text at white space."""
+    ngrams, vocabulary = read_arpa(path, torch.device(device), encoding)
+    return KneserNeyModel(KneserNeySettings(ngrams.order), vocabulary, Preprocessing(), ngrams)
+
+
+FAMILY = Family(KneserNeySettings, KneserNeyModel, KneserNeyLearner)
