@@ -1,0 +1,51 @@
+"""Trees as indented text, in the manner of Lee & Choi, and undirected links as a list."""
+
+from depngram_torch.display.probabilities import tree_probabilities, why_unparsed
+from depngram_torch.text.sentence import Linkage, Tree
+
+
+def format_tree(tree: Tree) -> str:
+    """The sentence, its probabilities, and each word under its head; then a blank line."""
+    title = _title(tree.words)
+    if not tree.heads:
+        return f"{title}# unparsed: {why_unparsed(tree)}\n\n"
+    figures = "  ".join([f"{name} = {value}" for name, value in tree_probabilities(tree).items()])
+    entries = _entries(tree)
+    dependents: list[list[int]] = [[] for _ in range(len(entries) + 1)]
+    for word in range(len(entries), 0, -1):
+        dependents[tree.heads[word - 1]].append(word)
+    lines = [f"{title}# {figures}"]
+    waiting = [(word, "") for word in dependents[0]]  # a stack, since a chain can be very deep
+    while waiting:
+        word, indent = waiting.pop()
+        lines.append(indent + entries[word - 1])
+        for dependent in dependents[word]:
+            waiting.append((dependent, indent + "    "))
+    return "\n".join(lines) + "\n\n"
+
+
+def format_linkage(linkage: Linkage, problem: str | None = None) -> str:
+    """The sentence and one line for each link, or the `problem` that left it without."""
+    words = linkage.words
+    lines = [f"# unparsed: {problem}\n"] if problem else []
+    for (left, right), prob in sorted(zip(linkage.links, linkage.link_probs, strict=True)):
+        lines.append(f"{left}. {words[left - 1]} -- {right}. {words[right - 1]}  p={prob:.4g}\n")
+    return f"{_title(words)}{''.join(lines)}\n"
+
+
+def _title(words: list[str]) -> str:
+    return " ".join(["#", *words]) + "\n"
+
+
+def _entries(tree: Tree) -> list[str]:
+    """Each word's line, from whichever of these columns the model gives."""
+    known = {
+        "%d. ": range(1, len(tree.words) + 1),
+        "%s": tree.words,
+        "  tag=%s": tree.tags,
+        "  label=%s": tree.labels,
+        "  p=%.4g": tree.link_probs,
+        "  posterior=%.3f": tree.posteriors,
+    }
+    columns = {pattern: values for pattern, values in known.items() if values}
+    return list(map("".join(columns).__mod__, zip(*columns.values(), strict=True)))
