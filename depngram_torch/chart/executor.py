@@ -1,0 +1,130 @@
+"""Runs any plan on [factors, batch] log-weights. Expected counts are its gradient."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart import reference
+from depngram_torch.chart.plan import Level, Plan
+from depngram_torch.chart.semirings import Semiring, log_sum
+
+LN2 = math.log(2)
+
+# Terms times sentences in one batch. A CPU wants them in cache, but also rows long enough to
+# pay for their index; a GPU wants few launches.
+CACHE_CELLS, CPU_CELLS, GPU_CELLS = 1 << 21, 1 << 25, 1 << 28
+SHORTEST_ROW, LONGEST_CPU_ROW = 256, 2048
+
+
+def batch_capacity(terms: int, device: torch.device) -> int:
+    """How many sentences to run at once through a plan with this many terms."""
+    if device.type != "cpu":
+        return max(1, GPU_CELLS // terms)
+    wanted = min(max(CACHE_CELLS // terms, SHORTEST_ROW), LONGEST_CPU_ROW)
+    return max(1, min(wanted, CPU_CELLS // terms))
+
+
+def log_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
+    """[batch]: ln of the sum over derivations, differentiable to any order."""
+    if factors.requires_grad and torch.is_grad_enabled():
+        totals: Tensor = _LogTotals.apply(factors, plan, lengths)
+        return totals
+    return _inside(plan, factors / LN2, lengths, log_sum) * LN2
+
+
+def expectations(
+    plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring = log_sum
+) -> tuple[Tensor, Tensor]:
+    """The totals, and their gradient: how often each factor is used, [factors, batch].
+
+    Under `log_max` that is the best derivation's score, and 1 for each of its factors.
+    An impossible sentence has -inf and no counts.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = (factors.detach() / LN2).requires_grad_()
+        totals = _inside(plan, leaves, lengths, semiring)
+        (counts,) = torch.autograd.grad(totals, leaves, totals.isfinite().to(totals.dtype))
+    return totals.detach() * LN2, counts
+
+
+def _inside(plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring) -> Tensor:
+    chart = _NewChart.apply(factors, plan.rows)
+    for level in plan.levels:
+        chart = _FillLevel.apply(chart, level, semiring)
+    goals = plan.goals.index_select(2, lengths)  # [operands, terms, batch]
+    terms = chart.gather(0, goals.flatten(0, 1)).view(goals.shape).sum(0)
+    totals: Tensor = _AddTerms.apply(terms, semiring)
+    return totals
+
+
+class _NewChart(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factors: Tensor, rows: int) -> Tensor:
+        ctx.count = count = len(factors)
+        chart = factors.new_empty(rows, factors.shape[1])
+        chart[:count], chart[count], chart[count + 1] = factors, 0, -math.inf
+        return chart
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return grad[: ctx.count], None
+
+
+class _FillLevel(torch.autograd.Function):
+    """Gather, multiply and add, in place both ways so that autograd never copies the chart."""
+
+    @staticmethod
+    def forward(ctx: Any, chart: Tensor, level: Level, semiring: Semiring) -> Tensor:
+        values = chart.detach()
+        # A bag's sum is a product of its rows in log space, made in one pass over memory.
+        terms = torch.embedding_bag(values, level.operands.view(-1), level.offsets)[0]
+        ctx.level, ctx.derivative = level, None
+        if level.terms == 1:
+            values[level.rows] = terms
+        else:
+            terms = terms.view(level.terms, -1, chart.shape[1])
+            ctx.derivative = semiring(terms, values[level.rows])
+        ctx.mark_dirty(chart)
+        return chart
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        items = grad[ctx.level.rows]
+        terms = ctx.derivative(items).flatten(0, 1) if ctx.derivative else items.clone()
+        # With one sentence, flat vectors avoid `index_add_`'s cost for each row.
+        target, terms = grad.squeeze(1), terms.squeeze(1)
+        for operand in ctx.level.operands.unbind(1):
+            target.index_add_(0, operand, terms)
+        return grad, None, None
+
+
+class _AddTerms(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, terms: Tensor, semiring: Semiring) -> Tensor:
+        totals = terms.new_empty(terms.shape[1:])
+        ctx.derivative = semiring(terms.clone(), totals)
+        return totals
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.derivative(grad), None
+
+
+class _LogTotals(torch.autograd.Function):
+    """Differentiates at once, while the chart is in cache, and keeps only the counts."""
+
+    @staticmethod
+    def forward(ctx: Any, factors: Tensor, plan: Plan, lengths: Tensor) -> Tensor:
+        totals, counts = expectations(plan, factors, lengths)
+        ctx.plan = plan
+        ctx.save_for_backward(factors, lengths, counts)
+        return totals
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        factors, lengths, counts = ctx.saved_tensors
+        if torch.is_grad_enabled():  # create_graph=True
+            counts = reference.counts(ctx.plan, factors, lengths)
+        return counts * grad, None, None

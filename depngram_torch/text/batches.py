@@ -1,0 +1,88 @@
+"""Sentences bucketed by length, and work run over the buckets."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from depngram_torch.runtime.threads import side_by_side
+
+Result = TypeVar("Result")
+
+SHORTEST_SHARE = 0.75  # of a batch's longest sentence, so that one long line pads no short one
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Every tensor has the sentences in its last dimension."""
+
+    length: int  # what they are padded to
+    rows: Tensor  # their numbers in the corpus
+    lengths: Tensor
+    columns: dict[str, Tensor] = field(default_factory=dict)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.columns[name]
+
+    def to(self, device: torch.device) -> "Batch":
+        return self._map(lambda tensor: tensor.to(device))
+
+    def halves(self) -> tuple["Batch", "Batch"]:
+        middle = len(self.rows) // 2
+        return self._map(lambda t: t[..., :middle]), self._map(lambda t: t[..., middle:])
+
+    def having(self, columns: dict[str, Tensor]) -> "Batch":
+        return replace(self, columns=columns)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        columns = {name: change(tensor) for name, tensor in self.columns.items()}
+        return Batch(self.length, change(self.rows), change(self.lengths), columns)
+
+
+def bucket(lengths: Tensor, rows: Tensor, capacity: Callable[[int], int]) -> list[Batch]:
+    """Batches of the sentences `rows`, the longest first; `capacity` sizes them by length."""
+    negated, order = (-lengths[rows]).sort(stable=True)
+    batches, start = [], 0
+    while start < len(rows):
+        longest = -int(negated[start])
+        alike = int(torch.searchsorted(negated, -int(longest * SHORTEST_SHARE), right=True))
+        length = _rounded_up(longest)
+        end = min(alike, start + capacity(length))
+        batches.append(Batch(length, rows[order[start:end]], -negated[start:end]))
+        start = end
+    return batches
+
+
+def _rounded_up(length: int) -> int:
+    """Past 32 words, nearby lengths share one plan, since large plans are slow to compile."""
+    step = 1 << max(0, length.bit_length() - 5)
+    return -(-length // step) * step
+
+
+def map_batches(
+    work: Callable[[Batch], Result], batches: Sequence[Batch], device: torch.device
+) -> Iterator[Result]:
+    """`work` on each batch, in order. A batch that a GPU has no room for is run in halves."""
+
+    def run(batch: Batch) -> list[Result]:
+        try:
+            return [work(batch.to(device))]
+        except torch.cuda.OutOfMemoryError:
+            if len(batch.rows) == 1:
+                raise
+        # Outside the handler, whose traceback would keep the failed batch's tensors alive.
+        return [result for half in batch.halves() for result in run(half)]
+
+    for results in side_by_side(run, batches, device):
+        yield from results
+
+
+def stored_on(batch: Batch, device: torch.device) -> Batch:
+    """The batch, left on a GPU while half its memory is free, and else on the host."""
+    if device.type != "cuda":
+        return batch
+    free, total = torch.cuda.mem_get_info(device)
+    free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return batch.to(device if free > total / 2 else torch.device("cpu"))
