@@ -1,1 +1,22 @@
 """Language models that learn dependency structure from raw text."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from depngram_torch.errors import UserError
+
+if TYPE_CHECKING:
+    from depngram_torch.models.store import load, save
+    from depngram_torch.training.api import train
+
+__all__ = ["UserError", "load", "save", "train"]
+
+# Imported on first use, so that `depngram_torch.chart` brings in nothing but PyTorch, and the
+# commands can answer before PyTorch has loaded.
+_HOMES = {"load": "models.store", "save": "models.store", "train": "training.api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

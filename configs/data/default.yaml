@@ -1,0 +1,17 @@
+# Where null stands for a default, the demo corpus has its own: treebank, lower case, 5-20 tokens.
+train: null             # plain text or CoNLL, perhaps compressed; null is the demo corpus
+dev: null               # null: held out of train
+test: null              # null: held out of train
+holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
+encoding: null          # null: UTF-8, or what a byte-order mark says
+tokenizer: null         # whitespace (null), moses, treebank or char
+language: en            # for moses
+column: form            # CoNLL tokens: form, lemma, upos or xpos
+tag_column: upos        # CoNLL tags: upos or xpos
+lowercase: null         # null: false
+drop_punctuation: false
+numbers: false          # true reads every number as one token
+min_count: 1            # rarer words become <unk>
+max_vocabulary: null    # keep only this many words, the commonest
+min_length: null        # leave out shorter sentences
+max_length: null        # leave out longer ones

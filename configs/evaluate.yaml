@@ -1,0 +1,39 @@
+# The keys that all tasks share. Each task's own are its `Options`, in depngram_torch/cli/tasks/.
+defaults:
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+task: perplexity
+checkpoint: null    # a run folder or an ARPA file; a list in [ ] for rescore
+input: null         # a file, or - for standard input
+output: null        # a file for the results
+encoding: null      # of the input; null is UTF-8, or what a byte-order mark says
+length_limit: null  # the longest sentence to take; null is the model's own
+device: auto        # auto, cpu, cuda or cuda:1
+seed: 0
+
+hydra:
+  run:
+    dir: .
+  output_subdir: null
+  help:
+    template: |
+      Use a trained model. Each argument is key=value; results go to standard output.
+
+      == Examples ==
+      ${hydra.help.app_name} checkpoint=RUN
+          the perplexity of the run's test set
+      ${hydra.help.app_name} checkpoint=lm.arpa.gz task=score input=-
+          ln P(S) for each line of standard input
+      ${hydra.help.app_name} checkpoint=RUN task=parse input=text.txt format=html > trees.html
+          a page of trees
+      ${hydra.help.app_name} checkpoint=RUN task=inspect head=economy
+          a word's likeliest dependents
+      ${hydra.help.app_name} checkpoint=RUN task=rescore input=test.jsonl tune=dev.jsonl
+          rescore N-best lists, with weights tuned on other lists
+
+      == Keys of every task ==
+      $CONFIG
+      == Tasks, and their own keys ==
+      ${depngram_tasks:}

@@ -1,0 +1,114 @@
+"""The command line, respelt so that Hydra reads each value as the user meant it.
+
+Hydra's grammar wants inner quotes around accents, brackets, commas and `=`, and would take a
+file or a word such as `1.50` or `true` for a number or a truth value.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from depngram_torch.errors import UserError
+
+DATA_KEYS = ("data.train", "data.dev", "data.test")
+PATH_KEYS = {
+    *DATA_KEYS,
+    *("resume", "hydra.run.dir", "hydra.sweep.dir"),
+    *("checkpoint", "input", "output", "tune", "references", "lists"),
+}
+WORD_KEYS = {"head", "phrase"}
+SWEEP_FLAGS = {"-m", "--multirun"}
+
+
+@dataclass
+class Arguments:
+    flags: list[str]  # Hydra's own, such as --help
+    overrides: dict[str, str]  # by key, as Hydra is to read them
+
+    @classmethod
+    def read(cls, words: Sequence[str]) -> "Arguments":
+        arguments = cls([], {})
+        sweep = not {*SWEEP_FLAGS, "hydra.mode=MULTIRUN"}.isdisjoint(words)
+        for before, word in zip(["", *words], words, strict=False):
+            left, equals, value = word.partition("=")
+            if word.startswith("--") and "." in left:
+                raise UserError(f"{left} is not a flag; write {left[2:]}={value or 'VALUE'}.")
+            if equals and not word.startswith("-"):
+                left = "experiment" if left == "+experiment" else left  # Hydra users' habit
+                key = key_of(left)
+                arguments.overrides[key] = f"{left}={_respell(key, value, sweep)}"
+            elif word.startswith("~") and not word.startswith("~/"):
+                arguments.overrides[key_of(word)] = word
+            elif word.startswith("-") or (before.startswith("-") and before not in SWEEP_FLAGS):
+                arguments.flags.append(word)
+            else:
+                raise UserError(
+                    f"'{word}' is not key=value; put a value with spaces in quotes. "
+                    "--help has examples."
+                )
+        return arguments
+
+    @property
+    def sweep(self) -> bool:
+        asked = self.overrides.get("hydra.mode") == "hydra.mode=MULTIRUN"
+        return asked or not SWEEP_FLAGS.isdisjoint(self.flags)
+
+    def path(self, key: str) -> Path | None:
+        """The one path given for `key`."""
+        if key not in self.overrides:
+            return None
+        value = OverridesParser.create().parse_override(self.overrides[key]).value()
+        return Path(value) if isinstance(value, str) else None
+
+    def set(self, key: str, text: str) -> None:
+        self.overrides[key] = f"{key}={quoted(text)}"
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _respell(key: str, value: str, sweep: bool) -> str:
+    if re.fullmatch(r"""(['"]).*\1""", value) and _parses(value):
+        return value
+    if key in WORD_KEYS:
+        pieces = value.split(",") if sweep and value != "," else [value]
+        return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
+    if (key not in PATH_KEYS or value == "null") and _parses(value):
+        return value
+    if sweep and len(pieces := _split(value)) > 1:
+        return ",".join(_respell(key, piece, False) for piece in pieces)
+    if value.startswith("[") and value.endswith("]") and not os.path.exists(value):  # noqa: PTH110
+        items = (item.strip() for item in _split(value[1:-1]))
+        return f"[{','.join(_respell(key, item, False) for item in items if item)}]"
+    return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling
+
+
+def _split(value: str) -> list[str]:
+    """At the commas outside brackets."""
+    pieces, depth = [""], 0
+    for letter in value:
+        depth += (letter in "[{(") - (letter in "]})")
+        if letter == "," and depth <= 0:
+            pieces.append("")
+        else:
+            pieces[-1] += letter
+    return pieces
+
+
+def _parses(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([f"key={value}"])
+    except HydraException:
+        return False
+    return True

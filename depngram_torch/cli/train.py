@@ -1,0 +1,121 @@
+"""The train command: one job, the jobs of a sweep, or one rank under torchrun."""
+
+import logging
+import shlex
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from depngram_torch.cli import app, console, record, summary, sweep
+from depngram_torch.cli.arguments import Arguments
+from depngram_torch.errors import UserError
+from depngram_torch.runtime.atomic import read_json
+from depngram_torch.runtime.placement import Placement
+from depngram_torch.settings import checked
+from depngram_torch.training.folder import RunFolder
+
+if TYPE_CHECKING:  # PyTorch is imported late, so that --help and typing errors are quick
+    from depngram_torch.training.config import RunConfig
+
+logger = logging.getLogger(__name__)
+
+
+def main(words: Sequence[str] | None = None) -> None:
+    with console.command():
+        arguments = Arguments.read(sys.argv[1:] if words is None else words)
+        placement = Placement.from_environment()
+        if arguments.sweep and (placement.size > 1 or "resume" in arguments.overrides):
+            raise UserError("-m goes with neither torchrun nor resume=; start each job by itself.")
+        if resumed := arguments.path("resume"):
+            record.recall(resumed, arguments)
+        if placement.rank:
+            arguments.set("hydra.run.dir", ".")  # rank 0 alone makes the folder
+        app.start("train", job, arguments)
+
+
+def job(config: DictConfig) -> float | None:
+    """Returns the figure on dev, which Hydra's optimising sweepers minimise."""
+    hydra = HydraConfig.get()
+    folder = RunFolder(_near(Path(hydra.runtime.output_dir)))
+    metrics: dict[str, Any] = {}
+    with console.messages(), console.exiting():
+        if Placement.from_environment().rank:
+            resumed = RunFolder(Path(config.resume)) if config.resume else None
+            if not (resumed and resumed.finished):
+                _train(app.plain(config), resumed)
+        elif hydra.mode == RunMode.MULTIRUN:
+            with sweep.job() as metrics:
+                metrics |= _train_in(folder, config)
+        else:
+            metrics = _train_in(folder, config)
+            print(summary.closing(folder, metrics))
+    return metrics.get("dev_perplexity", metrics.get("dev_entropy"))
+
+
+def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
+    """Looks after the folder, before and after the training itself."""
+    with ExitStack() as stack:
+        stack.callback(record.remove_if_empty, folder.path)
+        keys = app.plain(config)
+        resume, overwrite = bool(keys["resume"]), checked("overwrite", keys["overwrite"], bool)
+        if resume and overwrite:
+            raise UserError("resume= goes on with a run and overwrite=true drops it; give one.")
+        stack.enter_context(folder.claimed(may_hold_work=resume or overwrite))
+        if resume and folder.finished:
+            folder.refuse_changes(_checked(keys).spelt())
+            folder.drop_state()
+            logger.info(f"The run in {folder.path} has already finished.")
+            return read_json(folder.metrics)
+        # Where nothing can be lost, record the command at once: reading the text may take long.
+        fresh = not folder.holds_work and not (resume and record.exists(folder.path))
+        if fresh:
+            folder.description.unlink(missing_ok=True)
+            record.write(folder.path, config)
+        began = False
+
+        def begin() -> None:
+            nonlocal began
+            began = True
+            record.write(folder.path, config)
+            stack.enter_context(console.copied_to(folder.path / "train.log"))
+            logger.info(f"Run folder: {folder.path}")
+
+        try:
+            return _train(keys, folder, begin)
+        except BaseException as error:
+            stopped = isinstance(error, KeyboardInterrupt)
+            if (stopped and (began or fresh or resume)) or (began and folder.holds_work):
+                place = shlex.quote(str(folder.path))
+                error.add_note(f"To go on: {app.command_name('train')} resume={place}")
+            elif fresh and not began:
+                record.remove(folder.path)
+            raise
+
+
+def _train(
+    keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    from depngram_torch.text.dataset import load_dataset
+    from depngram_torch.training.run import run
+
+    config = _checked(keys)
+    read_data = partial(load_dataset, config.data, config.longest)
+    return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
+
+
+def _checked(keys: dict[str, Any]) -> "RunConfig":
+    from depngram_torch.training.config import RunConfig
+
+    return RunConfig.from_keys({k: v for k, v in keys.items() if k not in ("resume", "overwrite")})
+
+
+def _near(path: Path) -> Path:
+    """Relative to the working directory, if it is inside it."""
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

@@ -1,0 +1,104 @@
+"""Saved models: a folder of safetensors and JSON, from which no code is ever run."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel, Stored
+from depngram_torch.models.registry import family
+from depngram_torch.models.tensor_files import checksum, read_tensors, verify, write_tensors
+from depngram_torch.runtime.atomic import damaged, encoded, read_json, replacing
+from depngram_torch.runtime.device import choose_device
+from depngram_torch.settings import checked, from_mapping
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.vocabulary import Vocabulary
+
+FORMAT_VERSION = 1
+HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
+
+
+def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
+    """Write `model` into `folder`. A model that is there stays whole until the new one is."""
+    folder = Path(folder).expanduser()
+    with (
+        replacing(folder / HEADER) as header_draft,  # the last to move into place
+        replacing(folder / WORDS) as words_draft,
+        replacing(folder / TENSORS) as tensors_draft,
+    ):
+        words = {"words": model.vocabulary.words, "strings": model.strings()}
+        words_draft.write_bytes(encoded(json.dumps(words, ensure_ascii=False)))
+        header = {
+            "format_version": FORMAT_VERSION,
+            "model": model.kind,
+            "settings": asdict(model.settings),
+            "preprocessing": asdict(model.preprocessing),
+            "length_limit": model.length_limit,
+            "sha256": {
+                WORDS: checksum(words_draft),
+                TENSORS: write_tensors(tensors_draft, model.tensors()),
+            },
+        }
+        header_draft.write_bytes(encoded(json.dumps(header, ensure_ascii=False, indent=2) + "\n"))
+
+
+def load(path: str | os.PathLike[str], device: str | torch.device = "auto") -> LanguageModel[Any]:
+    """The model in a run folder or an ARPA file."""
+    path, device = Path(path).expanduser(), choose_device(device)
+    if not path.exists():
+        raise UserError(f"{path} does not exist; name a run folder or an ARPA file.")
+    if path.name in (HEADER, TENSORS):
+        path = path.parent
+    if not path.is_dir():
+        from depngram_torch.models.kneser_ney import load_arpa
+
+        return load_arpa(str(path), device)
+    header = _read_header(path)
+    try:
+        return _restore(path, header, device)
+    except UserError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path / HEADER, f"it does not describe this model ({error!r})") from error
+
+
+def _read_header(folder: Path) -> dict[str, Any]:
+    if not (folder / HEADER).exists():
+        if (folder / "run.json").exists():
+            raise UserError(f"The run in {folder} has not finished; train with resume={folder}.")
+        inner = min(folder.glob(f"*/{HEADER}"), default=None)
+        example = f", such as {inner.parent}," if inner else ""
+        raise UserError(f"{folder} has no {HEADER}; name a run folder{example} or an ARPA file.")
+    header = read_json(folder / HEADER)
+    version = header.get("format_version")
+    if not isinstance(version, int) or version < 1:
+        raise damaged(folder / HEADER, "it has no format version")
+    if version > FORMAT_VERSION:
+        raise UserError(
+            f"{folder} is in format {version}, newer than this version reads "
+            f"({FORMAT_VERSION}); upgrade depngram-torch."
+        )
+    return header
+
+
+def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> LanguageModel[Any]:
+    try:
+        classes = family(header["model"])
+        settings = from_mapping(classes.settings, header["settings"], "model")
+        preprocessing = from_mapping(Preprocessing, header["preprocessing"], "data")
+        length_limit = checked("length_limit", header["length_limit"], int | None)
+    except UserError as error:
+        raise UserError(
+            f"{folder / HEADER} is corrupt, or needs a newer depngram-torch: {error}"
+        ) from error
+    verify(folder / WORDS, header["sha256"][WORDS])
+    words = read_json(folder / WORDS)
+    tensors = read_tensors(folder / TENSORS, header["sha256"][TENSORS], device)
+    stored = Stored(settings, Vocabulary(words["words"]), preprocessing, tensors, words["strings"])
+    model = classes.model.restore(stored)
+    model.length_limit = length_limit
+    return model

@@ -1,0 +1,24 @@
+"""The `device` key."""
+
+import re
+
+import torch
+
+from depngram_torch.errors import UserError
+
+
+def choose_device(name: str | torch.device = "auto", local_rank: int | None = None) -> torch.device:
+    """`auto` is a GPU if there is one. Under torchrun, each rank of a machine takes its own."""
+    name = str(name)
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
+        raise UserError(f"device={name} is unknown; use auto, cpu, cuda or cuda:1.")
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise UserError(f"device={name} needs a GPU, and PyTorch finds none; use device=cpu.")
+    count = torch.cuda.device_count()
+    index = int(name.partition(":")[2] or 0) + (local_rank or 0)
+    if index >= count:
+        remedy = "start fewer ranks" if local_rank else f"use cuda:0 to cuda:{count - 1}"
+        raise UserError(f"There is no GPU cuda:{index}; {remedy}, or device=cpu.")
+    return torch.device("cuda", index)

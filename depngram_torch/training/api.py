@@ -1,0 +1,84 @@
+"""Training from Python, without Hydra."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel, Text
+from depngram_torch.runtime.placement import Placement
+from depngram_torch.text.dataset import Dataset, build_dataset
+from depngram_torch.training.config import RunConfig
+from depngram_torch.training.folder import RunFolder
+from depngram_torch.training.run import Outcome, run
+
+
+def train(
+    sentences: Iterable[Text],
+    model: str = "depngram",
+    dev: Iterable[Text] | None = None,
+    test: Iterable[Text] | None = None,
+    iterations: int | Sequence[int] | None = None,
+    **settings: Any,
+) -> LanguageModel[Any]:
+    """Train on sentences, each a string or a list of words.
+
+    `settings` are the model's own keys, such as `order=3`, and the keyword arguments of `fit`.
+    """
+    return fit(sentences, model, dev, test, iterations, **settings).model
+
+
+def fit(
+    sentences: Iterable[Text],
+    model: str = "depngram",
+    dev: Iterable[Text] | None = None,
+    test: Iterable[Text] | None = None,
+    iterations: int | Sequence[int] | None = None,
+    *,
+    data: Mapping[str, Any] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    check_memory: bool = True,
+    length_limit: int | None = None,
+    device: str | torch.device = "auto",
+    dtype: str | torch.dtype = "float32",
+    seed: int = 0,
+    **model_settings: Any,
+) -> Outcome:
+    """`train`, giving both `.model` and `.metrics`.
+
+    `data` holds the `data.*` keys, as in `{"lowercase": True}`. With a `folder`, the run is saved
+    there as it goes, and `resume=True` goes on from whatever is there.
+    """
+    config = RunConfig.from_keys(
+        {
+            "model": {**model_settings, "name": model},
+            "data": data or {},
+            "train": {"iterations": iterations, "check_memory": check_memory},
+            "length_limit": length_limit,
+            "device": str(device),
+            "dtype": str(dtype).removeprefix("torch."),
+            "seed": seed,
+        }
+    )
+    if any(isinstance(split, str | os.PathLike) for split in (sentences, dev, test)):
+        raise UserError("Expected a list of sentences, not one string or path; pass its lines.")
+    if config.data.train or config.data.dev or config.data.test:
+        raise UserError("data= takes no paths here; pass the sentences themselves.")
+    if resume and folder is None:
+        raise UserError("resume=True needs the run's folder; add folder=...")
+
+    def read_data() -> Dataset:
+        dev_set, test_set = (None if split is None else list(split) for split in (dev, test))
+        return build_dataset(list(sentences), dev_set, test_set, config.data, config.longest)
+
+    run_folder = None if folder is None else RunFolder(Path(folder).expanduser())
+    with ExitStack() as stack:
+        if run_folder and Placement.from_environment().rank == 0:
+            stack.enter_context(run_folder.claimed(may_hold_work=resume or overwrite))
+        return run(config, read_data, run_folder, resume)

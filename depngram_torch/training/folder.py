@@ -1,0 +1,123 @@
+"""A run's folder: who may write to it, and the files in it besides the model."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from depngram_torch.errors import UserError
+from depngram_torch.runtime import atomic
+from depngram_torch.text.sentence import Sentence
+
+SENTENCE_FIELDS = ("words", "tokens", "line", "tags", "heads", "labels", "readings")
+# These may change when a run is resumed. The sentences are compared by content, not by path.
+MOVABLE = ("device", "train.check_memory", "data.train", "data.dev", "data.test", "data.encoding")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.description = path / "run.json"  # the settings, and checksums of the sentences
+        self.state = path / "state"
+        self.progress = self.state / "progress.json"
+        self.model = path / "model.json"
+        self.test_set = path / "test.jsonl"
+        self.metrics = path / "metrics.json"  # written last
+
+    @property
+    def finished(self) -> bool:
+        return self.metrics.exists() and self.model.exists()
+
+    @property
+    def holds_work(self) -> bool:
+        return self.model.exists() or self.progress.exists()
+
+    @contextmanager
+    def claimed(self, may_hold_work: bool) -> Iterator[None]:
+        """Keeps other runs out. The lock goes with its process, even on SIGKILL."""
+        lock = self.path / ".lock"
+        with ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(lock, timeout=0))
+            except Timeout:
+                raise UserError(
+                    f"Another run is writing to {self.path}; wait for it, or use another folder."
+                ) from None
+            except OSError as error:
+                raise atomic.cannot_write(self.path, error) from error
+            try:
+                if not may_hold_work:
+                    self._refuse_to_overwrite()
+                yield
+            finally:
+                with suppress(OSError):
+                    lock.unlink()
+
+    def begin(self, settings: Mapping[str, Any], sentences: Mapping[str, str]) -> None:
+        """Clear away an earlier run, and note what this one is."""
+        self.drop_state()
+        earlier = (self.metrics, self.model, self.test_set, *self.path.glob("events.out.tfevents*"))
+        for path in earlier:
+            path.unlink(missing_ok=True)
+        atomic.write_json(self.description, {"settings": settings, "sentences": sentences})
+
+    def refuse_changes(
+        self, settings: Mapping[str, Any], sentences: Mapping[str, str] | None = None
+    ) -> None:
+        began = atomic.read_json(self.description)
+        if not all(isinstance(began.get(part), dict) for part in ("settings", "sentences")):
+            raise atomic.damaged(self.description, "it does not describe a run")
+        for key, value in settings.items():
+            if key not in MOVABLE and (before := began["settings"].get(key, value)) != value:
+                raise UserError(
+                    f"The run in {self.path} began with {key}={before}, not {value}; "
+                    "set it back, or start a new run."
+                )
+        for split, checksum in (sentences or {}).items():
+            if began["sentences"].get(split) != checksum:
+                raise UserError(
+                    f"The {split} sentences have changed since the run in {self.path} began; "
+                    f"give the same data.{split}, or start a new run."
+                )
+
+    def drop_state(self) -> None:
+        """Removes only a run's own files, in case the folder is shared with others."""
+        self.progress.unlink(missing_ok=True)
+        for path in (*self.state.glob("stage*.safetensors*"), *self.state.glob(".tmp*")):
+            path.unlink()
+        with suppress(OSError):
+            self.state.rmdir()
+
+    def write_test_set(self, sentences: Sequence[Sentence]) -> None:
+        """As the model reads them, so that no preprocessing is applied twice."""
+        rows = (
+            {name: value for name in SENTENCE_FIELDS if (value := getattr(s, name)) is not None}
+            for s in sentences
+        )
+        lines = (json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
+        if sentences:
+            atomic.write_text(self.test_set, "".join(lines))
+
+    def read_test_set(self) -> list[Sentence]:
+        if not self.test_set.is_file():
+            raise UserError(f"{self.path} has no test set; add input=FILE.")
+        try:
+            with self.test_set.open("rb") as lines:
+                return [Sentence(**json.loads(line)) for line in lines]
+        except (ValueError, TypeError) as error:
+            raise atomic.damaged(self.test_set, "a line is not a sentence") from error
+
+    def _refuse_to_overwrite(self) -> None:
+        if self.progress.exists() and not self.finished:
+            raise UserError(
+                f"{self.path} holds an unfinished run; go on with resume={self.path}, "
+                "or start again with overwrite=true."
+            )
+        if self.model.exists():
+            raise UserError(
+                f"{self.path} holds a finished model; use another folder, or add overwrite=true."
+            )

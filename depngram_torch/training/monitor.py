@@ -1,0 +1,56 @@
+"""What a user sees while a run trains: a bar for each stage, a line and a point each iteration."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from depngram_torch.models.learner import Budget
+from depngram_torch.text.dataset import Dataset
+from depngram_torch.training.board import Board
+from depngram_torch.training.progress import History
+
+logger = logging.getLogger(__name__)
+
+
+class Monitor:
+    def __init__(self, data: Dataset, measure: str, board: Board | None, visible: bool) -> None:
+        self.words = sum(map(len, data.train))
+        self.measure = measure
+        self.board = board
+        self.visible = visible
+        logger.info(
+            f"Training on {len(data.train):,} sentences ({self.words:,} words, "
+            f"{len(data.vocabulary):,} types); {len(data.dev):,} for dev, "
+            f"{len(data.test):,} for test"
+        )
+
+    @contextmanager
+    def stage(self, budget: Budget, done: int) -> Iterator[None]:
+        logger.info(f"{budget.name}: " + (f"resuming after iteration {done}" if done else "start"))
+        self.bar = tqdm(
+            desc=budget.name,
+            total=budget.iterations,
+            initial=done,
+            leave=False,
+            disable=None if self.visible else True,  # None: only on a terminal
+        )
+        with self.bar:
+            yield
+
+    def start_iteration(self) -> None:
+        self.started = time.perf_counter()
+
+    def end_iteration(self, history: History, scalars: Mapping[str, float]) -> None:
+        seconds = time.perf_counter() - self.started
+        latest = {"train": history.train[-1], "dev": history.dev[-1]}
+        figures = {f"{split}_{self.measure}": v for split, v in latest.items() if v is not None}
+        shown = [f"{name.replace('_', ' ')} {value:.3f}" for name, value in figures.items()]
+        self.bar.set_postfix_str(", ".join(shown), refresh=False)
+        self.bar.update()
+        logger.info(f"{history.name} {history.done}: " + ", ".join([*shown, f"{seconds:.1f} s"]))
+        if self.board:
+            curves = {**figures, **scalars, "words_per_second": self.words / seconds}
+            self.board.scalars({f"{history.name}/{n}": v for n, v in curves.items()}, history.done)
