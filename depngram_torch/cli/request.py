@@ -2,18 +2,15 @@
 
 import os
 import stat
-import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.models.base import LanguageModel
-from depngram_torch.runtime.atomic import replacing
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.streaming import chunks, live_chunks
 from depngram_torch.text.diagnostics import watch
@@ -77,15 +74,3 @@ class Request:
         else:
             is_file = Path(str(self.input)).expanduser().is_file()
         return chunks(sentences) if is_file else live_chunks(sentences)
-
-    @contextmanager
-    def results(self) -> Iterator[TextIO]:
-        """Standard output, or else `output`, which is replaced only when it is complete."""
-        if self.output in (None, "-", "/dev/stdout"):
-            yield sys.stdout
-            return
-        path = Path(str(self.output)).expanduser()
-        with ExitStack() as stack:
-            if path.is_file() or not path.exists():  # not a pipe or a device
-                path = stack.enter_context(replacing(path.resolve()))
-            yield stack.enter_context(path.open("w", encoding="utf-8", errors="backslashreplace"))

@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
+from depngram_torch.cli.output import results
 from depngram_torch.cli.request import Request
 from depngram_torch.runtime.atomic import finite
 from depngram_torch.tasks.perplexity import perplexity
@@ -22,6 +23,6 @@ def run(options: Options, request: Request) -> int:
         report = perplexity(model, test_set, "the test set")
     else:
         report = perplexity(model, request.sentences(), request.source)
-    with request.results() as out:
+    with results(request.output) as out:
         print(json.dumps(finite(report)), file=out)
     return 1 if report["skipped"] else 0

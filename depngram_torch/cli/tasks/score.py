@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from depngram_torch.cli.output import results
 from depngram_torch.cli.request import Request
 from depngram_torch.tasks.score import write_scores
 
@@ -13,5 +14,5 @@ class Options:
 
 def run(options: Options, request: Request) -> int:
     chunks = request.chunks()
-    with request.results() as out:
+    with results(request.output) as out:
         return 1 if write_scores(request.model, chunks, out, request.source) else 0

@@ -1,0 +1,60 @@
+"""Fixtures that run the two commands inside the test's process."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from depngram_torch.cli import evaluate, train
+
+settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+settings.load_profile("repeatable")
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def refusal(self):
+        """The message of a command that failed as it should: briefly, and with no result."""
+        message = self.err[self.err.index("error: ") :]
+        assert self.status != 0
+        assert not self.out
+        assert len(message.splitlines()) <= 2
+        return message
+
+
+def _command(main, capsys):
+    def run(*words):
+        capsys.readouterr()
+        status = 0
+        try:
+            main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return Finished(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def train_cli(capsys, tmp_path, monkeypatch):
+    """`train.py`, with `tmp_path` as the working directory."""
+    monkeypatch.chdir(tmp_path)
+    return _command(train.main, capsys)
+
+
+@pytest.fixture
+def evaluate_cli(capsys, tmp_path, monkeypatch):
+    """`evaluate.py`, with `tmp_path` as the working directory."""
+    monkeypatch.chdir(tmp_path)
+    return _command(evaluate.main, capsys)
+
+
+@pytest.fixture(scope="session")
+def tiny_path():
+    return Path(__file__).parent / "data" / "tiny.txt"
