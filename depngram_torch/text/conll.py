@@ -30,7 +30,7 @@ def is_row(line: str) -> bool:
     numbered = bool(HEAD_NUMBER.fullmatch(fields[HEAD]))
     if "\t" not in line:
         return len(fields) == COLUMNS and "_" in fields and (numbered or fields[HEAD] == "_")
-    return "_" in fields or (numbered and fields[ID] == "1" and len(fields) == COLUMNS)
+    return "\t_" in line or (numbered and fields[ID] == "1" and len(fields) in (8, COLUMNS))
 
 
 def word_lines(sentence: Sentence) -> list[int]:

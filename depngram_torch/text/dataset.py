@@ -125,7 +125,10 @@ def _assemble(
     with _collector_paused():
         # Training text last, so that a fault in a small file shows at once.
         order = [split for split in reversed(SPLITS) if split in texts]
-        parts = {split: _read(texts[split], names[split], settings, skipped) for split in order}
+        parts = {
+            split: _read(texts[split], names[split], settings, skipped, split == "train")
+            for split in order
+        }
         # The split comes before the model's limit, so that it is the same for every model.
         parts = hold_out(parts, settings.holdout)
         for split in SPLITS:
@@ -147,12 +150,16 @@ def _assemble(
     return Dataset(train, dev, test, vocabulary, settings.preprocessing, dict(+skipped))
 
 
-def _read(texts: Texts, name: str, settings: DataSettings, skipped: Counter[str]) -> list[Sentence]:
+def _read(
+    texts: Texts, name: str, settings: DataSettings, skipped: Counter[str], required: bool
+) -> list[Sentence]:
     preprocessing = settings.preprocessing
     sentences = [
         text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
         for line, text in enumerate(texts, 1)
     ]
+    if not sentences and not required:  # from Python, an empty list asks for no such set
+        return []
     warn_about_tokenization(sentences, preprocessing, name)
     return within_lengths(sentences, settings.min_length, settings.max_length, name, skipped)
 

@@ -3,7 +3,9 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 
+from depngram_torch.text.conll import is_row
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import SPECIALS, UNK, Vocabulary
@@ -48,9 +50,15 @@ def warn_about_tokenization(
         if any(sentence.block for sentence in sample):
             logger.warning(f"{name} is CoNLL, whose words data.tokenizer=char does not split.")
         return
-    lines = [" ".join(s.words[:SAMPLE_WORDS]) for s in sample if s.words and not s.block]
+    plain = [sentence for sentence in sample if sentence.words and not sentence.block]
+    lines = [" ".join(sentence.words[:SAMPLE_WORDS]) for sentence in plain]
     enough = SUSPECT_SHARE * len(lines)
-    if sum(map(_is_unsegmented, lines)) > enough:
+    if sum(map(is_row, lines)) > enough:
+        logger.warning(
+            f"{name} looks like CoNLL but is read as plain text, since it does not start with "
+            "a comment or a row of ten columns. Mend its first lines."
+        )
+    elif sum(map(_is_unsegmented, lines)) > enough:
         logger.warning(
             f"{name} looks like unsegmented Chinese or Japanese. "
             "Put spaces between its words, or train with data.tokenizer=char."
@@ -62,10 +70,10 @@ def warn_about_tokenization(
             f"{name} looks untokenised: punctuation is attached to its words. "
             "Tokenise it, or train with data.tokenizer=moses."
         )
-    elif sum(bool(WIDE_SPACE.search(line)) for line in lines) > enough:
+    elif spaced := list(compress(plain, map(WIDE_SPACE.search, lines))):
         logger.warning(
-            f"{name} has no-break or wide spaces, which do not part words. "
-            "Replace them with plain spaces, or train with data.tokenizer=moses."
+            f"{name}, line {spaced[0].line}: a no-break or wide space does not part words. "
+            "Use plain spaces, or train with data.tokenizer=moses."
         )
 
 

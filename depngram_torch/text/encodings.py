@@ -22,6 +22,8 @@ ALPHABETS = {
     "cp1254": ["çğıİöşüâ"],
 }
 TYPOGRAPHY = "‘’‚“”„«»–—…•€£§°©®™\xa0"
+# A word of accents alone is another script misread, and a sign inside a word is another letter.
+MISREAD = re.compile(r"\b[^\W\x00-\x7f]{2,}\b|[a-z][¡¿£§‚„]")
 # Text in another script fits if its commonest characters make up at least this share.
 KANA = "".join(map(chr, range(ord("ぁ"), ord("ヶ"))))
 COMMONEST = {
@@ -57,8 +59,11 @@ def evident_encoding(head: bytes) -> str | None:
     ascii_counts = {}
     for encoding in ("utf-16-le", "utf-16-be"):
         text = decode_start(head, encoding)
-        if text and not CONTROL.search(text) and (text.isascii() or re.search("[ \r\n]", text)):
-            ascii_counts[encoding] = len(text.encode("ascii", "ignore"))
+        if text and not CONTROL.search(text):
+            # A stray zero in UTF-8 yields one ASCII character; real UTF-16 has them throughout.
+            count = len(text.encode("ascii", "ignore"))
+            if text.isascii() or (count > 1 + len(text) / 200 and re.search("[ \r\n]", text)):
+                ascii_counts[encoding] = count
     return max(ascii_counts, key=ascii_counts.__getitem__, default=None)
 
 
@@ -87,7 +92,6 @@ def _reads_well(text: str, encoding: str) -> bool:
         total = counts.total()
         return total >= ENOUGH_CHARACTERS and sum(counts[c] for c in characters) >= share * total
     letters = set(counts) - set(TYPOGRAPHY)
-    # Accents stand among plain letters; a word of nothing else is another script misread.
-    if not counts or re.search(r"(?<![A-Za-z])[^\W\x00-\x7f]{2,}(?![\w])", text):
+    if not counts or MISREAD.search(text):
         return False
     return any(letters <= set(alphabet + alphabet.upper()) for alphabet in ALPHABETS[encoding])

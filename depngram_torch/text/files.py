@@ -86,8 +86,13 @@ class _Decoder:
             raise self._binary()
         place = f"{self.name}, line {self._line_after(before)}"
         fault = f"{place}: byte 0x{data[error.start]:02X} is not {self._encoding.upper()}"
+        only_ascii = self._all_ascii and before.isascii()
+        if self._encoding == "utf-8" and not only_ascii:
+            raise UserError(
+                f"{fault}, though the text before it is, so no data.encoding= fits. Mend that line."
+            ) from None
         likely = [page for page in encodings.likely_code_pages(data) if page != self._encoding]
-        if self._may_guess and self._all_ascii and before.isascii() and len(likely) == 1:
+        if self._may_guess and len(likely) == 1:
             logger.warning(f"{fault}; reading it as {likely[0]}. If not, set {_key('NAME')}.")
             self._use(likely[0])
             self._may_guess = False

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from sys import intern
 from typing import Literal, TypeVar, get_args
 from unicodedata import normalize
@@ -72,8 +73,7 @@ class Preprocessing:
 
 def without_punctuation(sentence: Sentence) -> Sentence:
     """The sentence less its punctuation, with `kept` set and any tree joined up again."""
-    tags = sentence.tags or [None] * len(sentence)
-    marks = map(is_punctuation, sentence.words, tags)
+    marks = map(is_punctuation, sentence.words, sentence.tags or repeat(None))
     kept = [number for number, mark in enumerate(marks, 1) if not mark]
     if len(kept) == len(sentence):
         return sentence
@@ -90,7 +90,7 @@ def without_punctuation(sentence: Sentence) -> Sentence:
         heads=sentence.heads and restrict(sentence.heads, kept),
         labels=sentence.labels and keep(sentence.labels),
         readings=sentence.readings and keep(sentence.readings),
-        kept=kept,
+        kept=keep(sentence.kept) if sentence.kept else kept,
     )
     if shorter.heads and shorter.labels and sentence.heads and sentence.labels:
         shorter.labels[shorter.heads.index(0)] = sentence.labels[sentence.heads.index(0)]

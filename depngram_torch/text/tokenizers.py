@@ -56,7 +56,7 @@ def _moses(language: str) -> Callable[[str], list[str]]:
 
     @lru_cache(maxsize=1 << 16)
     def split_word(word: str) -> list[str]:
-        return moses.tokenize(word, escape=False)
+        return [word] if word.isalnum() else moses.tokenize(word, escape=False)
 
     def split(text: str) -> list[str]:
         if len(text) > LONGEST_MOSES_LINE:

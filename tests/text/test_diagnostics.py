@@ -1,0 +1,72 @@
+import pytest
+
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.text.diagnostics import SAMPLE_SENTENCES, watch
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.vocabulary import Vocabulary
+
+
+def build(train, dev=None, **settings):
+    build_dataset(train, dev, None, DataSettings(holdout=0, **settings))
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("The dog barks.", "moses"),
+        ("well, it barks", "moses"),
+        ("the\xa0dog\xa0barks", "moses"),
+        ("犬が走る。", "char"),
+        ("我们今天去北京看朋友", "char"),
+    ],
+)
+def test_raw_text_gets_a_warning_whose_remedy_ends_it(line, remedy, caplog):
+    build([line])
+    [warning] = caplog.messages
+    assert f"data.tokenizer={remedy}" in warning
+    build([line], tokenizer=remedy)
+    assert len(caplog.messages) == 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "mr. li paid 1,000 in the u.s.",
+        "犬 が 走る 。",
+        "中华人民共和国 成立",
+        "コミュニケーション だ",
+    ],
+)
+def test_tokenised_text_gets_no_warning(line, caplog):
+    build([line])
+    assert not caplog.messages
+
+
+def test_one_line_with_no_break_spaces_is_named(caplog):
+    build(["a b"] * 9 + ["a\xa0b"])
+    assert "line 10" in caplog.text
+
+
+def test_a_treebank_read_as_text_gets_a_warning(caplog):
+    build(["My treebank", "1\ta\t_\t_\t_\t_\t0\troot\t_\t_"])
+    assert "looks like CoNLL" in caplog.text
+
+
+def test_a_high_unknown_rate_gets_a_warning(caplog):
+    build(["the dog barks"], ["the dog barks <unk> <unk> loudly"])
+    assert not caplog.messages
+    build(["the dog barks"], ["THE DOG barks barks"])
+    [warning] = caplog.messages
+    assert "50%" in warning and "data.tokenizer" in warning
+
+
+@pytest.mark.parametrize("count", [2, SAMPLE_SENTENCES + 5])
+def test_watching_warns_once_and_holds_nothing_back(count, caplog):
+    preprocessing = Preprocessing()
+    sentences = [preprocessing.sentence("cat", line) for line in range(count)]
+    source = iter(sentences)
+    watched = watch(source, Vocabulary(["dog"]), preprocessing, "input")
+    assert next(watched) is sentences[0]
+    assert next(source) is sentences[1]
+    assert list(watched) == sentences[2:]
+    assert len(caplog.messages) == 1
