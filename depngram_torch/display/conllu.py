@@ -1,6 +1,8 @@
 """Trees as CoNLL-U."""
 
 import re
+from collections.abc import Sequence
+from itertools import chain
 
 from depngram_torch.display.probabilities import why_unparsed
 from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
@@ -16,44 +18,41 @@ def format_conllu(tree: Tree, sentence: Sentence, tag_column: str = "upos") -> s
 
     `tag_column` takes the tags of a model that predicts them, if the input was plain text.
     """
-    size = len(tree.words)
     if tree.heads:
         notes = (
             f"# tree_log_prob = {tree.log_prob:.4f}\n"
             f"# sentence_log_prob = {tree.sentence_log_prob:.4f}\n"
         )
-        labels = tree.labels or ["dep" if head else "root" for head in tree.heads]
-        links = zip(tree.heads, labels, _misc(tree), strict=True)
-        parsed = [(str(head), label, misc) for head, label, misc in links]
     else:
         notes = f"# unparsed = {why_unparsed(tree)}\n"
-        parsed = [("_", "_", "_")] * size
+    rows = _rows(tree, tag_column)
     if sentence.block:
-        return _rewrite(sentence, notes, parsed)
-    tags = ["_\t_"] * size
+        return _rewrite(sentence, notes, [row.split("\t") for row in rows.split("\n")[:-1]])
+    return f"# sent_id = {sentence.line}\n# text = {' '.join(tree.words)}\n{notes}{rows}\n"
+
+
+def _rows(tree: Tree, tag_column: str) -> str:
+    """All the word lines from one format string, which is much faster than one for each."""
+    size = len(tree.words)
+    columns: list[Sequence[object]] = [range(1, size + 1), tree.words]
+    tags, link, misc = "_\t_", "_\t_", []
     if tree.tags:
-        tags = [f"{tag}\t_" if tag_column == "upos" else f"_\t{tag}" for tag in tree.tags]
-    rows = [
-        f"{index}\t{word}\t_\t{tag}\t_\t{head}\t{label}\t_\t{misc}\n"
-        for index, (word, tag, (head, label, misc)) in enumerate(
-            zip(tree.words, tags, parsed, strict=True), 1
-        )
-    ]
-    return f"# sent_id = {sentence.line}\n# text = {' '.join(tree.words)}\n{notes}{''.join(rows)}\n"
-
-
-def _misc(tree: Tree) -> list[str]:
-    if tree.link_probs and tree.posteriors:
-        pairs = zip(tree.link_probs, tree.posteriors, strict=True)
-        return list(map("LinkProb=%.4g|Posterior=%.4g".__mod__, pairs))
+        tags = "%s\t_" if tag_column == "upos" else "_\t%s"
+        columns.append(tree.tags)
+    if tree.heads:
+        link = "%d\t%s"
+        columns += [tree.heads, tree.labels or ["dep" if head else "root" for head in tree.heads]]
     if tree.link_probs:
-        return [f"LinkProb={prob:.4g}" for prob in tree.link_probs]
+        misc.append("LinkProb=%.4g")
+        columns.append(tree.link_probs)
     if tree.posteriors:
-        return [f"Posterior={prob:.4g}" for prob in tree.posteriors]
-    return ["_"] * len(tree.words)
+        misc.append("Posterior=%.4f")
+        columns.append(tree.posteriors)
+    row = f"%d\t%s\t_\t{tags}\t_\t{link}\t_\t{'|'.join(misc) or '_'}\n"
+    return row * size % tuple(chain.from_iterable(zip(*columns, strict=True)))
 
 
-def _rewrite(sentence: Sentence, notes: str, parsed: list[tuple[str, str, str]]) -> str:
+def _rewrite(sentence: Sentence, notes: str, parsed: list[list[str]]) -> str:
     """The input's own lines, with new HEAD and DEPREL columns and more in MISC.
 
     Punctuation that the model never saw hangs from the root word, so that the tree is whole.
@@ -61,8 +60,8 @@ def _rewrite(sentence: Sentence, notes: str, parsed: list[tuple[str, str, str]])
     block = sentence.block or []
     numbers = ["0", *map(str, sentence.kept or range(1, len(parsed) + 1))]
     links = {
-        number: (head if head == "_" else numbers[int(head)], label, misc)
-        for number, (head, label, misc) in zip(numbers[1:], parsed, strict=True)
+        number: ("_" if row[HEAD] == "_" else numbers[int(row[HEAD])], row[DEPREL], row[MISC])
+        for number, row in zip(numbers[1:], parsed, strict=True)
     }
     roots = [number for number, (head, _, _) in links.items() if head == "0"]
     dropped = (roots[0], "punct", "_") if roots else ("_", "_", "_")

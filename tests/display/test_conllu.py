@@ -42,8 +42,8 @@ def test_plain_text_keeps_its_spelling_and_shows_each_probability():
         "sentence_log_prob": "-2.5000",
     }
     assert word_columns(text, "form", "head", "deprel", "misc") == [
-        ("100%", 2, "dep", {"LinkProb": "0.25", "Posterior": "0.5"}),
-        ("Dogs", 0, "root", {"LinkProb": "1e-07", "Posterior": "1"}),
+        ("100%", 2, "dep", {"LinkProb": "0.25", "Posterior": "0.5000"}),
+        ("Dogs", 0, "root", {"LinkProb": "1e-07", "Posterior": "1.0000"}),
     ]
 
 

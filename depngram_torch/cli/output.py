@@ -1,0 +1,43 @@
+"""Where a task's results go."""
+
+import bz2
+import gzip
+import lzma
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from io import TextIOWrapper
+from pathlib import Path
+from typing import Any, BinaryIO, TextIO
+
+from depngram_torch.errors import UserError
+from depngram_torch.runtime.atomic import cannot_write, replacing
+
+COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
+    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+    ".bz2": partial(bz2.BZ2File, mode="wb"),
+    ".xz": partial(lzma.LZMAFile, mode="wb"),
+}
+
+
+@contextmanager
+def results(output: str | None) -> Iterator[TextIO]:
+    """Standard output, or a file that appears whole or not at all, compressed as its name says."""
+    if output is None or output == "-":
+        yield sys.stdout
+        return
+    path = Path(output).expanduser()
+    if path.is_dir():
+        raise UserError(f"output={output} is a folder; name a file.")
+    if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
+        try:
+            with path.open("w", encoding="utf-8") as file:
+                yield file
+        except OSError as error:
+            raise cannot_write(path, error) from error
+        return
+    with replacing(path.resolve()) as draft, draft.open("wb") as raw:
+        packed = COMPRESSORS[path.suffix](raw) if path.suffix in COMPRESSORS else raw
+        with TextIOWrapper(packed, encoding="utf-8", newline="\n") as text:
+            yield text

@@ -1,0 +1,26 @@
+"""Sentences drawn from the model, one a line."""
+
+from dataclasses import dataclass
+
+from depngram_torch.cli.output import results
+from depngram_torch.cli.request import Request
+from depngram_torch.settings import at_least
+
+MAX_LENGTH = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    count: int = 10
+    max_length: int | None = None  # a longer draw, which might never end, is drawn again
+
+    def __post_init__(self) -> None:
+        at_least("count", self.count, 1)
+        at_least("max_length", self.max_length, 1)
+
+
+def run(options: Options, request: Request) -> int:
+    sentences = request.model.sample(options.count, request.seed, options.max_length or MAX_LENGTH)
+    with results(request.output) as out:
+        out.writelines(" ".join(words) + "\n" for words in sentences)
+    return 0

@@ -1,0 +1,83 @@
+"""How often a model's heads are a treebank's, beside the two adjacent-word baselines."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import Decode, LanguageModel
+from depngram_torch.tasks.score import LongLines
+from depngram_torch.tasks.streaming import chunks
+from depngram_torch.text.preprocessing import without_punctuation
+from depngram_torch.text.sentence import Sentence
+
+BASELINES = ("head_is_next_word", "head_is_previous_word")
+MEASURES = ("directed", "undirected")
+
+
+def attachment(
+    model: LanguageModel[Any],
+    sentences: Iterable[Sentence],
+    source: str = "the text",
+    decode: Decode = "viterbi",
+    drop_punctuation: bool = False,
+    max_length: int | None = None,
+) -> dict[str, Any]:
+    """Accuracy as a fraction of words. Each word of an `unparsed` sentence counts as wrong;
+    `skipped` says how many of those were past the length limit of the model.
+
+    Punctuation is dropped before `max_length` applies and before the model parses.
+    """
+    long_lines = LongLines(model, source)
+    right: Counter[tuple[str, str]] = Counter()
+    counts = {"sentences": 0, "words": 0, "unparsed": 0}
+    for chunk in chunks(_selected(sentences, source, drop_punctuation, max_length)):
+        long_lines.note(chunk)
+        trees = model.parse(chunk, decode)
+        lengths = np.array([len(sentence) for sentence in chunk])
+        starts = np.repeat(lengths.cumsum() - lengths, lengths)
+        places = np.arange(len(starts)) - starts + 1
+        gold = _flat(sentence.heads or [] for sentence in chunk)
+        guesses = {
+            "model": _flat(tree.heads or [-1] * len(tree.words) for tree in trees),
+            BASELINES[0]: (places + 1) % np.repeat(lengths + 1, lengths),
+            BASELINES[1]: places - 1,
+        }
+        for name, heads in guesses.items():
+            same = heads == gold
+            reverse = (heads > 0) & (gold[starts + heads.clip(min=1) - 1] == places)
+            right[name, "directed"] += int(same.sum())
+            right[name, "undirected"] += int((same | reverse).sum())
+        counts["sentences"] += len(chunk)
+        counts["words"] += len(gold)
+        counts["unparsed"] += sum(not tree.heads for tree in trees)
+    counts["skipped"] = long_lines.close()
+    if not counts["words"]:
+        raise UserError(f"{source} has no sentence to score; check input and max_length.")
+
+    def accuracy(name: str) -> dict[str, float]:
+        return {measure: right[name, measure] / counts["words"] for measure in MEASURES}
+
+    baselines = {name: accuracy(name) for name in BASELINES}
+    return {**accuracy("model"), "baselines": baselines, **counts}
+
+
+def _selected(
+    sentences: Iterable[Sentence], source: str, drop_punctuation: bool, max_length: int | None
+) -> Iterator[Sentence]:
+    for sentence in filter(None, sentences):
+        if sentence.heads is None:
+            raise UserError(
+                f"{source}, line {sentence.line}: the sentence has no gold tree; "
+                "task=attachment needs CoNLL-U with a HEAD column."
+            )
+        kept = without_punctuation(sentence) if drop_punctuation else sentence
+        if 0 < len(kept) <= (max_length or len(kept)):
+            yield kept
+
+
+def _flat(rows: Iterable[list[int]]) -> np.ndarray:
+    return np.fromiter(chain.from_iterable(rows), np.int64)

@@ -1,0 +1,79 @@
+"""The parse task gives one entry for each line, whatever the line."""
+
+import io
+import re
+
+import conllu
+import pytest
+
+import depngram_torch
+from depngram_torch.errors import UserError
+from depngram_torch.tasks.parse import write_parses
+
+TRAIN = ["the dog barks", "the cat sleeps", "a dog sleeps", "dogs bark"] * 3
+LINES = ["", "The DOG barks", "a " * 9, "Zebras & gnus", "", "dog"]
+
+
+def trained(kind):
+    model = depngram_torch.train(TRAIN, kind, dev=TRAIN[:2], test=TRAIN[:2], iterations=1)
+    model.length_limit = 8
+    return model
+
+
+@pytest.fixture(scope="module")
+def model():
+    return trained("depngram")
+
+
+def written(model, form, lines=LINES, decode="viterbi"):
+    chunks = [[model.preprocessing.sentence(text, line)] for line, text in enumerate(lines, 1)]
+    out = io.StringIO()
+    too_long = write_parses(model, chunks, out, "input", form, decode)
+    return out.getvalue(), too_long
+
+
+@pytest.mark.parametrize("decode", ["viterbi", "mbr"])
+def test_conllu_holds_each_line_and_its_tree(model, decode, caplog):
+    text, too_long = written(model, None, decode=decode)
+    blocks = conllu.parse(text)
+    assert [block.metadata["sent_id"] for block in blocks] == list("123456")
+    assert [[row["form"] for row in block] for block in blocks] == [x.split() for x in LINES]
+    heads = [[row["head"] for row in block if row["head"] is not None] for block in blocks]
+    assert heads == [tree.heads for tree in model.parse(LINES, decode)]
+    assert too_long == 1
+    assert "line 3: 9 words" in caplog.text
+
+
+def test_text_holds_each_line(model):
+    entries = written(model, "text")[0].split("\n\n")[:-1]
+    assert [entry.splitlines()[0].split()[1:] for entry in entries] == [x.split() for x in LINES]
+
+
+@pytest.mark.parametrize("lines", [LINES, []])
+def test_html_is_one_page_that_needs_nothing_else(model, lines):
+    page, _ = written(model, "html", lines)
+    assert page.count("<!DOCTYPE html>") == page.count("</html>") == 1
+    assert re.findall(r"line (\d)<", page) == list("123456")[: len(lines)]
+    assert not re.search(r"<script|<link|src=|href=|url\(", page)
+
+
+def test_each_chunk_is_written_before_the_next_is_read(model):
+    out = io.StringIO()
+
+    def chunks():
+        for count in range(3):
+            assert out.getvalue().count("sent_id") == count
+            yield model.read(["a dog"])
+
+    write_parses(model, chunks(), out, "input")
+    assert out.getvalue().count("sent_id") == 3
+
+
+def test_a_model_with_links_writes_text_and_refuses_conllu():
+    model = trained("headword")
+    text, too_long = written(model, None)
+    assert (text.count("\n\n"), text.count("# unparsed"), too_long) == (6, 3, 1)
+    page, _ = written(model, "html")
+    assert page.count('class="arc plain"') == text.count(" -- ") > 0
+    with pytest.raises(UserError, match="format=text"):
+        written(model, "conllu")
