@@ -34,6 +34,7 @@ hydra:
           rescore N-best lists, with weights tuned on other lists
 
       == Keys of every task ==
-      $CONFIG
+      ${depngram_keys:evaluate}
+
       == Tasks, and their own keys ==
       ${depngram_tasks:}

@@ -47,5 +47,9 @@ hydra:
 
       == Choices ==
       $APP_CONFIG_GROUPS
-      == Keys ==
-      $CONFIG
+      == Keys, with their defaults (--cfg job shows a command's own values) ==
+      ${depngram_keys:train}
+      data:
+      ${depngram_keys:data/default}
+      model:
+      ${depngram_keys:model/${hydra.runtime.choices.model}}

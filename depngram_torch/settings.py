@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -63,6 +63,12 @@ def unknown_key(key: str, known: Iterable[str]) -> UserError:
         return UserError(f"{key} is not a key here; did you mean {near[0]}?")
     listing = f"; use one of {', '.join(siblings or keys)}" if keys else ""
     return UserError(f"{key} is not a key here{listing}.")
+
+
+def unknown_choice(key: str, value: str, choices: Sequence[str]) -> UserError:
+    near = get_close_matches(value, choices, 1)
+    remedy = f"did you mean {near[0]}?" if near else f"use one of {', '.join(choices)}."
+    return UserError(f"{key}={value} is unknown; {remedy}")
 
 
 def flatten(mapping: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Callable
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,18 +13,19 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from depngram_torch.cli import help as help_text
 from depngram_torch.cli.arguments import Arguments, quoted
+from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.errors import UserError
-from depngram_torch.settings import flatten, unknown_key
+from depngram_torch.settings import flatten, unknown_choice, unknown_key
 
-PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel, and beside it in a checkout.
-CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+CLASHING_FLAGS = ("Only one of --run", "The --resolve flag")  # as Hydra's plain ValueErrors start
 
 
 def start(name: str, job: Callable[[DictConfig], Any], arguments: Arguments) -> None:
     """Runs `job` on `configs/<name>.yaml`, once or for each job of a sweep."""
     words = [*arguments.overrides.values(), *arguments.flags]
+    help_text.register()
     if not {"-h", "--help"}.isdisjoint(words):
         words.insert(0, f"hydra.help.app_name={quoted(command_name(name))}")
     earlier, sys.argv = sys.argv, [sys.argv[0], *words]
@@ -34,6 +34,10 @@ def start(name: str, job: Callable[[DictConfig], Any], arguments: Arguments) -> 
             hydra.main(str(CONFIGS), name, version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _translated(error) from error
+    except ValueError as error:
+        if str(error).startswith(CLASHING_FLAGS):
+            raise UserError(f"{error}.") from error
+        raise
     finally:
         sys.argv = earlier
 
@@ -61,9 +65,7 @@ def _translated(error: Exception) -> UserError:
         return UserError(f"{error.full_key} is not set; add {error.full_key}=...")
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
-        near = get_close_matches(choice, error.options, 1)
-        remedy = f"did you mean {near[0]}?" if near else f"use one of {', '.join(error.options)}."
-        return UserError(f"{group}={choice} is unknown; {remedy}")
+        return unknown_choice(group, choice, error.options)
     if match := re.match(r"Ambiguous value for argument '(.*)'", text):
         return UserError(f"{match[1]} has several values; add -m to sweep, or [ ] for a list.")
     match = re.match(r"Could not override '(.*)'\.\nTo append to your config", text)

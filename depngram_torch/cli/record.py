@@ -1,5 +1,6 @@
 """`.hydra/` in a run folder: the command that started the run, from which `resume=` starts it."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -53,6 +54,8 @@ def remove_if_empty(folder: Path) -> None:
     """Hydra makes a job's folder even if the job is refused."""
     with suppress(OSError):
         folder.rmdir()
+        if folder.parts[0] == "outputs":  # with the default's folder for the day
+            os.removedirs(folder.parent)
 
 
 def _read(path: Path) -> dict[str, str]:

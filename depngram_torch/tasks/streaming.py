@@ -1,5 +1,6 @@
 """Reading sentences a chunk at a time, so that memory does not grow with the input."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from queue import Empty, Queue
@@ -37,7 +38,7 @@ def live_chunks(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
     arrived: Queue[Sentence | Exception | None] = Queue(CHUNK_SENTENCES)
     ended = False
 
-    def read() -> None:
+    def read(_held_open: object) -> None:
         try:
             for sentence in sentences:
                 arrived.put(sentence)
@@ -56,6 +57,7 @@ def live_chunks(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
                 raise item
             ended = True
 
-    Thread(target=read, daemon=True).start()
+    # Python aborts at exit if it has to close a stream that a thread is still waiting on.
+    Thread(target=read, args=[sys.stdin], daemon=True).start()
     while not ended:
         yield from chunks(until_a_pause())

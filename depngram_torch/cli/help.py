@@ -1,0 +1,36 @@
+"""The parts of `--help` that come from the config files and the tasks themselves."""
+
+import re
+from dataclasses import MISSING, fields
+from textwrap import indent
+
+from omegaconf import OmegaConf
+
+from depngram_torch.cli.catalogue import CONFIGS, TASKS, task_module
+from depngram_torch.settings import spell
+
+
+def register() -> None:
+    """Makes `${depngram_keys:...}` and `${depngram_tasks:}` known to the help templates."""
+    OmegaConf.register_new_resolver("depngram_keys", _keys, replace=True)
+    OmegaConf.register_new_resolver("depngram_tasks", _tasks, replace=True)
+
+
+def _keys(name: str) -> str:
+    """A config file's keys with their comments, which Hydra's own listing drops."""
+    path = CONFIGS / f"{name}.yaml"
+    text = path.read_text(encoding="utf-8") if path.is_file() else ""
+    if "/" not in name:
+        text = re.sub(r"^(#|defaults:|hydra:).*\n( .*\n|\n)*", "", text, flags=re.MULTILINE)
+    return indent(text.strip(), "  " if "/" in name else "").replace("$", "$$")
+
+
+def _tasks() -> str:
+    lines = []
+    for name in TASKS:
+        task = task_module(name)
+        lines.append(f"task={name:<12}{(task.__doc__ or name).splitlines()[0]}")
+        defaults = {field.name: field.default for field in fields(task.Options)}
+        keys = [f"{key}={'...' if v is MISSING else spell(v)}" for key, v in defaults.items()]
+        lines += [f"{'':17}{' '.join(keys)}"] if keys else []
+    return "\n".join(lines).replace("$", "$$")
