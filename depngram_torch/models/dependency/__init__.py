@@ -1,0 +1,1 @@
+"""What the models that sum over trees on the chart have in common."""

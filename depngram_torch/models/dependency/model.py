@@ -1,0 +1,106 @@
+"""A dependency N-gram model: `depngram`, `depngram_kn` and `pdg` differ only in their numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective, slot
+from depngram_torch.counts.interpolated import Estimate, stop_probs, word_probs
+from depngram_torch.counts.table import CountTable
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import Pattern, Side, Stored, Text
+from depngram_torch.models.dependency.charted import ChartModel, batches_of
+from depngram_torch.models.dependency.parameters import Parameters
+from depngram_torch.models.dependency.sampling import sample_trees
+from depngram_torch.models.dependency.settings import ChainSettings
+from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden, forced_stops
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.vocabulary import EOS, Vocabulary
+
+C = TypeVar("C", bound=ChainSettings)
+
+SIDES: tuple[Side, Side] = ("left", "right")
+
+
+class DependencyModel(ChartModel[C]):
+    def __init__(
+        self,
+        settings: C,
+        vocabulary: Vocabulary,
+        preprocessing: Preprocessing,
+        parameters: Parameters,
+    ) -> None:
+        super().__init__(settings, vocabulary, preprocessing)
+        self.parameters = parameters
+        self.device = parameters.floor.device
+
+    def batches(self, corpus: Corpus) -> list[Batch]:
+        return batches_of(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
+
+    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
+        chains = chains_for(self.settings.grammar(batch.length), self.device)
+        found = chains.layout.look_up(self.parameters.table, batch)
+        gathered = chains.layout.gather(self.parameters.estimate, found)
+        return chains, chains.log_factors(gathered, self.parameters.floor, batch["tokens"])
+
+    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+        drawn = sample_trees(self.parameters, self.settings.grammar(max_length), count, seed)
+        return [[self.vocabulary.words[word] for word in words] for words in drawn]
+
+    def dependents(self, head: str | None, side: Side) -> Tensor | None:
+        grammar = self.settings.grammar(1)
+        slots = [int(slot(SIDES.index(side), later)) for later in range(1 + grammar.valence)]
+        history = [
+            torch.tensor(symbols, device=self.device)[:, None]
+            for symbols in (
+                ([ROOT_SLOT], [EOS]) if head is None else (slots, [self.vocabulary.id(head)])
+            )
+        ]
+        if bool(forbidden(history[0], grammar.direction).any()):
+            return None
+        outcomes = torch.arange(len(self.vocabulary), device=self.device)
+        first, *later = self.parameters.next_probs(history, outcomes, grammar.direction).cpu()
+        if not later:
+            return first
+        # Weigh the two valences by how many decisions of each kind the head expects to make.
+        decisions = (1 - first[EOS]) / later[0][EOS]
+        return (first + decisions * later[0]) / (1 + decisions)
+
+    def patterns(self, phrase: Text) -> list[Pattern]:
+        (sentence,) = self.read([phrase])
+        if len(sentence) < 2 or not self.takes(sentence):
+            raise UserError(f"phrase= needs from 2 to {self.length_limit} words.")
+        full = self.settings.grammar(len(sentence))
+        grammar = Projective(len(sentence), min(full.order, len(sentence)), full.direction)
+        chains = chains_for(grammar, torch.device("cpu"))
+        slots, ancestors, dependent = grammar.describe(chains.plan.factors)
+        over_words = ancestors[-1] > 0
+        positions = torch.stack([dependent, *ancestors])[:, over_words] - 1
+        sides = torch.where(positions[:-1] < positions[1:], LEFT, RIGHT)
+        ids = self.vocabulary.encode([sentence.tokens]).ids[positions].to(self.device)
+        history = [slots[over_words].to(self.device), ids[1], *(2 * ids[2:] + sides[1:].to(ids))]
+        probs = self.parameters.next_probs(history, ids[0], grammar.direction)
+        found = [
+            Pattern(tuple(sentence.words[i] for i in chain), tuple(SIDES[s] for s in turns), p)
+            for chain, turns, p in zip(
+                positions.T.tolist(), sides.T.tolist(), probs.tolist(), strict=True
+            )
+        ]
+        return sorted(found, key=lambda pattern: -pattern.probability)
+
+    def summary(self) -> dict[str, Any]:
+        weights = self.settings.named_weights(self.parameters.weights)
+        return {"parameters": self.parameters.count(), "weights": weights}
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.parameters.tensors()
+
+    @classmethod
+    def restore(cls, stored: Stored[C]) -> Self:
+        parameters = Parameters.from_tensors(stored.tensors)
+        return cls(stored.settings, stored.vocabulary, stored.preprocessing, parameters)

@@ -1,0 +1,99 @@
+"""Sentences drawn top-down, a whole frontier of decisions at a time."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective
+from depngram_torch.counts.interpolated import Drawer
+from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.parameters import Parameters
+from depngram_torch.models.dependency.shapes import forbidden
+from depngram_torch.text.vocabulary import EOS
+
+TREES_A_ROUND = 4096
+HOPELESS_ROUNDS = 10
+
+
+def sample_trees(
+    parameters: Parameters, grammar: Projective, count: int, seed: int
+) -> list[list[int]]:
+    """Word ids. A tree that passes `grammar.length` words, or breaks its direction, is dropped."""
+    drawer = Drawer(parameters.table, parameters.estimate.words, parameters.floor)
+    generator = torch.Generator(parameters.floor.device).manual_seed(seed)
+    sentences: list[list[int]] = []
+    rounds = 0
+    while len(sentences) < count:
+        sentences += _grow(parameters, grammar, drawer, generator)
+        rounds += 1
+        if rounds == HOPELESS_ROUNDS and not sentences:
+            raise UserError(f"No tree ended within {grammar.length} words; raise max_length.")
+    return sentences[:count]
+
+
+@dataclass
+class _Round:
+    """The words that one round of decisions added. Trees' roots are the first nodes."""
+
+    tree: Tensor
+    word: Tensor
+    head: Tensor  # a node's number
+    side: Tensor
+
+
+def _grow(
+    parameters: Parameters, grammar: Projective, drawer: Drawer, generator: torch.Generator
+) -> list[list[int]]:
+    device = parameters.floor.device
+    tree = torch.arange(TREES_A_ROUND, device=device)
+    # One column for each head that is still deciding: its tree, its node, then its history.
+    above = [torch.full_like(tree, EOS * (2 if k else 1)) for k in range(grammar.order - 1)]
+    frontier = torch.stack([tree, tree, torch.full_like(tree, ROOT_SLOT), *above])
+    sizes, nodes, rounds = torch.zeros_like(tree), 0, []
+    while frontier.shape[1]:
+        history = list(frontier[2:])
+        shape = (2 * grammar.order + 4, frontier.shape[1])
+        chance = torch.rand(shape, generator=generator, dtype=torch.float64, device=device)
+        word = drawer.draw(history, chance[1:])
+        if grammar.valence:
+            word[chance[0] < parameters.stop_probs(history, grammar.direction)] = EOS
+        frontier, word = frontier[:, word != EOS], word[word != EOS]
+        tree, head, slots, *above = frontier
+        side = torch.where(slots == ROOT_SLOT, LEFT, (slots - 1) % 2)
+        rounds.append(_Round(tree, word, head, side))
+        sizes.index_add_(0, tree, 1 + grammar.length * forbidden(slots, grammar.direction))
+
+        node = torch.arange(nodes, nodes + len(word), device=device)
+        nodes += len(word)
+        ancestors = [word, 2 * above[0] + side, *above[1:]][: len(above)]
+        born = [
+            torch.stack([tree, node, torch.full_like(tree, 1 + s), *ancestors])
+            for s in (LEFT, RIGHT)
+        ]
+        again = torch.stack([tree, head, 1 + side + 2 * grammar.valence, *above])
+        frontier = torch.cat([again[:, slots != ROOT_SLOT], *born], dim=1)
+        frontier = frontier[:, sizes[frontier[0]] <= grammar.length]
+    return _read_off(rounds, sizes, grammar.length)
+
+
+def _read_off(rounds: list[_Round], sizes: Tensor, longest: int) -> list[list[int]]:
+    """Each tree's words in order. A head gains at most one dependent a side in each round."""
+    counts = [len(added.word) for added in rounds]
+    spans = sizes.new_zeros(sum(counts), 2)  # the words on each side of a node
+    by_round = spans.split(counts)
+    for added, own in zip(rounds[:0:-1], by_round[:0:-1], strict=True):
+        spans.index_put_((added.head, added.side), own.sum(1) + 1, accumulate=True)
+    places, filled = sizes.new_zeros(len(spans)), torch.zeros_like(spans)
+    places[: counts[0]] = by_round[0][:, LEFT]
+    for added, own, placed in zip(rounds[1:], by_round[1:], places.split(counts)[1:], strict=True):
+        facing = own.gather(1, 1 - added.side[:, None])[:, 0]
+        distance = filled[added.head, added.side] + facing + 1
+        placed.copy_(places[added.head] + (2 * added.side - 1) * distance)
+        filled[added.head, added.side] += own.sum(1) + 1
+    tree, word = (
+        torch.cat([getattr(added, name) for added in rounds]) for name in ("tree", "word")
+    )
+    whole = sizes[tree] <= longest
+    ordered = word[whole][(tree * longest + places)[whole].argsort()]
+    return [words.tolist() for words in ordered.split(sizes[sizes <= longest].tolist())]

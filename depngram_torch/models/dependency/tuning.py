@@ -1,0 +1,53 @@
+"""Weights in (0, 1), chosen on dev by their gradient through the chart."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from depngram_torch.runtime.context import Runtime
+from depngram_torch.text.batches import Batch, map_batches
+
+LogLikelihood = Callable[[Batch, Tensor], Tensor]
+
+
+def tune(
+    log_probs: LogLikelihood,
+    batches: Sequence[Batch],
+    weights: Tensor,
+    words: int,
+    runtime: Runtime,
+    evaluations: int,
+) -> tuple[Tensor, float]:
+    """Improve `weights` by L-BFGS; give them and their perplexity over all ranks' `words`."""
+    logits = weights.double().logit().requires_grad_()
+    tried: list[tuple[float, float, Tensor]] = []
+
+    def of_batch(batch: Batch) -> Tensor:
+        leaf = logits.detach().requires_grad_()
+        with torch.enable_grad():
+            total = log_probs(batch, leaf.sigmoid().to(runtime.dtype)).double().sum()
+        return torch.cat([total.detach()[None], torch.autograd.grad(total, leaf)[0].flatten()])
+
+    def loss() -> float:
+        at = logits.detach().clone()
+        sums = sum(map_batches(of_batch, batches, runtime.device), at.new_zeros(1 + at.numel()))
+        runtime.ranks.sum_(sums)
+        # One imagined observation for and one against keep each weight off 0 and 1.
+        prior = (logsigmoid(at) + logsigmoid(-at)).sum()
+        logits.grad = -(sums[1:].view_as(at) + 1 - 2 * at.sigmoid()) / words
+        value = -(sums[0] + prior) / words
+        tried.append((float(value.nan_to_num(torch.inf)), float((-sums[0] / words).exp()), at))
+        return float(value)
+
+    torch.optim.LBFGS(
+        [logits],
+        max_iter=evaluations,
+        max_eval=evaluations,
+        tolerance_grad=1e-5,
+        tolerance_change=1e-7,
+        line_search_fn="strong_wolfe",
+    ).step(loss)
+    _, perplexity, best = min(tried, key=lambda trial: trial[0])
+    return best.sigmoid(), perplexity

@@ -1,0 +1,148 @@
+"""Ding & Yamamoto's dependency N-gram model, as published.
+
+Plain EM trains each order alone. Held-out text is scored by p_N' = λ_N p_N + (1-λ_N) p_(N-1)',
+where at the bottom a word has λ_uni times its unigram probability and a stop has 1 - λ_uni.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart.executor import log_totals
+from depngram_torch.counts.interpolated import Estimate, Interpolation
+from depngram_torch.counts.kneser_ney import unigram_distribution
+from depngram_torch.counts.table import CountTable
+from depngram_torch.models.dependency.charted import batches_of
+from depngram_torch.models.dependency.indexing import share_of
+from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
+from depngram_torch.models.dependency.likelihood import PlainEm
+from depngram_torch.models.dependency.model import DependencyModel
+from depngram_torch.models.dependency.parameters import Parameters
+from depngram_torch.models.dependency.settings import ChainSettings
+from depngram_torch.models.dependency.tuning import tune
+from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.models.registry import Family
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.vocabulary import BOS, EOS
+
+UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
+DEV_PASSES = 12  # in each iteration, starting from the last one's weights
+
+
+@dataclass(frozen=True)
+class DepngramSettings(ChainSettings):
+    def named_weights(self, weights: Tensor) -> dict[str, float]:
+        return {
+            f"lambda_{k}" if k > 1 else "lambda_uni": w for k, w in enumerate(weights.tolist(), 1)
+        }
+
+
+class DepngramModel(DependencyModel[DepngramSettings]):
+    kind = "depngram"
+
+
+class DepngramLearner(ChartLearner[DepngramSettings]):
+    def budgets(self) -> list[Budget]:
+        orders = range(2, self.settings.order + 1)
+        return [Budget(f"order{order}", 10 if order == 2 else 3) for order in orders]
+
+    def memory_needed(self) -> int:
+        slots = self.slots(self.settings.grammar)
+        events = self.distinct_events(slots, self.settings.order)
+        return WORKING_BYTES + 4 * slots // self.runtime.ranks.size + 40 * events
+
+    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+        return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
+
+    def model(self, kept: Sequence[State]) -> DepngramModel:
+        parameters = Parameters.from_tensors(kept[-1])
+        return DepngramModel(
+            self.settings, self.data.vocabulary, self.data.preprocessing, parameters
+        )
+
+    def _unigrams(self) -> Parameters:
+        """The bottom: depth 1 has the root's slot and the two sides', and a stop for each side."""
+        device, dtype, size = self.runtime.device, self.runtime.dtype, len(self.data.vocabulary)
+        floor = unigram_distribution(self.train.ids.bincount(minlength=size), excluded=(BOS, EOS))
+        floor = floor.to(device, dtype)
+        table, slots = CountTable.empty(2 * size, device), torch.arange(3, device=device)
+        table.contexts.append(slots)
+        table.events.append(slots[1:] * table.base + EOS)
+        raw = Interpolation(
+            own=[floor.new_tensor([0]), floor.new_tensor([1, 1, 0])],
+            backoff=[floor.new_tensor([0, 0]), floor.new_tensor([0, 1, 1, 0])],
+        )
+        weights = torch.tensor([UNTUNED_UNIGRAM], dtype=torch.float64, device=device)
+        return Parameters(table, _interpolated(raw, weights.to(dtype)), floor, weights)
+
+
+def _lambdas(weights: Tensor) -> list[Tensor]:
+    """The share of each depth's own estimate. Depth 0 has none, and depth 1 has the stops."""
+    return [torch.ones_like(weights[0]), 1 - weights[0], *weights[1:]]
+
+
+def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
+    """`raw` has relative frequencies, and for a back-off 1 if the history was seen."""
+    lambdas = _lambdas(weights)
+    words = Interpolation(
+        [own * share for own, share in zip(raw.own, lambdas, strict=True)],
+        [1 - seen * share for seen, share in zip(raw.backoff, lambdas, strict=True)],
+    )
+    return Estimate(words, Interpolation([], []))
+
+
+class _Order(Stage):
+    """EM at one order, with all the λs tuned again after each M-step."""
+
+    def __init__(self, learner: DepngramLearner, lower: Parameters) -> None:
+        self.runtime, self.lower = learner.runtime, lower
+        self.train_words, self.dev_words = learner.train.words, learner.dev.words
+        self.settings = replace(learner.settings, order=len(lower.weights) + 1)
+        self.em = PlainEm(lower.table, learner.train, self.settings.grammar, self.runtime)
+        rows = share_of(torch.arange(len(learner.dev)), self.runtime)
+        self.dev = [
+            self.em.shape(batch.length).layout.look_up(lower.table, batch.to(self.runtime.device))
+            for batch in batches_of(learner.dev, rows, self.settings.grammar, self.runtime.device)
+        ]
+        words, lambdas = lower.estimate.words, _lambdas(lower.weights.to(self.runtime.dtype))
+        self.raw_lower = Interpolation(
+            [own / share for own, share in zip(words.own, lambdas, strict=True)],
+            [(backoff < 1).to(backoff.dtype) for backoff in words.backoff],
+        )
+
+    def start(self) -> State:
+        untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
+        weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
+        return {"probs": self.em.maximise(self.em.slot_counts()), "weights": weights}
+
+    def step(self, state: State, iteration: int) -> Step:
+        log_likelihood, counts = self.em.expect(state.pop("probs"))
+        probs, weights, dev = self.em.maximise(counts), state["weights"], None
+        del counts
+        seen = self.em.seen_contexts(probs)
+        raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
+
+        def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
+            chains = self.em.shape(batch.length)
+            gathered = _interpolated(raw.at(*chains.layout.found(batch)), trial)
+            factors = chains.log_factors(gathered, self.lower.floor, batch["tokens"])
+            return log_totals(chains.plan, factors, batch.lengths)
+
+        if self.dev_words:
+            weights, dev = tune(
+                dev_log_probs, self.dev, weights, self.dev_words, self.runtime, DEV_PASSES
+            )
+        estimate = _interpolated(raw, weights.to(probs.dtype))
+        return Step(
+            state={"probs": probs, "weights": weights},
+            result=Parameters(self.em.table, estimate, self.lower.floor, weights).tensors(),
+            train=math.exp(-float(log_likelihood) / self.train_words),
+            dev=dev,
+            scalars=self.settings.named_weights(weights),
+        )
+
+
+FAMILY = Family(DepngramSettings, DepngramModel, DepngramLearner)

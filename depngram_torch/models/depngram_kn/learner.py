@@ -1,0 +1,169 @@
+"""Training `depngram_kn`: order 2 first, and each higher order from the posteriors of the last."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from depngram_torch.chart.executor import expectations, log_totals
+from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
+from depngram_torch.counts.interpolated import Estimate
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.models.dependency.charted import batches_of
+from depngram_torch.models.dependency.cross_validation import (
+    CrossValidated,
+    Indexed,
+    fold_estimate,
+    fold_rows,
+)
+from depngram_torch.models.dependency.indexing import bare_table, deepen, indexed, share_of
+from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
+from depngram_torch.models.dependency.parameters import Parameters, uniform_floor
+from depngram_torch.models.dependency.shapes import Chains, chains_for
+from depngram_torch.models.dependency.tallying import Posteriors
+from depngram_torch.models.depngram_kn.model import DepngramKnModel, DepngramKnSettings
+from depngram_torch.models.depngram_kn.starts import given_heads, start_scores
+from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.vocabulary import BOS, EOS
+
+
+class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
+    def budgets(self) -> list[Budget]:
+        orders = range(2, self.settings.order + 1)
+        return [Budget(f"order{order}", 12 if order == 2 else 5) for order in orders]
+
+    def memory_needed(self) -> int:
+        settings = self.settings
+        slots = self.slots(settings.grammar)
+        events = self.distinct_events(self.slots(replace(settings, order=2).grammar), 2)
+        if settings.order > 2:
+            likely = self.train.words / max(settings.prune, 1e-9) ** 0.5
+            events += self.distinct_events(int(min(slots, likely)), settings.order)
+        return (
+            WORKING_BYTES
+            + 7 * slots // self.runtime.ranks.size
+            + (100 + 24 * settings.folds) * events
+        )
+
+    def memory_remedies(self) -> str:
+        return "lower model.order or data.max_length, or raise model.prune or data.min_count"
+
+    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+        return _Order(self, len(kept) + 2, kept[-1] if kept else None)
+
+    def model(self, kept: Sequence[State]) -> DepngramKnModel:
+        parameters = Parameters.from_tensors(kept[-1])
+        return DepngramKnModel(
+            self.settings, self.data.vocabulary, self.data.preprocessing, parameters
+        )
+
+
+class _Order(CrossValidated):
+    def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
+        self.settings, self.lower = replace(learner.settings, order=order), lower
+        self.is_last, self.runtime = order == learner.settings.order, learner.runtime
+        size, device = len(learner.data.vocabulary), self.runtime.device
+        self.floor = uniform_floor(size, (BOS, EOS), self.runtime)
+        weights = default_weights(order + 1).flatten().to(device)
+        grammar = self.settings.grammar
+        folds = [
+            batches_of(learner.train, rows, grammar, device)
+            for rows in fold_rows(learner.train, self.settings.folds, self.runtime)
+        ]
+        if lower is None:
+            self.table = bare_table(size, device)
+            folds = self._index_all(learner, folds)
+        else:
+            self.table = Parameters.from_tensors(lower).table
+            weights[:-WEIGHTS_A_DEPTH] = lower["weights"]
+            folds = self._index_likely(folds)
+        dev = batches_of(
+            learner.dev, share_of(torch.arange(len(learner.dev)), self.runtime), grammar, device
+        )
+        data = Indexed(
+            self.table, folds, self._looked_up(dev), learner.train.words, learner.dev.words
+        )
+        super().__init__(data, self.floor, weights, self.runtime)
+
+    def shape(self, length: int) -> Chains:
+        return chains_for(self.settings.grammar(length), self.runtime.device)
+
+    def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
+        chains = self.shape(batch.length)
+        if self.lower is not None:
+            gathered = chains.layout.gather(fold_estimate(self.lower, fold), batch)
+            return self.posteriors(batch, gathered, self.lower["weights"])
+        scores = start_scores(self.settings.init, chains, batch)
+        return _posteriors(chains, scores.to(self.runtime.dtype), batch)
+
+    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
+        chains = self.shape(batch.length)
+        return _posteriors(chains, chains.log_factors(gathered, self.floor, batch["tokens"]), batch)
+
+    def log_probs(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+        chains = self.shape(batch.length)
+        factors = chains.log_factors(gathered, self.floor, batch["tokens"])
+        return log_totals(chains.plan, factors, batch.lengths)
+
+    def finish(self, step: Step, weights: Tensor) -> Step:
+        # The next order starts from the folds' estimates.
+        result = step.result if self.is_last else step.state | step.result
+        return replace(step, result=result, scalars=self.settings.named_weights(weights))
+
+    def _looked_up(self, batches: list[Batch]) -> list[Batch]:
+        def look_up(batch: Batch) -> Batch:
+            return self.shape(batch.length).layout.look_up(self.table, batch)
+
+        return list(indexed(look_up, batches, self.runtime.device))
+
+    def _index_all(self, learner: DepngramKnLearner, folds: list[list[Batch]]) -> list[list[Batch]]:
+        batches = [batch for fold in folds for batch in fold]
+        if self.settings.init == "trees":
+            heads = given_heads(learner.data.train, learner.train.lengths)
+            for batch in batches:
+                padded = heads.padded(batch.rows, 0)
+                batch.columns["heads"] = pad(padded, (0, 0, 1, batch.length + 1 - len(padded)))
+        while len(self.table.events) <= self.settings.order:
+            deepen(self.table, batches, self.shape, self.runtime)
+        return [self._looked_up(fold) for fold in folds]
+
+    def _index_likely(self, folds: list[list[Batch]]) -> list[list[Batch]]:
+        """Index only the chains whose posterior under the order below reaches `prune`."""
+        depth, device = self.settings.order, self.runtime.device
+
+        def mark(fold: int, batch: Batch) -> Batch:
+            chains = self.shape(batch.length)
+            batch = chains.layout.look_up(self.table, batch)
+            found = self.first_posteriors(fold, batch)
+            contexts, events = chains.used(depth, batch.lengths)
+            # What the order below has pruned stays pruned.
+            top, below = chains.layout.top, depth - 1
+            contexts &= take(batch[f"contexts{below}"], top.shorter_context) < len(
+                self.table.contexts[below]
+            )
+            events &= take(batch[f"events{below}"], top.shorter_event) < len(
+                self.table.events[below]
+            )
+            wanted = {
+                f"wanted_contexts{depth}": contexts
+                & (found.decisions.sum(1) >= self.settings.prune),
+                f"wanted_events{depth}": events & (found.words >= self.settings.prune),
+            }
+            return batch.having(batch.columns | wanted)
+
+        folds = [list(indexed(partial(mark, k), fold, device)) for k, fold in enumerate(folds)]
+        deepen(self.table, [batch for fold in folds for batch in fold], self.shape, self.runtime)
+        return [self._looked_up(folds.pop(0)) for _ in range(len(folds))]
+
+
+def _posteriors(chains: Chains, factors: Tensor, batch: Batch) -> Posteriors:
+    log_probs, used = expectations(chains.plan, factors, batch.lengths)
+    top, is_word = chains.layout.top, chains.dependent > 0
+    contexts = len(top.shorter_context)
+    decisions = total_by(2 * top.context + is_word, used, 2 * contexts).view(contexts, 2, -1)
+    decisions *= chains.chooses[:, None, None]
+    return Posteriors(log_probs, used * is_word[:, None], decisions)

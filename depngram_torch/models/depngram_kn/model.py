@@ -1,0 +1,37 @@
+"""The settings of `depngram_kn`. It scores as any dependency N-gram model does."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from depngram_torch.chart.projective import Projective
+from depngram_torch.counts.expected import named_smoothing
+from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.model import DependencyModel
+from depngram_torch.models.dependency.settings import ChainSettings, check_folds
+
+Init = Literal["uniform", "chain", "harmonic", "trees"]
+
+
+@dataclass(frozen=True)
+class DepngramKnSettings(ChainSettings):
+    init: Init = "uniform"
+    folds: int = 4
+    prune: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_folds(self.folds)
+        if not 0 <= self.prune <= 1:
+            raise UserError(f"model.prune={self.prune} is not a probability; use 0 to 1.")
+
+    def grammar(self, length: int) -> Projective:
+        return Projective(length, self.order, self.direction, stops=True, valence=True)
+
+    def named_weights(self, weights: Tensor) -> dict[str, float]:
+        return named_smoothing(weights)
+
+
+class DepngramKnModel(DependencyModel[DepngramKnSettings]):
+    kind = "depngram_kn"
