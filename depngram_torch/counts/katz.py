@@ -1,0 +1,98 @@
+"""Katz back-off (Katz 1987): Good-Turing discounts, with a cut-off for rare N-grams."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.table import CountTable
+from depngram_torch.text.vocabulary import BOS
+
+RELIABLE_ABOVE = 5  # Katz's k: larger counts are not discounted
+FALLBACK_DISCOUNT = 0.5  # taken off a count whose Good-Turing estimate fails
+NO_MASS = 1e-10  # what rounding may leave of a probability of zero
+
+
+def good_turing(counts: Tensor) -> Tensor:
+    """Whole `counts` after Katz's discounts, in float64.
+
+    r becomes (r* - r c) / (1 - c), where r* = (r+1) n_(r+1) / n_r and c = (k+1) n_(k+1) / n_1.
+    """
+    k = RELIABLE_ABOVE
+    n = torch.bincount(counts.clamp(max=k + 2), minlength=k + 3).double()[1 : k + 2]
+    r = torch.arange(1, k + 1).to(n)
+    common = (k + 1) * n[k] / n[0]
+    lost = r - ((r + 1) * n[1:] / n[:-1] - r * common) / (1 - common)
+    lost = lost.where((lost > 0) & (lost < r) & (common < 1), FALLBACK_DISCOUNT)
+    return counts - take(torch.nn.functional.pad(lost, (1, 1)), counts.clamp(max=k + 1))
+
+
+def estimate(
+    history: Sequence[Tensor],
+    words: Tensor,
+    unigram_counts: Tensor,
+    cutoff: int = 1,
+    dtype: torch.dtype = torch.float32,
+) -> BackoffModel:
+    """The Katz model of [occurrences] of `words` after `history`, the nearest word first.
+
+    It backs off to `unigram_counts` [vocabulary]. N-grams seen under `cutoff` times are removed.
+    """
+    table = CountTable.build(len(unigram_counts), history, words)
+    table.events[0] = torch.arange(len(unigram_counts), device=words.device)
+    probs = [_unigram(unigram_counts)]
+    backoffs = [probs[0].new_ones(1)]
+    for depth, contexts in enumerate(table.find_contexts(history)[1:], 1):
+        size = len(table.events[depth])
+        counts = torch.bincount(table.find_events(depth, contexts, words), minlength=size)[:size]
+        shorter = take(probs[-1], table.shorter_events(depth))
+        found = _back_off(table.event_contexts(depth), counts, counts >= cutoff, shorter)
+        probs.append(found[0])
+        backoffs.append(found[1])
+    _drop_removed(table, probs, backoffs)
+    return BackoffModel(
+        table, [p.log().to(dtype) for p in probs], [b.log().to(dtype) for b in backoffs]
+    )
+
+
+def _unigram(counts: Tensor) -> Tensor:
+    """The freed mass is spread evenly, so that an unknown word is about as likely as a rare one."""
+    probs = good_turing(counts)
+    probs /= max(int(counts.sum()), float(probs.sum()) + FALLBACK_DISCOUNT)
+    probs += (1 - probs.sum()) / (len(probs) - 1)
+    probs[BOS] = 0
+    return probs
+
+
+def _back_off(
+    contexts: Tensor, counts: Tensor, kept: Tensor, shorter: Tensor
+) -> tuple[Tensor, Tensor]:
+    """p [events], which is 0 where removed, and b [contexts].
+
+    b(h) = (1 - Σ p(w | h)) / (1 - Σ p(w | h shortened)), both over the words kept after h.
+    """
+    size = int(contexts[-1]) + 1 if len(contexts) else 0
+    discounted = good_turing(counts) * kept
+    stays = total_by(contexts, discounted, size)
+    totals = total_by(contexts, counts.double(), size)
+    totals += stays == totals  # only large counts: one more sighting leaves room for new words
+    unseen = 1 - total_by(contexts, shorter * kept, size)
+    complete = unseen < NO_MASS  # every word was seen here, so there is none to back off to
+    totals = stays.where(complete, totals)
+    return discounted / take(totals, contexts), ((1 - stays / totals) / unseen).where(~complete, 1)
+
+
+def _drop_removed(table: CountTable, probs: list[Tensor], backoffs: list[Tensor]) -> None:
+    """Take the removed events out of the table, and the contexts that are left with none."""
+    numbers = table.contexts[0]  # the new number of each context one symbol shorter
+    for depth in range(1, table.depth + 1):
+        kept = probs[depth] > 0
+        contexts, outcomes = table.event_contexts(depth)[kept], table.event_outcomes(depth)[kept]
+        used = torch.bincount(contexts, minlength=len(table.contexts[depth])) > 0
+        shorter = take(numbers, table.shorter_contexts(depth))
+        table.contexts[depth] = table.key(shorter, table.contexts[depth] % table.base)[used]
+        numbers = used.cumsum(0) - 1
+        table.events[depth] = table.key(take(numbers, contexts), outcomes)
+        probs[depth], backoffs[depth] = probs[depth][kept], backoffs[depth][used]
