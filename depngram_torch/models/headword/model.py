@@ -1,0 +1,95 @@
+"""The trained headword model."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.keys import take
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import Decode, LanguageModel, Stored, Text
+from depngram_torch.models.headword.headwords import batches, headwords_of
+from depngram_torch.models.headword.lexicon import Lexicon
+from depngram_torch.models.headword.parser import parse
+from depngram_torch.models.headword.scorer import Scorer, Weights
+from depngram_torch.models.headword.settings import HeadwordSettings
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Linkage, Sentence, Tree
+from depngram_torch.text.vocabulary import Vocabulary
+
+
+class HeadwordModel(LanguageModel[HeadwordSettings]):
+    """Its score is ln P(W | D) + PW ln P(D | W), which does not sum to 1 over sentences."""
+
+    kind = "headword"
+    measure = "entropy"
+
+    def __init__(
+        self,
+        settings: HeadwordSettings,
+        vocabulary: Vocabulary,
+        preprocessing: Preprocessing,
+        scorer: Scorer,
+        weights: Weights,
+        lexicon: Lexicon,
+    ) -> None:
+        super().__init__(settings, vocabulary, preprocessing)
+        self.scorer = scorer
+        self.weights = weights
+        self.lexicon = lexicon
+
+    def link(self, sentences: Sequence[Text]) -> list[Linkage]:
+        """The links between each sentence's headwords; none past the length limit."""
+        read = self.read(sentences)
+        linkages = [Linkage(sentence.words, [], []) for sentence in read]
+        corpus = self.vocabulary.encode([s.tokens if self.takes(s) else [] for s in read])
+        is_headword = self.scorer.is_headword.cpu()
+        positions = torch.arange(corpus.words) - corpus.starts.repeat_interleave(corpus.lengths) + 1
+        positions = positions[take(is_headword, corpus.ids)].to(self.scorer.trigram.device)
+        for batch in batches(headwords_of(corpus, is_headword), positions.device):
+            strengths = self.scorer.links.strengths(batch)
+            links = parse(strengths).links
+            left, right, rows = links.nonzero(as_tuple=True)
+            ends = (positions[batch.places[end, rows]] for end in (left, right))
+            columns = batch.rows[rows], *ends, strengths[links]
+            for row, first, second, prob in zip(*(c.tolist() for c in columns), strict=True):
+                linkages[row].links.append((first, second))
+                linkages[row].link_probs.append(prob)
+        return linkages
+
+    def corpus_scores(self, corpus: Corpus) -> Tensor:
+        """[sentences]: the score of word ids, whatever their length."""
+        return self.scorer.terms(corpus).scores(self.weights)
+
+    def summary(self) -> dict[str, Any]:
+        counted = super().summary()["parameters"] + 2 * len(self.scorer.links.pairs)
+        return {"parameters": counted, "weights": self.weights._asdict()}
+
+    def tensors(self) -> dict[str, Tensor]:
+        weights = torch.tensor(self.weights, dtype=torch.float64)
+        return {**self.scorer.tensors(), **self.lexicon.tensors(), "weights": weights}
+
+    def strings(self) -> dict[str, list[str]]:
+        return self.lexicon.strings()
+
+    @classmethod
+    def restore(cls, stored: Stored[HeadwordSettings]) -> Self:
+        text = stored.vocabulary, stored.preprocessing
+        return cls(
+            stored.settings,
+            *text,
+            Scorer.from_tensors(stored.tensors, stored.settings.link_smoothing),
+            Weights(*stored.tensors["weights"].tolist()),
+            Lexicon.restore(stored.tensors, stored.strings, *text),
+        )
+
+    def _log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return self.corpus_scores(self.vocabulary.encode([s.tokens for s in sentences]))
+
+    def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        raise UserError(
+            "A headword model has undirected links in place of a tree; "
+            "use model.link(), or task=parse with format=text or format=html."
+        )
