@@ -1,0 +1,113 @@
+"""Kana to kanji: the trigram's best paths through a lattice, rescored by the headword model."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel
+from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
+from depngram_torch.models.headword.lexicon import kana_of, units
+from depngram_torch.models.headword.model import HeadwordModel
+from depngram_torch.tasks.error_rates import Tally, count_errors
+from depngram_torch.tasks.nbest import Hypothesis, NBest
+from depngram_torch.text.sentence import Sentence
+
+logger = logging.getLogger(__name__)
+
+PATHS_AT_ONCE = 20_000
+TIE = 1e-9  # scores this close differ only by rounding, and the trigram's order decides
+
+
+class Line(NamedTuple):
+    number: int
+    kana: str
+    reference: str | None = None
+
+    @classmethod
+    def of(cls, sentence: Sentence, source: str = "the input") -> "Line":
+        """A line of plain text is kana. A CoNLL-U sentence is its own reference."""
+        if not sentence.block:
+            return cls(sentence.line, spelt(sentence))
+        if not sentence.readings:
+            raise UserError(
+                f"{source}, line {sentence.line}: this sentence has no Reading=; "
+                "add its readings, or give lines of kana."
+            )
+        return cls(sentence.line, kana_of(sentence), spelt(sentence))
+
+
+@dataclass(frozen=True)
+class Conversion:
+    nbest: NBest  # in the trigram's order, with the trigram's scores
+    chosen: int
+    too_long: bool  # to be rescored, or even to be converted
+
+    @property
+    def text(self) -> str:
+        return self.nbest.hypotheses[self.chosen].text
+
+    def add_to(self, tally: Tally) -> None:
+        if (reference := self.nbest.reference) is not None:
+            errors = count_errors(reference, [h.text for h in self.nbest.hypotheses], tally.unit)
+            tally.add(reference, errors, 0, self.chosen)
+
+
+def spelt(sentence: Sentence) -> str:
+    """Plain text keeps its spaces; the words of CoNLL-U are run together."""
+    return ("" if sentence.block else " ").join(sentence.words)
+
+
+def converter(model: LanguageModel[Any]) -> HeadwordModel:
+    """`model`, if it can convert."""
+    if not isinstance(model, HeadwordModel):
+        raise model.cannot("convert kana", "headword")
+    if not len(model.lexicon):
+        raise UserError(
+            "This model has no readings to convert with; "
+            "train it on CoNLL-U that has Reading= in its last column."
+        )
+    return model
+
+
+def convert(model: HeadwordModel, lines: Sequence[Line], count: int = 100) -> Iterator[Conversion]:
+    """One conversion a line, chosen from its `count` best paths."""
+    size = max(1, PATHS_AT_ONCE // count)
+    for start in range(0, len(lines), size):
+        yield from _convert(model, lines[start : start + size], count)
+
+
+def _convert(model: HeadwordModel, lines: Sequence[Line], count: int) -> Iterator[Conversion]:
+    typed = [units(line.kana) for line in lines]
+    fitting = [pieces if len(pieces) <= MAX_UNITS else [] for pieces in typed]
+    paths = best_paths(fitting, model.lexicon, model.scorer.trigram, count)
+    too_long = torch.zeros(len(lines), dtype=torch.bool)
+    too_long[paths.lines[paths.corpus.lengths > (model.length_limit or torch.inf)]] = True
+    rows = (~too_long[paths.lines]).nonzero().flatten()
+    scores = paths.scores.clone()
+    scores[rows] = model.corpus_scores(paths.corpus.select(rows)).cpu() + paths.reading_scores[rows]
+    hypotheses = map(_hypothesis, paths.spellings, paths.scores.tolist())
+    by_line = scores.split(torch.bincount(paths.lines).tolist())
+    for line, pieces, rescored, long in zip(lines, typed, by_line, too_long.tolist(), strict=True):
+        found = [next(hypotheses) for _ in range(len(rescored))]
+        if len(pieces) > MAX_UNITS:
+            found, long = [Hypothesis(line.kana, 0.0)], True
+            logger.warning(
+                f"Line {line.number} has over {MAX_UNITS:,} characters, so it is left as it is; "
+                "split it into sentences."
+            )
+        elif long:
+            logger.warning(
+                f"Line {line.number} can be read as over {model.length_limit} words, so it keeps "
+                "the trigram's choice; split it, or raise length_limit."
+            )
+        chosen = int((rescored >= rescored.max() - TIE).nonzero()[0])
+        yield Conversion(NBest(line.number, found, line.reference), chosen, long)
+
+
+def _hypothesis(spellings: list[str], score: float) -> Hypothesis:
+    tokens = (spelling.lstrip(" ").replace(" ", "\xa0") for spelling in spellings)
+    return Hypothesis("".join(spellings), score, " ".join(tokens))

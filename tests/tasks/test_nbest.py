@@ -1,0 +1,120 @@
+import gzip
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from depngram_torch.errors import UserError
+from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines
+from depngram_torch.tasks.nbest_kaldi import read_kaldi
+
+LISTS = [
+    NBest("é-1", [Hypothesis("can't", -1.5, "ca n't"), Hypothesis("", -2.0)], "can't"),
+    NBest(7, [Hypothesis("a\u2028b \ud800", 0.0)]),
+]
+KALDI = {
+    "text": "u-1-1 a  b\nv-1\n\nu-1-2\ta c\n",
+    "ac_cost": "u-1-2 20\nu-1-1 10\nv-1 0\n",
+    "lm_cost": "u-1-1 1\nu-1-2 2.5e0 \nv-1 3\n",
+    "ref": "v\nu-1 a c\nunused x\n",
+}
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("lists")
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.encode(),
+        lambda text: text.replace("\n", "\r\n\r\n").encode("utf-16"),
+        lambda text: gzip.compress(text.encode("utf-8-sig")),
+    ],
+)
+def test_written_lists_are_read_back_however_they_were_saved(tmp_path, saved):
+    (tmp_path / "lists").write_bytes(saved("\n".join(nbest.to_json() for nbest in LISTS)))
+    assert read_json_lines(str(tmp_path / "lists")) == LISTS
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("utt-1 a b", "not valid JSON"),
+        ("[" * 100_000, "not valid JSON"),
+        ("[]", '"hyps"'),
+        ('{"hyps": ["a"]}', 'hypothesis 1 has no string under "text"'),
+        ('{"hyps": [{"text": "a"}]}', '"score"'),
+        ('{"hyps": [{"text": "a", "score": NaN}]}', '"score"'),
+        ('{"hyps": [{"text": "a", "score": 1, "tokens": 3}]}', '"tokens"'),
+        ('{"hyps": [], "ref": 3}', '"ref"'),
+    ],
+    ids=range(8),
+)
+def test_a_bad_list_names_its_line(tmp_path, line, cause):
+    (tmp_path / "lists").write_text(f"{LISTS[0].to_json()}\n\n{line}\n", encoding="utf-8")
+    with pytest.raises(UserError, match=f"line 3: .*{cause}"):
+        read_json_lines(str(tmp_path / "lists"))
+
+
+def write(folder, files):
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    return folder
+
+
+def test_kaldi_costs_are_negated_scaled_and_matched_by_key(tmp_path):
+    assert read_kaldi(write(tmp_path, KALDI), acoustic_scale=0.1) == [
+        NBest("u-1", [Hypothesis("a b", -2.0), Hypothesis("a c", -4.5)], "a c"),
+        NBest("v", [Hypothesis("", -3.0)], ""),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"text": "u-1 a"}, "it needs"),
+        ({"text": "", "score": ""}, "is empty"),
+        ({"text": "u a", "score": "u 1"}, "has no rank"),
+        ({"text": "u-1 a\nu-1 b", "score": "u-1 1"}, "line 2: .* on line 1 too"),
+        ({"text": "u-1 a\nu-2 b", "score": "u-1 1"}, "score has no line for 'u-2'"),
+        ({"text": "u-1 a", "score": "u-1 1\nu-2 1"}, "text has no line for 'u-2'"),
+        ({"text": "u-1 a", "score": "u-1 1,5"}, "line 1: '1,5' is not a finite number"),
+        ({"text": "u-1 a", "score": "u-1 1", "ref": "v a"}, "ref has no line for 'u'"),
+    ],
+)
+def test_bad_kaldi_files_are_named(tmp_path, files, cause):
+    with pytest.raises(UserError, match=cause):
+        read_kaldi(write(tmp_path, files))
+
+
+SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3)
+HYPOTHESES = st.fixed_dictionaries({}, optional=dict.fromkeys(["text", "score", "tokens"], SCALARS))
+RECORDS = st.fixed_dictionaries(
+    {"hyps": st.lists(HYPOTHESES | SCALARS, max_size=2) | SCALARS},
+    optional={"id": SCALARS, "ref": SCALARS},
+)
+TABLES = st.lists(st.sampled_from(["u-1", "u-2", "u", " ", "\t", "\n", "-3", "nan", "é"]))
+
+
+def read_or_refuse(read):
+    try:
+        lists = read()
+    except UserError as error:
+        assert len(str(error).splitlines()) <= 2
+    else:
+        assert lists and all(nbest.hypotheses and nbest.to_json().encode() for nbest in lists)
+
+
+@given(st.binary() | RECORDS.map(lambda record: json.dumps(record).encode()))
+def test_any_file_gives_lists_or_a_clear_error(scratch, content):
+    (scratch / "any").write_bytes(content)
+    read_or_refuse(lambda: read_json_lines(str(scratch / "any")))
+
+
+@given(st.sampled_from(list(KALDI)), st.binary() | TABLES.map(lambda t: "".join(t).encode()))
+def test_any_kaldi_file_gives_lists_or_a_clear_error(scratch, name, content):
+    (write(scratch, KALDI) / name).write_bytes(content)
+    read_or_refuse(lambda: read_kaldi(scratch))
