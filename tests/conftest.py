@@ -1,4 +1,4 @@
-"""Fixtures that run the two commands inside the test's process."""
+"""Shared fixtures, above all the two commands, run inside the test's process."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from depngram_torch.cli import evaluate, train
+from tests import toy
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -53,6 +54,12 @@ def evaluate_cli(capsys, tmp_path, monkeypatch):
     """`evaluate.py`, with `tmp_path` as the working directory."""
     monkeypatch.chdir(tmp_path)
     return _command(evaluate.main, capsys)
+
+
+@pytest.fixture
+def toy_model(monkeypatch):
+    """Makes `model="toy"` known."""
+    toy.install(monkeypatch)
 
 
 @pytest.fixture(scope="session")

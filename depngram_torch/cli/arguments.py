@@ -17,6 +17,7 @@ from hydra.errors import HydraException
 from depngram_torch.errors import UserError
 
 DATA_KEYS = ("data.train", "data.dev", "data.test")
+FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
 PATH_KEYS = {
     *DATA_KEYS,
     *("resume", "hydra.run.dir", "hydra.sweep.dir"),

@@ -8,7 +8,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from depngram_torch.cli.arguments import DATA_KEYS, Arguments, key_of, quoted
+from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
 from depngram_torch.training.folder import RunFolder
@@ -26,7 +26,7 @@ def write(folder: Path, config: DictConfig) -> None:
         path = OmegaConf.select(config, key)
         if isinstance(path, str) and Path(path).is_file():
             overrides[key] = f"{key}={quoted(str(Path(path).absolute()))}"
-    lasting = [value for key, value in overrides.items() if key not in ("resume", "overwrite")]
+    lasting = [value for key, value in overrides.items() if key not in FOLDER_KEYS]
     atomic.write_text(folder / OVERRIDES, yaml.safe_dump(lasting, allow_unicode=True))
     atomic.write_text(folder / CONFIG, OmegaConf.to_yaml(config))
 

@@ -7,22 +7,18 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from depngram_torch.cli import app, console, record, summary, sweep
-from depngram_torch.cli.arguments import Arguments
+from depngram_torch.cli.arguments import FOLDER_KEYS, Arguments
 from depngram_torch.errors import UserError
-from depngram_torch.runtime.atomic import read_json
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import checked
 from depngram_torch.training.folder import RunFolder
-
-if TYPE_CHECKING:  # PyTorch is imported late, so that --help and typing errors are quick
-    from depngram_torch.training.config import RunConfig
 
 logger = logging.getLogger(__name__)
 
@@ -47,9 +43,7 @@ def job(config: DictConfig) -> float | None:
     metrics: dict[str, Any] = {}
     with console.messages(), console.exiting():
         if Placement.from_environment().rank:
-            resumed = RunFolder(Path(config.resume)) if config.resume else None
-            if not (resumed and resumed.finished):
-                _train(app.plain(config), resumed)
+            _train(app.plain(config), RunFolder(Path(config.resume)) if config.resume else None)
         elif hydra.mode == RunMode.MULTIRUN:
             with sweep.job() as metrics:
                 metrics |= _train_in(folder, config)
@@ -68,11 +62,6 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
         if resume and overwrite:
             raise UserError("resume= goes on with a run and overwrite=true drops it; give one.")
         stack.enter_context(folder.claimed(may_hold_work=resume or overwrite))
-        if resume and folder.finished:
-            folder.refuse_changes(_checked(keys).spelt())
-            folder.drop_state()
-            logger.info(f"The run in {folder.path} has already finished.")
-            return read_json(folder.metrics)
         # Where nothing can be lost, record the command at once: reading the text may take long.
         fresh = not folder.holds_work and not (resume and record.exists(folder.path))
         if fresh:
@@ -102,18 +91,14 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
 def _train(
     keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
+    # PyTorch is imported late, so that --help and typing errors are quick.
     from depngram_torch.text.dataset import load_dataset
+    from depngram_torch.training.config import RunConfig
     from depngram_torch.training.run import run
 
-    config = _checked(keys)
+    config = RunConfig.from_keys({key: keys[key] for key in keys if key not in FOLDER_KEYS})
     read_data = partial(load_dataset, config.data, config.longest)
     return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
-
-
-def _checked(keys: dict[str, Any]) -> "RunConfig":
-    from depngram_torch.training.config import RunConfig
-
-    return RunConfig.from_keys({k: v for k, v in keys.items() if k not in ("resume", "overwrite")})
 
 
 def _near(path: Path) -> Path:

@@ -28,6 +28,13 @@ class RunFolder:
         self.metrics = path / "metrics.json"  # written last
 
     @property
+    def began(self) -> bool:
+        """Whether there is a run to go on with. Work without a description is not given up."""
+        if self.holds_work and not self.description.exists():
+            raise UserError(f"{self.path} has no run.json to resume from; start a new run.")
+        return self.description.exists()
+
+    @property
     def finished(self) -> bool:
         return self.metrics.exists() and self.model.exists()
 
@@ -65,9 +72,7 @@ class RunFolder:
             path.unlink(missing_ok=True)
         atomic.write_json(self.description, {"settings": settings, "sentences": sentences})
 
-    def refuse_changes(
-        self, settings: Mapping[str, Any], sentences: Mapping[str, str] | None = None
-    ) -> None:
+    def refuse_changes(self, settings: Mapping[str, Any], sentences: Mapping[str, str]) -> None:
         began = atomic.read_json(self.description)
         if not all(isinstance(began.get(part), dict) for part in ("settings", "sentences")):
             raise atomic.damaged(self.description, "it does not describe a run")
@@ -77,7 +82,7 @@ class RunFolder:
                     f"The run in {self.path} began with {key}={before}, not {value}; "
                     "set it back, or start a new run."
                 )
-        for split, checksum in (sentences or {}).items():
+        for split, checksum in sentences.items():
             if began["sentences"].get(split) != checksum:
                 raise UserError(
                     f"The {split} sentences have changed since the run in {self.path} began; "

@@ -1,11 +1,11 @@
 """The one training loop: each stage in turn, keeping the iteration that is best on dev."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from depngram_torch.models.learner import Budget, Learner
 from depngram_torch.training.monitor import Monitor
-from depngram_torch.training.progress import History, Progress
+from depngram_torch.training.progress import Checkpoints, History, Progress
 
 
 def run_stages(
@@ -13,16 +13,16 @@ def run_stages(
     budgets: Sequence[Budget],
     progress: Progress,
     monitor: Monitor,
-    save: Callable[[], None],
+    checkpoints: Checkpoints,
 ) -> None:
-    """Takes `progress` from wherever it stands to the end, calling `save` after each iteration."""
+    """Takes `progress` from wherever it stands to the end, saving it after each iteration."""
     for number, budget in enumerate(budgets):
         if number == len(progress.stages):
             progress.stages.append(History(budget.name))
             progress.kept.append({})
         if not progress.stages[number].finished:
             with monitor.stage(budget, progress.stages[number].done):
-                _run_stage(learner, budget, progress, monitor, save)
+                _run_stage(learner, budget, progress, monitor, checkpoints)
 
 
 def _run_stage(
@@ -30,7 +30,7 @@ def _run_stage(
     budget: Budget,
     progress: Progress,
     monitor: Monitor,
-    save: Callable[[], None],
+    checkpoints: Checkpoints,
 ) -> None:
     history = progress.stages[-1]
     stage = learner.stage(progress.kept[:-1], budget.iterations)
@@ -45,4 +45,4 @@ def _run_stage(
         progress.state = {} if history.finished else dict(step.state)
         monitor.end_iteration(history, step.scalars)
         del step  # a result that is not kept may be gigabytes
-        save()
+        checkpoints.save(progress)

@@ -3,23 +3,37 @@
 import logging
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from tqdm import tqdm
 
+from depngram_torch.display.text import format_tree
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.learner import Budget
+from depngram_torch.models.registry import family
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.board import Board
+from depngram_torch.training.config import RunConfig
+from depngram_torch.training.folder import RunFolder
 from depngram_torch.training.progress import History
 
 logger = logging.getLogger(__name__)
 
+FINAL_FIGURES = ("perplexity", "perplexity_with_eos", "entropy")
+SHOWN_PARSES, SHOWN_LENGTH = 5, 20
+
 
 class Monitor:
-    def __init__(self, data: Dataset, measure: str, board: Board | None, visible: bool) -> None:
+    def __init__(
+        self, config: RunConfig, data: Dataset, folder: RunFolder | None, visible: bool
+    ) -> None:
+        self.config = config
+        self.measure = family(config.kind).model.measure
         self.words = sum(map(len, data.train))
-        self.measure = measure
-        self.board = board
+        self.examples = [s for s in data.dev if len(s) <= SHOWN_LENGTH][:SHOWN_PARSES]
+        self.board = Board(folder.path) if folder else None
         self.visible = visible
         logger.info(
             f"Training on {len(data.train):,} sentences ({self.words:,} words, "
@@ -54,3 +68,13 @@ class Monitor:
         if self.board:
             curves = {**figures, **scalars, "words_per_second": self.words / seconds}
             self.board.scalars({f"{history.name}/{n}": v for n, v in curves.items()}, history.done)
+
+    def end_run(self, model: LanguageModel[Any], metrics: Mapping[str, Any]) -> None:
+        if not self.board:
+            return
+        with suppress(UserError):  # not every model has trees
+            for number, tree in enumerate(model.parse(self.examples) if self.examples else [], 1):
+                self.board.verbatim(f"dev_parses/{number}", format_tree(tree), 0)
+        names = [f"{split}_{name}" for split in ("dev", "test") for name in FINAL_FIGURES]
+        figures = {name: metrics[name] for name in (*names, "seconds") if name in metrics}
+        self.board.hparams(self.config.spelt(), figures)

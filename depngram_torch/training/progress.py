@@ -1,6 +1,8 @@
 """How far a run has come, and its copy on disk."""
 
+import time
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 
 import torch
 
@@ -46,7 +48,6 @@ class Progress:
     stages: list[History] = field(default_factory=list)
     kept: list[State] = field(default_factory=list)  # each stage's best result so far
     state: State = field(default_factory=dict)
-    seconds: float = 0.0  # spent by earlier processes
 
 
 class Checkpoints:
@@ -55,47 +56,56 @@ class Checkpoints:
     So a run that is cut short at any moment leaves either the old state or the new one.
     """
 
-    def __init__(self, folder: RunFolder) -> None:
-        self.folder = folder
+    def __init__(self, folder: RunFolder | None, started: float) -> None:
+        self.folder = folder  # without one, nothing is saved
+        self.started = started
         self.checksums: dict[str, str] = {}
 
-    def save(self, progress: Progress, seconds: float) -> None:
+    def seconds(self) -> float:
+        """Spent on the run, by this process and by those that it goes on from."""
+        return time.perf_counter() - self.started
+
+    def save(self, progress: Progress) -> None:
+        if not self.folder:
+            return
         wanted = dict(zip(_result_files(progress), progress.kept, strict=True))
         if not progress.stages[-1].finished:
             wanted[_state_file(progress)] = progress.state
         self.checksums = {
-            name: self.checksums.get(name) or self._write(name, tensors)
+            name: self.checksums.get(name) or _write(self.folder.state / name, tensors)
             for name, tensors in wanted.items()
         }
         stages = [asdict(stage) for stage in progress.stages]
-        record = {"stages": stages, "seconds": seconds, "sha256": self.checksums}
+        record = {"stages": stages, "seconds": self.seconds(), "sha256": self.checksums}
         atomic.write_json(self.folder.progress, record)
         for path in self.folder.state.glob("stage*.safetensors*"):
             if path.name not in wanted:
                 path.unlink()
 
     def load(self, device: torch.device) -> Progress:
-        if not self.folder.progress.exists():
+        if not self.folder or not self.folder.progress.exists():
             return Progress()
-        record = atomic.read_json(self.folder.progress)
+        record, state = atomic.read_json(self.folder.progress), self.folder.state
         try:
             self.checksums = record["sha256"]
-            progress = Progress([History(**s) for s in record["stages"]], seconds=record["seconds"])
-            progress.kept = [self._read(name, device) for name in _result_files(progress)]
+            self.started -= record["seconds"]
+            progress = Progress([History(**stage) for stage in record["stages"]])
+            progress.kept = [self._read(state / name, device) for name in _result_files(progress)]
             if not progress.stages[-1].finished:
-                progress.state = self._read(_state_file(progress), device)
+                progress.state = self._read(state / _state_file(progress), device)
         except (KeyError, IndexError, TypeError) as error:
             raise atomic.damaged(self.folder.progress, "it does not describe a run") from error
         return progress
 
-    def _write(self, name: str, tensors: State) -> str:
-        with atomic.replacing(self.folder.state / name) as draft:
-            return write_tensors(draft, tensors)
-
-    def _read(self, name: str, device: torch.device) -> State:
+    def _read(self, path: Path, device: torch.device) -> State:
         # A copy is aligned as a fresh tensor is, which matrix products need to give the same bits.
-        tensors = read_tensors(self.folder.state / name, self.checksums[name], torch.device("cpu"))
+        tensors = read_tensors(path, self.checksums[path.name], torch.device("cpu"))
         return {key: tensor.to(device, copy=True) for key, tensor in tensors.items()}
+
+
+def _write(path: Path, tensors: State) -> str:
+    with atomic.replacing(path) as draft:
+        return write_tensors(draft, tensors)
 
 
 def _result_files(progress: Progress) -> list[str]:

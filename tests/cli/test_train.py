@@ -1,0 +1,147 @@
+import csv
+import json
+import shutil
+import signal
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from depngram_torch.cli.catalogue import CONFIGS
+from depngram_torch.models.registry import KINDS, family
+from depngram_torch.settings import from_mapping
+from depngram_torch.text.dataset import DataSettings
+from depngram_torch.training.monitor import Monitor
+
+
+@pytest.fixture
+def train(train_cli, tiny_path):
+    shutil.copy(tiny_path, "mes données.txt")
+    splits = [f"data.{split}=mes données.txt" for split in ("train", "dev", "test")]
+    return lambda *words: train_cli(*splits, "model.order=2", "train.iterations=3", *words)
+
+
+def metrics_in(folder):
+    return json.loads((Path(folder) / "metrics.json").read_text())
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def table_in(folder):
+    with (Path(folder) / "results.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_run_says_where_it_is_and_shows_parses(train):
+    done = train()
+    (folder,) = Path("outputs").glob("*/*")
+    assert f"checkpoint={folder}" in done.out
+    assert f"{metrics_in(folder)['test_perplexity']:.3f}" in done.out
+    assert "order2 3: train perplexity" in (folder / "train.log").read_text()
+    parse = EventAccumulator(str(folder)).Reload().Tensors("dev_parses/1/text_summary")
+    assert b"barks" in parse[0].tensor_proto.string_val[0]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_resume_alone_goes_on_from_another_directory(train, train_cli, monkeypatch, number):
+    def interrupt(monitor, history, scalars):
+        if history.done == 2:
+            if number == signal.SIGINT:  # which a background job would ignore
+                raise KeyboardInterrupt
+            signal.raise_signal(number)
+
+    train("hydra.run.dir=whole", "model.direction=left")
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "end_iteration", interrupt)
+        done = train("hydra.run.dir=cut short é", "model.direction=left")
+    assert done.status == 128 + number
+    assert "resume='cut short é'" in done.err
+    monkeypatch.chdir("whole")
+    changed = train_cli("resume=../cut short é", "model.direction=right")
+    assert "began with model.direction=left" in changed.refusal
+    assert "resuming after iteration 1" in train_cli("resume=../cut short é").err
+    for name in ("model.json", "model.safetensors"):
+        assert Path("../cut short é", name).read_bytes() == Path(name).read_bytes()
+
+
+def test_one_command_can_start_go_on_or_find_the_run_done(train):
+    words = ("hydra.run.dir=run", "resume=run")
+    assert train(*words).status == 0
+    before = snapshot("run")
+    again = train(*words)
+    assert (again.status, snapshot("run")) == (0, before)
+    assert "already finished" in again.err
+
+
+def test_a_refused_run_changes_nothing_in_the_folder(train):
+    train("hydra.run.dir=run")
+    before = snapshot("run")
+    assert "overwrite=true" in train("hydra.run.dir=run", "seed=1").refusal
+    assert "not exist" in train("hydra.run.dir=run", "overwrite=true", "data.dev=typo").refusal
+    assert snapshot("run") == before
+
+
+def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
+    assert train("-m", "train.iterations=1,2", "hydra.sweep.dir=même").status == 0
+    rows = table_in("même")
+    assert [row["train.iterations"] for row in rows] == ["1", "2"]
+    assert rows[1]["test_perplexity"] == f"{metrics_in('même/1')['test_perplexity']:.3f}"
+    assert "warning" not in rows[0]
+    done = train("-m", "data.min_count=1,2,0", "hydra.sweep.dir=other")
+    warnings = [row["warning"] for row in table_in("other")]
+    assert warnings[:2] == ["different vocabularies"] * 2
+    assert warnings[2].startswith("failed: data.min_count=0")
+    assert "different vocabularies" in done.out
+    assert done.status == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["model.ordr=2"], "did you mean model.order?"),
+        (["min_count=2"], "did you mean data.min_count?"),
+        (["modle=pdg"], "did you mean model?"),
+        (["model=knesser_ney"], "did you mean kneser_ney?"),
+        (["+model.extra=1"], "model.extra is not a key"),
+        (["model.order=2,3"], "add -m"),
+        (["model.order=two"], "whole number"),
+        (["model.direction=up"], "both, left, right"),
+        (["data.train=???"], "data.train is not set"),
+        (["seed=${nothing}"], "'nothing' not found"),
+        (["resume=nowhere"], "no run to resume"),
+        (["--data.train", "x"], "write data.train="),
+        (["--resolve"], "--cfg"),
+        (["hydra.run.dir=mes données.txt/run"], "Cannot use"),
+        (["device=cuda"], "use device=cpu"),
+    ],
+)
+def test_mistakes_get_a_remedy_and_leave_nothing(train, monkeypatch, words, message):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert message in train(*words).refusal
+    assert [path.name for path in Path().iterdir()] == ["mes données.txt"]
+
+
+def test_help_has_examples_and_the_chosen_models_keys(train_cli):
+    text = train_cli("model=kneser_ney", "--help").out
+    assert "depngram-train -m model.order=2,3" in text
+    assert "smoothing: kneser_ney" in text
+    assert "min_count: 1" in text
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_configs_defaults_are_those_of_python(kind):
+    settings = family(kind).settings
+    written = yaml.safe_load((CONFIGS / "model" / f"{kind}.yaml").read_text(encoding="utf-8"))
+    assert written.pop("name") == kind
+    assert written.keys() == asdict(settings()).keys()
+    assert from_mapping(settings, written) == settings()
+
+
+def test_the_data_configs_defaults_are_those_of_python():
+    written = yaml.safe_load((CONFIGS / "data" / "default.yaml").read_text(encoding="utf-8"))
+    assert written == asdict(DataSettings())
