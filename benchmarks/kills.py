@@ -2,8 +2,8 @@
 
     python benchmarks/kills.py [--kills 10] [KEY=VALUE ...]
 
-The keys go to train.py. Each moment is drawn between the first file of the run folder and the
-end of the run; SIGKILL, SIGTERM and SIGINT take turns, with SIGKILL every other time.
+The keys go to train.py. One kill in five falls between the run folder's first file and its first
+saved state, and the others between then and the end. SIGKILL takes turns with SIGTERM and SIGINT.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 TRAIN = [sys.executable, str(Path(__file__).resolve().parents[1] / "train.py")]
+STATE = Path("state", "progress.json")
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT)
 
 
@@ -37,8 +38,8 @@ def start(keys: list[str], folder: Path) -> subprocess.Popen[str]:
 
 def wait_for(path: Path, process: subprocess.Popen[str]) -> None:
     while not path.exists():
-        if process.poll():
-            sys.exit(process.communicate()[1])
+        if process.poll() is not None and not path.exists():
+            sys.exit(process.communicate()[1] + f"The run ended without writing {path.name}.")
         time.sleep(0.01)
 
 
@@ -50,7 +51,7 @@ def result(folder: Path) -> tuple[dict[str, Any], str]:
 
 
 def saved_iterations(folder: Path) -> int:
-    path = folder / "state" / "progress.json"
+    path = folder / STATE
     stages = json.loads(path.read_bytes())["stages"] if path.exists() else []
     return sum(len(stage["dev"]) for stage in stages)
 
@@ -66,13 +67,18 @@ def main() -> None:
     with TemporaryDirectory() as scratch:
         unbroken = Path(scratch, "unbroken")
         process, began = start(options.keys, unbroken), time.perf_counter()
+        wait_for(unbroken / STATE, process)
+        setup = time.perf_counter() - began
         wait_for(unbroken / "metrics.json", process)
-        span = time.perf_counter() - began
+        training = time.perf_counter() - began - setup
         process.communicate()
         while len(verdicts) < options.kills:
             folder = Path(scratch, str(time.time_ns()))
-            moment, number = moments.uniform(0, span), next(signals)
+            early = len(verdicts) % 5 == 0
+            moment, number = moments.uniform(0, setup if early else training), next(signals)
             process = start(options.keys, folder)
+            if not early:
+                wait_for(folder / STATE, process)
             time.sleep(moment)
             process.send_signal(number)
             errors = process.communicate()[1]
@@ -82,7 +88,7 @@ def main() -> None:
             subprocess.run([*TRAIN, f"resume={folder}"], check=True, capture_output=True)
             verdicts.append(result(folder) == result(unbroken))
             print(
-                f"{number.name} at {moment:5.1f} of {span:.1f} s, {saved:2} iterations saved: "
+                f"{number.name:7} with {saved:2} iterations saved: "
                 + ("same metrics and bytes" if verdicts[-1] else "DIFFERENT")
                 + (", with a traceback" if "Traceback" in errors else ""),
                 flush=True,

@@ -73,7 +73,7 @@ def unknown_choice(key: str, value: str, choices: Sequence[str]) -> UserError:
 
 def flatten(mapping: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in mapping.items():
         if isinstance(value, Mapping):
             flat |= flatten(value, f"{prefix}{name}.")

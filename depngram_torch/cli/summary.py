@@ -6,7 +6,6 @@ from typing import Any
 from depngram_torch.cli.app import command_name
 from depngram_torch.training.folder import RunFolder
 
-WITHOUT_STRUCTURE = ("kneser_ney", "arc_standard")  # give no parse of plain text
 FIGURES = {
     "dev_perplexity": "dev perplexity",
     "test_perplexity": "test perplexity",
@@ -29,7 +28,7 @@ def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
     rows["peak memory"] = f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB"
     place = shlex.quote(str(folder.path))
     evaluate = f"{command_name('evaluate')} checkpoint={place}"
-    task = "task=score" if metrics["model"] in WITHOUT_STRUCTURE else "task=parse format=text"
+    task = "task=score" if metrics["model"] == "kneser_ney" else "task=parse format=text"
     steps = [
         *([evaluate] if folder.test_set.exists() else []),
         f"echo 'we must work together .' | {evaluate} {task} input=-",

@@ -21,7 +21,10 @@ from depngram_torch.training.progress import History
 
 logger = logging.getLogger(__name__)
 
-FINAL_FIGURES = ("perplexity", "perplexity_with_eos", "entropy")
+FINAL_FIGURES = (  # few, since TensorBoard opens on them, above the curves
+    *("dev_perplexity", "test_perplexity", "test_perplexity_with_eos"),
+    *("dev_entropy", "test_entropy"),
+)
 SHOWN_PARSES, SHOWN_LENGTH = 5, 20
 
 
@@ -75,6 +78,5 @@ class Monitor:
         with suppress(UserError):  # not every model has trees
             for number, tree in enumerate(model.parse(self.examples) if self.examples else [], 1):
                 self.board.verbatim(f"dev_parses/{number}", format_tree(tree), 0)
-        names = [f"{split}_{name}" for split in ("dev", "test") for name in FINAL_FIGURES]
-        figures = {name: metrics[name] for name in (*names, "seconds") if name in metrics}
+        figures = {name: metrics[name] for name in FINAL_FIGURES if name in metrics}
         self.board.hparams(self.config.spelt(), figures)
