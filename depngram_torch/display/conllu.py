@@ -6,6 +6,7 @@ from itertools import chain
 
 from depngram_torch.display.probabilities import why_unparsed
 from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
+from depngram_torch.text.punctuation import is_punctuation
 from depngram_torch.text.sentence import Sentence, Tree
 
 # What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.
@@ -34,10 +35,14 @@ def format_conllu(tree: Tree, sentence: Sentence, tag_column: str = "upos") -> s
 def _rows(tree: Tree, tag_column: str) -> str:
     """All the word lines from one format string, which is much faster than one for each."""
     size = len(tree.words)
-    columns: list[Sequence[object]] = [range(1, size + 1), tree.words]
-    tags, link, misc = "_\t_", "_\t_", []
-    if tree.tags:
-        tags = "%s\t_" if tag_column == "upos" else "_\t%s"
+    # The format forbids an empty UPOS, and X is its tag for a word of no known class.
+    upos = ["PUNCT" if mark else "X" for mark in map(is_punctuation, tree.words)]
+    columns: list[Sequence[object]] = [range(1, size + 1), tree.words, upos]
+    tags, link, misc = "%s\t_", "_\t_", []
+    if tree.tags and tag_column == "upos":
+        columns[2] = tree.tags
+    elif tree.tags:
+        tags = "%s\t%s"
         columns.append(tree.tags)
     if tree.heads:
         link = "%d\t%s"

@@ -47,6 +47,12 @@ def test_plain_text_keeps_its_spelling_and_shows_each_probability():
     ]
 
 
+def test_untagged_text_gets_a_valid_upos():
+    sentence = Preprocessing().sentence("go !")
+    text = format_conllu(Tree(sentence.words, [0, 1], -3, -2), sentence)
+    assert word_columns(text, "upos") == [("X",), ("PUNCT",)]
+
+
 def test_predicted_tags_and_labels_fill_their_columns():
     sentence = Preprocessing().sentence("dogs bark")
     tree = Tree(sentence.words, [2, 0], -3, -2, labels=["nsubj", "root"], tags=["NNS", "VBP"])
