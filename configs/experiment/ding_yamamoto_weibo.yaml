@@ -1,5 +1,6 @@
 # @package _global_
 # Ding & Yamamoto (2014), Tables 6 to 8: Chinese microblog text. Give your own segmented messages.
+# Theirs average 15 words. Order 3 takes time in n^4, so cut long ones with data.max_length.
 defaults:
   - override /model: depngram
 
