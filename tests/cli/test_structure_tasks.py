@@ -106,3 +106,9 @@ def test_each_experiment_trains_on_the_users_corpus(folder, tmp_path, name, kind
     train.main([f"experiment={name}", f"data.train={folder}/text.txt", f"hydra.run.dir={tmp_path}"])
     model = depngram_torch.load(tmp_path)
     assert (model.kind, model.settings.direction) == (kind, direction)
+
+
+def test_an_experiment_asks_for_its_corpus(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="1"):
+        train.main(["experiment=lee_choi_korean", f"hydra.run.dir={tmp_path}"])
+    assert "data.train=" in capsys.readouterr().err
