@@ -51,16 +51,13 @@ class Search:
 
         A further arc is explored only while it outranks the shifts that are already queued.
         """
-        queue, queued_features = fresh.select(words[:0]), []
+        queue = fresh.select(words[:0])
         while len(fresh):
-            features = self.parser.features(self.pool, fresh.stacks)
-            log_probs = self.parser.transition_log_probs(features, self.pool.depths(fresh.stacks))
+            log_probs = self.parser.transition_log_probs(self.pool.atoms(fresh.stacks))
             queue = Hypotheses.join([queue, fresh.advance(fresh.stacks, log_probs[:, SHIFT])])
-            queued_features.append(features)
             rivals = queue.prefixes, self._merits(queue)
             fresh = self._reduce(fresh, log_probs[:, FIRST_ARC:], QUEUE * self.beam, rivals)
-        shifts, rows = self._merge(queue)
-        return self._shift(shifts, torch.cat(queued_features)[rows], words)
+        return self._shift(self._merge(queue), words)
 
     def _reduce(
         self, sources: Hypotheses, log_probs: Tensor, width: int, rivals: Rivals | None = None
@@ -70,17 +67,18 @@ class Search:
         rows, arcs = contenders(sources.prefixes, offers, width, rivals)
         chosen = sources.select(rows)
         stacks = self.pool.reduce(chosen.stacks, arcs + FIRST_ARC)
-        return self._merge(chosen.advance(stacks, log_probs[rows, arcs]))[0]
+        return self._merge(chosen.advance(stacks, log_probs[rows, arcs]))
 
-    def _shift(self, shifts: Hypotheses, features: Tensor, words: Tensor) -> Hypotheses:
+    def _shift(self, shifts: Hypotheses, words: Tensor) -> Hypotheses:
         """The forest is costly, so p(word | tag) alone chooses the stacks and tags to keep."""
-        tag_log_probs = self.parser.tag_log_probs(features)
+        atoms = self.pool.atoms(shifts.stacks)
+        tag_log_probs = self.parser.tag_log_probs(atoms)
         offers = self._merits(shifts)[:, None] + tag_log_probs
         offers += self.parser.rough_word_log_probs(words)[shifts.prefixes]
         rows, tags = contenders(shifts.prefixes, offers, self.beam)
         chosen = shifts.select(rows)
         words = words[chosen.prefixes]
-        log_probs = self.parser.word_log_probs(self.pool.atoms(chosen.stacks), tags, words)
+        log_probs = self.parser.word_log_probs(atoms[rows], tags, words)
         stacks = self.pool.shift(chosen.stacks, words, tags)
         return chosen.advance(stacks, tag_log_probs[rows, tags] + log_probs)
 
@@ -88,17 +86,15 @@ class Search:
         """Make arcs until one item is left, and end. No stack is a dead end."""
         ended = []
         while len(fresh):
-            depths = self.pool.depths(fresh.stacks)
-            features = self.parser.features(self.pool, fresh.stacks)
-            log_probs = self.parser.transition_log_probs(features, depths)
-            single = (depths == 1).nonzero()[:, 0]
+            log_probs = self.parser.transition_log_probs(self.pool.atoms(fresh.stacks))
+            single = (self.pool.depths(fresh.stacks) == 1).nonzero()[:, 0]
             ended.append(fresh.advance(fresh.stacks, log_probs[:, END]).select(single))
             arcs = log_probs[:, FIRST_ARC:]
             fresh = self._reduce(fresh, arcs, self.beam)
         final = Hypotheses.join(ended)
-        return final.merge(torch.zeros_like(final.stacks))[0]
+        return final.merge(torch.zeros_like(final.stacks))
 
-    def _merge(self, hypotheses: Hypotheses) -> tuple[Hypotheses, Tensor]:
+    def _merge(self, hypotheses: Hypotheses) -> Hypotheses:
         return hypotheses.merge(self.pool.signatures(hypotheses.stacks))
 
 

@@ -39,20 +39,18 @@ class Hypotheses:
     def advance(self, stacks: Tensor, log_probs: Tensor) -> "Hypotheses":
         return Hypotheses(self.prefixes, stacks, self.total + log_probs, self.best + log_probs)
 
-    def merge(self, signatures: Tensor) -> tuple["Hypotheses", Tensor]:
-        """One hypothesis for each prefix and signature, by prefix; and the row that each was."""
+    def merge(self, signatures: Tensor) -> "Hypotheses":
+        """One hypothesis for each prefix and signature, sorted by prefix."""
         order = _ranking(self.prefixes, self.best)
         # Alike rows become neighbours, each run with its best first.
         order = order[signatures[order].argsort(stable=True)]
         ranked = self.select(order)
         first = torch.ones_like(order, dtype=torch.bool)
         first[1:] = (ranked.prefixes.diff() != 0) | (signatures[order].diff() != 0)
-        rows, runs = order[first], first.cumsum(0) - 1
-        kept = self.select(rows)
+        kept, runs = self.select(order[first]), first.cumsum(0) - 1
         shares = total_by(runs, (ranked.total - kept.total[runs]).exp(), len(kept))
         merged = Hypotheses(kept.prefixes, kept.stacks, kept.total + shares.log(), kept.best)
-        order = kept.prefixes.argsort(stable=True)
-        return merged.select(order), rows[order]
+        return merged.select(kept.prefixes.argsort(stable=True))
 
 
 def _ranking(groups: Tensor, log_probs: Tensor) -> Tensor:

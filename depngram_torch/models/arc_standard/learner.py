@@ -102,7 +102,7 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
                     self.templates.features(known, steps.atoms[steps.shifts]), steps.tags
                 )
             features = self.templates.features(known, steps.atoms)
-            return Choices(features, steps.transitions, allowed(steps.depths, classes))
+            return Choices(features, steps.transitions, allowed(steps.atoms, classes))
 
         train = choices(self._train)
         layout = Layout.observe(train.features, train.outcomes, len(known), classes)

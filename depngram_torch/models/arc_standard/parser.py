@@ -2,18 +2,24 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
+from depngram_torch.counts.keys import take
 from depngram_torch.models.arc_standard.forest import Forest
 from depngram_torch.models.arc_standard.growing import DecisionTree
 from depngram_torch.models.arc_standard.maxent import Classifier
-from depngram_torch.models.arc_standard.stacks import Stacks, allowed
+from depngram_torch.models.arc_standard.stacks import allowed, distinct_rows
 from depngram_torch.models.arc_standard.templates import Templates
 from depngram_torch.models.arc_standard.treebank import Scheme
 
 
 class Parser:
-    """P(transition | stack), P(tag | shift, stack) and P(word | tag, shift, stack)."""
+    """P(transition | stack), P(tag | shift, stack) and P(word | tag, shift, stack).
+
+    About half the stacks of a beam differ only further down than the features reach, so each
+    distinct row of atoms is worked out once.
+    """
 
     def __init__(
         self, tensors: Mapping[str, Tensor], scheme: Scheme, labelled: bool, words: int
@@ -27,21 +33,24 @@ class Parser:
         self.forest = Forest(DecisionTree.all_in(tensors), tags, words)
         self.smoothing = tensors["smoothing"]
 
-    def features(self, pool: Stacks, stacks: Tensor) -> Tensor:
-        return self.templates.features(self.known, pool.atoms(stacks))
-
-    def transition_log_probs(self, features: Tensor, depths: Tensor) -> Tensor:
+    def transition_log_probs(self, atoms: Tensor) -> Tensor:
         """[stacks, transitions]."""
-        mask = allowed(depths, self.transitions.layout.classes)
-        return self.transitions.log_probs(features, mask).double()
+        atoms, places = distinct_rows(atoms)
+        mask = allowed(atoms, self.transitions.layout.classes)
+        features = self.templates.features(self.known, atoms)
+        return take(self.transitions.log_probs(features, mask).double(), places)
 
-    def tag_log_probs(self, features: Tensor) -> Tensor:
+    def tag_log_probs(self, atoms: Tensor) -> Tensor:
         """[stacks, tags]."""
-        return self.tags.log_probs(features).double()
+        atoms, places = distinct_rows(atoms)
+        features = self.templates.features(self.known, atoms)
+        return take(self.tags.log_probs(features).double(), places)
 
     def word_log_probs(self, atoms: Tensor, tags: Tensor, words: Tensor) -> Tensor:
         """[stacks]."""
-        return self.forest.probs(self.smoothing, atoms, tags, words).log()
+        rows, places = distinct_rows(torch.column_stack([atoms, tags, words]))
+        probs = self.forest.probs(self.smoothing, rows[:, :-2], rows[:, -2], rows[:, -1])
+        return take(probs.log(), places)
 
     def rough_word_log_probs(self, words: Tensor) -> Tensor:
         """[words, tags]: ln p(word | tag), whatever the stack."""

@@ -22,14 +22,12 @@ def draw(
     stacks, lengths = torch.full_like(active, EMPTY), torch.zeros_like(active)
     shifted = [torch.full_like(active, -1)]  # for each step, the word that each draw shifted
     while len(active):
-        features = parser.features(pool, stacks)
-        moves = choose(parser.transition_log_probs(features, pool.depths(stacks)))
+        atoms = pool.atoms(stacks)
+        moves = choose(parser.transition_log_probs(atoms))
         shifts, arcs = moves == SHIFT, moves > END
         if shifts.any():
-            tags = choose(parser.tag_log_probs(features[shifts]))
-            words = parser.forest.draw(
-                parser.smoothing, pool.atoms(stacks[shifts]), tags, generator
-            )
+            tags = choose(parser.tag_log_probs(atoms[shifts]))
+            words = parser.forest.draw(parser.smoothing, atoms[shifts], tags, generator)
             stacks[shifts] = pool.shift(stacks[shifts], words, tags)
             shifted.append(shifted[0].index_copy(0, active[shifts], words))
             lengths[active[shifts]] += 1

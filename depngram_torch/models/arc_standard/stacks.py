@@ -14,7 +14,7 @@ BELOW, DEPTH, SIGNATURE, PREVIOUS, TRANSITION = range(8, 13)
 EMPTY = 0  # the stack with nothing on it
 
 _MIXER = 0x2545F4914F6CDD1D
-_FIELD_MIXERS = [pow(_MIXER, power + 2, 1 << 63) for power in range(len(ITEM))]
+_COLUMN_MIXERS = torch.tensor([pow(_MIXER, power, 1 << 63) for power in range(2, 32)])
 
 
 def atom_columns(labelled: bool) -> list[int]:
@@ -22,11 +22,26 @@ def atom_columns(labelled: bool) -> list[int]:
     return [column for column, name in enumerate(ATOMS) if labelled or not name.endswith("l")]
 
 
-def allowed(depths: Tensor, transitions: int) -> Tensor:
+def _hash(rows: Tensor) -> Tensor:
+    return (rows * _COLUMN_MIXERS[: rows.shape[1]].to(rows.device)).sum(1)
+
+
+def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that differ, and each row's place among them."""
+    order = _hash(rows).argsort()
+    ranked = rows.index_select(0, order)
+    first = torch.ones_like(order, dtype=torch.bool)
+    first[1:] = (ranked[1:] != ranked[:-1]).any(1)
+    places = torch.empty_like(order).scatter_(0, order, first.cumsum(0) - 1)
+    return ranked.index_select(0, first.nonzero()[:, 0]), places
+
+
+def allowed(atoms: Tensor, transitions: int) -> Tensor:
     """[stacks, transitions]: an arc needs two items, and the end exactly one."""
-    mask = (depths > 1)[:, None].repeat(1, transitions)
+    one, two = (atoms[:, ATOMS.index(tag)] > 0 for tag in ("S1p", "S2p"))
+    mask = two[:, None].repeat(1, transitions)
     mask[:, SHIFT] = True
-    mask[:, END] = depths == 1
+    mask[:, END] = one & ~two
     return mask
 
 
@@ -39,7 +54,6 @@ class Stacks:
     def __init__(self, device: torch.device) -> None:
         self._rows = torch.zeros((1, TRANSITION + 1), dtype=torch.long, device=device)
         self._size = 1
-        self._mixers = torch.tensor(_FIELD_MIXERS, device=device)
 
     def atoms(self, stacks: Tensor) -> Tensor:
         """[stacks, ATOMS]."""
@@ -87,7 +101,7 @@ class Stacks:
         return self._rows.index_select(0, stacks)
 
     def _push(self, items: Tensor, below: Tensor, previous: Tensor, transitions: Tensor) -> Tensor:
-        signatures = (self.signatures(below) + (items * self._mixers).sum(1)) * _MIXER
+        signatures = (self.signatures(below) + _hash(items)) * _MIXER
         signatures ^= signatures >> 29
         links = [below, self.depths(below) + 1, signatures, previous, transitions]
         start, self._size = self._size, self._size + len(items)

@@ -96,7 +96,6 @@ class Decisions:
     """Every step of the oracle's derivations."""
 
     atoms: Tensor  # [steps, ATOMS]: the stack before the step
-    depths: Tensor  # [steps]
     transitions: Tensor  # [steps]
     tags: Tensor  # [shifts]
     words: Tensor  # [shifts]
@@ -133,7 +132,7 @@ class Decisions:
             before[shifts + 1] = pool.shift(before[shifts], words[places], tags[places])
             before[arcs + 1] = pool.reduce(before[arcs], transitions[arcs])
             steps = steps + 1
-        return cls(pool.atoms(before), pool.depths(before), transitions, tags, words, lifted)
+        return cls(pool.atoms(before), transitions, tags, words, lifted)
 
 
 def _derivations(sentences: Sequence[Sentence], scheme: Scheme) -> tuple[Corpus, int]:
