@@ -87,9 +87,11 @@ def _respell(key: str, value: str, sweep: bool) -> str:
         return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
     if (key not in PATH_KEYS or value == "null") and _parses(value):
         return value
-    if sweep and len(pieces := _split(value)) > 1:
+    exists = os.path.exists(value)  # noqa: PTH110  # Path's raises on a name that is too long
+    # An experiment may be a sweep without -m.
+    if (sweep or (key in DATA_KEYS and not exists)) and len(pieces := _split(value)) > 1:
         return ",".join(_respell(key, piece, False) for piece in pieces)
-    if value.startswith("[") and value.endswith("]") and not os.path.exists(value):  # noqa: PTH110
+    if value.startswith("[") and value.endswith("]") and not exists:
         items = (item.strip() for item in _split(value[1:-1]))
         return f"[{','.join(_respell(key, item, False) for item in items if item)}]"
     return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling

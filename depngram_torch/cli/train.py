@@ -11,10 +11,11 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from depngram_torch.cli import app, console, record, summary, sweep
-from depngram_torch.cli.arguments import FOLDER_KEYS, Arguments
+from depngram_torch.cli.arguments import FOLDER_KEYS, Arguments, quoted
+from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.errors import UserError
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import checked
@@ -31,6 +32,11 @@ def main(words: Sequence[str] | None = None) -> None:
             raise UserError("-m goes with neither torchrun nor resume=; start each job by itself.")
         if resumed := arguments.path("resume"):
             record.recall(resumed, arguments)
+        if arguments.sweep and (named := arguments.path("hydra.run.dir")):
+            arguments.overrides.setdefault(
+                "hydra.sweep.dir", f"hydra.sweep.dir={quoted(str(named))}"
+            )
+        OmegaConf.register_new_resolver("depngram_split", _sibling_split, replace=True)
         if placement.rank:
             arguments.set("hydra.run.dir", ".")  # rank 0 alone makes the folder
         app.start("train", job, arguments)
@@ -61,7 +67,7 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
         resume, overwrite = bool(keys["resume"]), checked("overwrite", keys["overwrite"], bool)
         if resume and overwrite:
             raise UserError("resume= goes on with a run and overwrite=true drops it; give one.")
-        stack.enter_context(folder.claimed(may_hold_work=resume or overwrite))
+        stack.enter_context(folder.claimed(resume, overwrite))
         # Where nothing can be lost, record the command at once: reading the text may take long.
         fresh = not folder.holds_work and not (resume and record.exists(folder.path))
         if fresh:
@@ -97,8 +103,20 @@ def _train(
     from depngram_torch.training.run import run
 
     config = RunConfig.from_keys({key: keys[key] for key in keys if key not in FOLDER_KEYS})
+    # The papers' configs say `train: ???`, but that cannot replace a default in OmegaConf.
+    experiment = HydraConfig.get().runtime.choices.get("experiment")
+    if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
+        raise UserError(f"experiment={experiment} needs your corpus; add data.train=FILE.")
     read_data = partial(load_dataset, config.data, config.longest)
     return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
+
+
+def _sibling_split(train: str | None, split: str) -> str | None:
+    """`${depngram_split:en/train.txt,dev}` is en/dev.txt, if there is such a file."""
+    path = Path(str(train))
+    before, found, after = path.name.rpartition("train")
+    sibling = path.parent / f"{before}{split}{after}"
+    return str(sibling) if found and sibling.exists() else None
 
 
 def _near(path: Path) -> Path:

@@ -80,5 +80,5 @@ def fit(
     run_folder = None if folder is None else RunFolder(Path(folder).expanduser())
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:
-            stack.enter_context(run_folder.claimed(may_hold_work=resume or overwrite))
+            stack.enter_context(run_folder.claimed(resume, overwrite))
         return run(config, read_data, run_folder, resume)

@@ -18,11 +18,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from depngram_torch.runtime.atomic import cannot_write, encoded
+from depngram_torch.training.folder import EVENTS
 
 
 class Board:
     def __init__(self, folder: Path) -> None:
-        self.path = folder / f"events.out.tfevents.{int(time.time())}.{os.getpid()}"
+        self.path = folder / EVENTS.format(f"{int(time.time())}.{os.getpid()}")
         self._write(file_version="brain.Event:2")
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:

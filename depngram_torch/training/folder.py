@@ -1,7 +1,7 @@
 """A run's folder: who may write to it, and the files in it besides the model."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
 from depngram_torch.text.sentence import Sentence
 
+EVENTS = "events.out.tfevents.{}.depngram"
 SENTENCE_FIELDS = ("words", "tokens", "line", "tags", "heads", "labels", "readings")
 # These may change when a run is resumed. The sentences are compared by content, not by path.
 MOVABLE = ("device", "train.check_memory", "data.train", "data.dev", "data.test", "data.encoding")
@@ -28,22 +29,16 @@ class RunFolder:
         self.metrics = path / "metrics.json"  # written last
 
     @property
-    def began(self) -> bool:
-        """Whether there is a run to go on with. Work without a description is not given up."""
-        if self.holds_work and not self.description.exists():
-            raise UserError(f"{self.path} has no run.json to resume from; start a new run.")
-        return self.description.exists()
-
-    @property
     def finished(self) -> bool:
         return self.metrics.exists() and self.model.exists()
 
     @property
     def holds_work(self) -> bool:
-        return self.model.exists() or self.progress.exists()
+        """Whether a new run would replace something of worth, perhaps another program's."""
+        return any(p.exists() for p in (self.model, self.progress, self.metrics, self.test_set))
 
     @contextmanager
-    def claimed(self, may_hold_work: bool) -> Iterator[None]:
+    def claimed(self, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
         """Keeps other runs out. The lock goes with its process, even on SIGKILL."""
         lock = self.path / ".lock"
         with ExitStack() as stack:
@@ -54,10 +49,12 @@ class RunFolder:
                 raise UserError(
                     f"Another run is writing to {self.path}; wait for it, or use another folder."
                 ) from None
+            except NotImplementedError:
+                pass  # some cluster file systems have no locks
             except OSError as error:
                 raise atomic.cannot_write(self.path, error) from error
             try:
-                if not may_hold_work:
+                if not overwrite and not (resume and self.description.exists()):
                     self._refuse_to_overwrite()
                 yield
             finally:
@@ -67,8 +64,7 @@ class RunFolder:
     def begin(self, settings: Mapping[str, Any], sentences: Mapping[str, str]) -> None:
         """Clear away an earlier run, and note what this one is."""
         self.drop_state()
-        earlier = (self.metrics, self.model, self.test_set, *self.path.glob("events.out.tfevents*"))
-        for path in earlier:
+        for path in (self.metrics, self.model, self.test_set, *self.path.glob(EVENTS.format("*"))):
             path.unlink(missing_ok=True)
         atomic.write_json(self.description, {"settings": settings, "sentences": sentences})
 
@@ -92,10 +88,16 @@ class RunFolder:
     def drop_state(self) -> None:
         """Removes only a run's own files, in case the folder is shared with others."""
         self.progress.unlink(missing_ok=True)
-        for path in (*self.state.glob("stage*.safetensors*"), *self.state.glob(".tmp*")):
-            path.unlink()
+        self.drop_tensors()
         with suppress(OSError):
             self.state.rmdir()
+
+    def drop_tensors(self, keep: Collection[str] = ()) -> None:
+        """The state's, and any scratch file that safetensors was writing when it was killed."""
+        scratch = (*self.state.glob(".tmp??????"), *self.path.glob(".tmp??????"))
+        for path in (*self.state.glob("stage*.safetensors*"), *scratch):
+            if path.name not in keep and path.is_file():
+                path.unlink()
 
     def write_test_set(self, sentences: Sequence[Sentence]) -> None:
         """As the model reads them, so that no preprocessing is applied twice."""
@@ -122,7 +124,6 @@ class RunFolder:
                 f"{self.path} holds an unfinished run; go on with resume={self.path}, "
                 "or start again with overwrite=true."
             )
-        if self.model.exists():
-            raise UserError(
-                f"{self.path} holds a finished model; use another folder, or add overwrite=true."
-            )
+        if self.holds_work:
+            work = "a finished model" if self.model.exists() else "a metrics.json or test.jsonl"
+            raise UserError(f"{self.path} holds {work}; use another folder, or add overwrite=true.")

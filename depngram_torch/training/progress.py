@@ -78,9 +78,7 @@ class Checkpoints:
         stages = [asdict(stage) for stage in progress.stages]
         record = {"stages": stages, "seconds": self.seconds(), "sha256": self.checksums}
         atomic.write_json(self.folder.progress, record)
-        for path in self.folder.state.glob("stage*.safetensors*"):
-            if path.name not in wanted:
-                path.unlink()
+        self.folder.drop_tensors(keep=wanted)
 
     def load(self, device: torch.device) -> Progress:
         if not self.folder or not self.folder.progress.exists():

@@ -56,10 +56,12 @@ def run(
         with memory.explaining_exhaustion("train on less text"):
             data = read_data()
         sentences = sentence_checksums(data) if folder or ranks.size > 1 else {}
-        resumed = folder if resume and folder and folder.began else None
+        resumed = folder if resume and folder and folder.description.exists() else None
         if resumed:
             resumed.refuse_changes(config.spelt(), sentences)
             if resumed.finished:
+                if ranks.writes:
+                    resumed.drop_state()  # in case it was killed at that very last step
                 logger.info(f"The run in {resumed.path} has already finished.")
                 return Outcome(store.load(resumed.path, device), atomic.read_json(resumed.metrics))
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)

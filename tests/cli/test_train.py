@@ -126,6 +126,19 @@ def test_mistakes_get_a_remedy_and_leave_nothing(train, monkeypatch, words, mess
     assert [path.name for path in Path().iterdir()] == ["mes données.txt"]
 
 
+def test_a_papers_experiment_does_not_fall_back_on_the_demo(train_cli):
+    assert "add data.train=FILE" in train_cli("+experiment=lee_choi_korean").refusal
+
+
+def test_a_config_can_find_the_dev_set_beside_each_training_set(train_cli, tiny_path):
+    for name in ("a-train.txt", "a-dev.txt", "b-train.txt"):
+        shutil.copy(tiny_path, name)
+    keys = ["data.train=a-train.txt,b-train.txt", "data.dev=${depngram_split:${data.train},dev}"]
+    train_cli("-m", "model=kneser_ney", "data.holdout=0", *keys, "hydra.run.dir=both")
+    assert metrics_in("both/0")["dev_sentences"] == 10
+    assert "dev_sentences" not in metrics_in("both/1")
+
+
 def test_help_has_examples_and_the_chosen_models_keys(train_cli):
     text = train_cli("model=kneser_ney", "--help").out
     assert "depngram-train -m model.order=2,3" in text

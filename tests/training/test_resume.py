@@ -115,6 +115,17 @@ def test_nothing_is_overwritten_unasked(stopped):
     assert len(list(stopped.glob("events.*"))) == 1
 
 
+def test_another_programs_files_are_safe(tmp_path):
+    (tmp_path / "events.out.tfevents.1.host").write_text("theirs")
+    (tmp_path / "test.jsonl").write_text("theirs")
+    for resume in (False, True):
+        with pytest.raises(UserError, match=r"test\.jsonl"):
+            run(tmp_path, resume=resume)
+    (tmp_path / "test.jsonl").unlink()
+    run(tmp_path)
+    assert (tmp_path / "events.out.tfevents.1.host").exists()
+
+
 def test_two_runs_cannot_share_a_folder(tmp_path):
-    with RunFolder(tmp_path).claimed(False), pytest.raises(UserError, match="Another run"):
+    with RunFolder(tmp_path).claimed(), pytest.raises(UserError, match="Another run"):
         run(tmp_path)
