@@ -4,15 +4,15 @@ An event's count is a sum of yes-or-no occurrences with posteriors p. Four sums 
 P(count = 0, 1, 2), hence the expected discount, and they add across batches, folds and ranks.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.interpolated import Estimate, Interpolation
 from depngram_torch.counts.keys import take
-from depngram_torch.counts.table import CountTable
+from depngram_torch.counts.table import CountTable, listed, numbered
 
 SURE = 1 - 1e-4  # keeps the odds finite, and their squares within float32's precision
 NEGLIGIBLE = 1e-5  # an occurrence this unlikely is not counted
@@ -84,20 +84,28 @@ class ExpectedCounts:
     """Counts as shares of their context's total, from which any discounts follow pointwise."""
 
     events: list[Tensor]  # [4, events]: as `count_distribution`
-    contexts: list[Tensor]  # [4, contexts]: the share that no event holds, then ΣP(1), ΣP(2), ΣP(3+)
+    contexts: list[
+        Tensor
+    ]  # [4, contexts]: the share that no event holds, then ΣP(1), ΣP(2), ΣP(3+)
     decisions: list[Tensor]
 
     def at(self, events: Sequence[Tensor], contexts: Sequence[Tensor]) -> "ExpectedCounts":
+        def columns(values: list[Tensor], numbers: Sequence[Tensor]) -> list[Tensor]:
+            return [rows[:, found] for rows, found in zip(values, numbers, strict=True)]
+
         return ExpectedCounts(
-            *(
-                [rows[:, found] for rows, found in zip(values, numbers, strict=True)]
-                for values, numbers in (
-                    (self.events, events),
-                    (self.contexts, contexts),
-                    (self.decisions, contexts),
-                )
-            )
+            columns(self.events, events),
+            columns(self.contexts, contexts),
+            columns(self.decisions, contexts),
         )
+
+    def tensors(self) -> dict[str, Tensor]:
+        lists = (numbered(f"counts.{name}", values) for name, values in vars(self).items())
+        return {key: tensor for tensors in lists for key, tensor in tensors.items()}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "ExpectedCounts":
+        return cls(*(listed(f"counts.{field.name}", tensors) for field in fields(cls)))
 
     def smoothed(self, weights: Tensor) -> Estimate:
         """`weights` is [depths, 4] in (0, 1): D1, D2 / 2, D3 / 3 and α / (1 + α)."""

@@ -2,17 +2,18 @@
 
 import math
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import torch
 
-from depngram_torch.training.api import fit
 from depngram_torch.text.vocabulary import EOS
+from depngram_torch.training.api import fit
 from tests import enumeration
 
 DATA = Path(__file__).parents[1] / "data"
 TINY = (DATA / "tiny.txt").read_text().splitlines()
-DEV = ["the cat barks", "a dog sleeps on the old mat", "cats see the dog"]
+DEV = ["the cat barks", "a dog sleeps on the old mat", "cats see the dog", "the old cat sees a dog"]
 SENTENCES = ["stop", "dogs bark", "the zebra sleeps", "a cat sees the dog", "old the mat on dog a"]
 
 
@@ -25,7 +26,7 @@ def trained(kind, **settings):
 def history_of(ids, slot, above):
     """The table's symbols for a factor of `enumeration.factors`; `ids[0]` is `</s>`."""
     symbols = [slot, ids[above[0]]]
-    for below, ancestor in zip(above, above[1:], strict=False):
+    for below, ancestor in pairwise(above):
         symbols.append(2 * ids[ancestor] + (0 < ancestor < below))
     return symbols
 

@@ -12,7 +12,8 @@ from depngram_torch.chart import best_heads
 from depngram_torch.chart.executor import batch_capacity, expectations, log_totals
 from depngram_torch.chart.semirings import log_max
 from depngram_torch.counts.keys import take, total_by
-from depngram_torch.models.base import Decode, LanguageModel, S
+from depngram_torch.errors import UserError
+from depngram_torch.models.base import Decode, LanguageModel, S, Text
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.text.batches import Batch, bucket, map_batches
 from depngram_torch.text.corpus import Corpus
@@ -24,19 +25,23 @@ class Sized(Protocol):
     def term_estimate(self) -> int: ...
 
 
+def capacity_for(grammar: Callable[[int], Sized], device: torch.device) -> Callable[[int], int]:
+    return lambda length: batch_capacity(grammar(length).term_estimate(), device)
+
+
 def batches_of(
     corpus: Corpus, rows: Tensor, grammar: Callable[[int], Sized], device: torch.device
 ) -> list[Batch]:
-    """Batches whose `tokens` are [length + 2, batch], with `</s>` before and after the words."""
-    batches = []
-    for batch in bucket(
-        corpus.lengths, rows, lambda length: batch_capacity(grammar(length).term_estimate(), device)
-    ):
-        words = corpus.padded(batch.rows, EOS)
-        tokens = words.new_full((batch.length + 2, len(batch.rows)), EOS)
-        tokens[1 : len(words) + 1] = words
-        batches.append(batch.having({"tokens": tokens}))
-    return batches
+    batches = bucket(corpus.lengths, rows, capacity_for(grammar, device))
+    return [with_tokens(batch, corpus) for batch in batches]
+
+
+def with_tokens(batch: Batch, corpus: Corpus) -> Batch:
+    """`tokens` is [length + 2, batch], with `</s>` before and after the words."""
+    words = corpus.padded(batch.rows, EOS)
+    tokens = words.new_full((batch.length + 2, len(batch.rows)), EOS)
+    tokens[1 : len(words) + 1] = words
+    return batch.having({"tokens": tokens})
 
 
 class ChartModel(LanguageModel[S]):
@@ -49,6 +54,12 @@ class ChartModel(LanguageModel[S]):
     @abstractmethod
     def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
         """The batch's shape, and its [factors, batch] log-probabilities."""
+
+    def read_phrase(self, phrase: Text) -> Sentence:
+        (sentence,) = self.read([phrase])
+        if len(sentence) < 2 or not self.takes(sentence):
+            raise UserError(f"phrase= needs from 2 to {self.length_limit} words.")
+        return sentence
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         def score(batch: Batch) -> tuple[Tensor, Tensor]:

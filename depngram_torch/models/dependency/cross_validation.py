@@ -5,17 +5,23 @@ No sentence can then reward its own accidents, and Kneser-Ney smoothing sits ins
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, Ladder, Tallies
+from depngram_torch.counts.expected import (
+    WEIGHTS_A_DEPTH,
+    ExpectedCounts,
+    Ladder,
+    Tallies,
+    named_smoothing,
+)
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.indexing import share_of
+from depngram_torch.models.dependency.indexing import indexed, share_of
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.models.dependency.tallying import Posteriors, add_to, tally
@@ -68,39 +74,35 @@ class CrossValidated(Stage):
     @abstractmethod
     def log_probs(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor: ...
 
-    @abstractmethod
-    def finish(self, step: Step, weights: Tensor) -> Step:
-        """Add the model's own scalars and tensors."""
-
     def start(self) -> State:
         folds = range(len(self.data.folds))
-        tallies = [self._expect(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
+        tallies = [self._tallied(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
         return self._held_out_estimates(tallies, self.untuned)
 
     def step(self, state: State, iteration: int) -> Step:
-        weights = state["weights"]
-        log_likelihood, tallies = 0.0, []
-        for fold in range(len(self.data.folds)):
-            expect = partial(self._posteriors, fold_estimate(state, fold), weights)
-            total, counted = self._expect(fold, expect)
-            log_likelihood += total
-            tallies.append(counted)
-        del expect
+        folds, weights = range(len(self.data.folds)), state["weights"]
+        totals, tallies = zip(*(self.expect(state, fold) for fold in folds), strict=True)
         state.clear()
         weights, dev, result = self._maximise(tallies, weights)
-        train = math.exp(-log_likelihood / self.data.train_words)
-        step = Step(self._held_out_estimates(tallies, weights), result, train, dev)
-        return self.finish(step, weights)
+        train = math.exp(-float(sum(totals)) / self.data.train_words)
+        scalars = named_smoothing(self.smoothing(weights))
+        return Step(self._held_out_estimates(tallies, weights), result, train, dev, scalars)
+
+    def expect(self, state: State, fold: int) -> tuple[Tensor, Tallies]:
+        """One fold's log-likelihood and tallies."""
+        estimate, weights = fold_estimate(state, fold), state["weights"].to(self.runtime.dtype)
+
+        def posteriors(batch: Batch) -> Posteriors:
+            gathered = self.shape(batch.length).layout.gather(estimate, batch)
+            return self.posteriors(batch, gathered, weights)
+
+        return self._tallied(fold, posteriors)
 
     def smoothing(self, weights: Tensor) -> Tensor:
         depths = self.data.table.depth + 1
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
 
-    def _posteriors(self, estimate: Estimate, weights: Tensor, batch: Batch) -> Posteriors:
-        gathered = self.shape(batch.length).layout.gather(estimate, batch)
-        return self.posteriors(batch, gathered, weights.to(self.runtime.dtype))
-
-    def _expect(self, fold: int, expect: partial[Posteriors]) -> tuple[float, Tallies]:
+    def _tallied(self, fold: int, expect: Callable[[Batch], Posteriors]) -> tuple[Tensor, Tallies]:
         table, ranks = self.data.table, self.runtime.ranks
         tallies = Tallies.zeros(table)
         log_likelihood = self.floor.new_zeros((), dtype=torch.float64)
@@ -114,7 +116,7 @@ class CrossValidated(Stage):
             log_likelihood += total
             add_to(additions)
         rounded = [ranks.sum_(tensor.to(self.runtime.dtype)) for tensor in tallies.flat()]
-        return float(ranks.sum_(log_likelihood)), Tallies.of(rounded)
+        return ranks.sum_(log_likelihood), Tallies.of(rounded)
 
     def _maximise(
         self, tallies: Sequence[Tallies], weights: Tensor
@@ -123,21 +125,26 @@ class CrossValidated(Stage):
         data, dev = self.data, None
         counts = self.ladder.counts(Tallies.sum(tallies))
 
-        def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
+        def with_counts(batch: Batch) -> Batch:
             found = counts.at(*self.shape(batch.length).layout.found(batch))
+            return batch.having(batch.columns | found.tensors())
+
+        def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
+            found = ExpectedCounts.from_tensors(batch.columns)
             return self.log_probs(batch, found.smoothed(self.smoothing(trial)), trial)
 
         if data.dev_words:
+            batches = list(indexed(with_counts, data.dev, self.runtime.device))
             weights, dev = tune(
-                dev_log_probs, data.dev, weights, data.dev_words, self.runtime, self.dev_passes
+                dev_log_probs, batches, weights, data.dev_words, self.runtime, self.dev_passes
             )
         estimate = counts.smoothed(self.smoothing(weights))
         return weights, dev, Parameters(data.table, estimate, self.floor, weights).tensors()
 
-    def _held_out_estimates(self, tallies: list[Tallies], weights: Tensor) -> State:
+    def _held_out_estimates(self, tallies: Sequence[Tallies], weights: Tensor) -> State:
         state = {"weights": weights}
         for fold in range(len(tallies)):
-            counts = self.ladder.counts(Tallies.sum(tallies[:fold] + tallies[fold + 1 :]))
+            counts = self.ladder.counts(Tallies.sum([*tallies[:fold], *tallies[fold + 1 :]]))
             state |= counts.smoothed(self.smoothing(weights)).tensors(f"fold{fold}.")
             del counts
         return state

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import torch
 
-from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.models.base import S
 from depngram_torch.models.learner import Learner
 from depngram_torch.text.corpus import Corpus

@@ -1,22 +1,17 @@
 """A dependency N-gram model: `depngram`, `depngram_kn` and `pdg` differ only in their numbers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective, slot
-from depngram_torch.counts.interpolated import Estimate, stop_probs, word_probs
-from depngram_torch.counts.table import CountTable
-from depngram_torch.errors import UserError
 from depngram_torch.models.base import Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel, batches_of
-from depngram_torch.models.dependency.parameters import Parameters
+from depngram_torch.models.dependency.parameters import Parameters, over_valences
 from depngram_torch.models.dependency.sampling import sample_trees
 from depngram_torch.models.dependency.settings import ChainSettings
-from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden, forced_stops
+from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
@@ -65,16 +60,10 @@ class DependencyModel(ChartModel[C]):
             return None
         outcomes = torch.arange(len(self.vocabulary), device=self.device)
         first, *later = self.parameters.next_probs(history, outcomes, grammar.direction).cpu()
-        if not later:
-            return first
-        # Weigh the two valences by how many decisions of each kind the head expects to make.
-        decisions = (1 - first[EOS]) / later[0][EOS]
-        return (first + decisions * later[0]) / (1 + decisions)
+        return over_valences(first, later[0]) if later else first
 
     def patterns(self, phrase: Text) -> list[Pattern]:
-        (sentence,) = self.read([phrase])
-        if len(sentence) < 2 or not self.takes(sentence):
-            raise UserError(f"phrase= needs from 2 to {self.length_limit} words.")
+        sentence = self.read_phrase(phrase)
         full = self.settings.grammar(len(sentence))
         grammar = Projective(len(sentence), min(full.order, len(sentence)), full.direction)
         chains = chains_for(grammar, torch.device("cpu"))

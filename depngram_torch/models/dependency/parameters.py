@@ -19,6 +19,12 @@ def uniform_floor(size: int, excluded: tuple[int, ...], runtime: Runtime) -> Ten
     return floor.to(runtime.device)
 
 
+def over_valences(first: Tensor, later: Tensor) -> Tensor:
+    """Two distributions, weighed by how many decisions of each kind a head expects to make."""
+    decisions = (1 - first[EOS]) / later[EOS]
+    return (first + decisions * later) / (1 + decisions)
+
+
 @dataclass
 class Parameters:
     table: CountTable

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import lru_cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class Chains(Shape):
         slots, ancestors, dependent = grammar.describe(self.plan.factors)
         nothing = torch.zeros_like(slots)
         history = [Symbol(nothing, 0, slots), Symbol(ancestors[0], 1, nothing)]
-        for below, above in zip(ancestors, ancestors[1:], strict=False):
+        for below, above in pairwise(ancestors):
             history.append(Symbol(above, 2, ((below > above) & (above > 0)).long()))
         self.layout = Layout(history, dependent, device)
         self.dependent, self.head = dependent.to(device), ancestors[0].to(device)
@@ -68,12 +69,17 @@ class Chains(Shape):
         """[factors, batch]"""
         words = self.layout.word_probs(gathered, floor, tokens)
         if not self.grammar.valence:
-            return words.log()
+            return safe_log(words)
         stops = self.layout.stop_probs(gathered)
         stops = forced_stops(stops, self.context_slots[:, None], self.grammar.direction)
         # A stop's outcome has probability 0 among the words, so one sum serves both kinds.
         is_stop = (self.dependent == 0)[:, None].to(words.dtype)
-        return torch.lerp(words, is_stop, take(stops, self.layout.top.context)).log()
+        return safe_log(torch.lerp(words, is_stop, take(stops, self.layout.top.context)))
+
+
+def safe_log(probs: Tensor) -> Tensor:
+    """Padding may have probability 0, whose logarithm would make every gradient NaN."""
+    return (probs.clamp(min=torch.finfo(probs.dtype).tiny) if probs.requires_grad else probs).log()
 
 
 def forbidden(slots: Tensor, direction: str) -> Tensor:

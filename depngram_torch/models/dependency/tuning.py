@@ -38,7 +38,7 @@ def tune(
         prior = (logsigmoid(at) + logsigmoid(-at)).sum()
         logits.grad = -(sums[1:].view_as(at) + 1 - 2 * at.sigmoid()) / words
         value = -(sums[0] + prior) / words
-        tried.append((float(value.nan_to_num(torch.inf)), float((-sums[0] / words).exp()), at))
+        tried.append((float(value), float((-sums[0] / words).exp()), at))
         return float(value)
 
     torch.optim.LBFGS(

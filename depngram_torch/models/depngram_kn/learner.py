@@ -109,10 +109,10 @@ class _Order(CrossValidated):
         factors = chains.log_factors(gathered, self.floor, batch["tokens"])
         return log_totals(chains.plan, factors, batch.lengths)
 
-    def finish(self, step: Step, weights: Tensor) -> Step:
+    def step(self, state: State, iteration: int) -> Step:
+        step = super().step(state, iteration)
         # The next order starts from the folds' estimates.
-        result = step.result if self.is_last else step.state | step.result
-        return replace(step, result=result, scalars=self.settings.named_weights(weights))
+        return step if self.is_last else replace(step, result=step.state | step.result)
 
     def _looked_up(self, batches: list[Batch]) -> list[Batch]:
         def look_up(batch: Batch) -> Batch:

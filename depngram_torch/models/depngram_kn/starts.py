@@ -1,5 +1,7 @@
 """Scores for links, whose posteriors are where EM starts."""
 
+import os
+
 import torch
 from torch import Tensor
 
@@ -10,8 +12,6 @@ from depngram_torch.models.depngram_kn.model import Init
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence
-
-import os
 
 CHAIN_BONUS = float(os.environ.get("BONUS", 2.0))
 # Finite, so that a tree that crosses, or breaks the direction, gives its nearest allowed ones.

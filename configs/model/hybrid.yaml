@@ -1,0 +1,4 @@
+# A dependency term mixed word by word with a Kneser-Ney model, and summed over trees.
+name: hybrid
+order: 5  # of the Kneser-Ney model
+folds: 5  # each is scored with the counts of the others

@@ -1,0 +1,75 @@
+"""The trained neural hybrid."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.models.base import Stored
+from depngram_torch.models.dependency.charted import ChartModel
+from depngram_torch.models.dependency.shapes import Shape
+from depngram_torch.models.hybrid.edges import edges_for
+from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid_neural.network import Network
+from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.vocabulary import Vocabulary
+
+PREFIX = "network."
+SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch
+
+
+def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Network:
+    """A network that holds these very tensors, ready to score."""
+    with torch.random.fork_rng(devices=[]):
+        network = Network(settings, words)
+    own = {name.removeprefix(PREFIX): t for name, t in tensors.items() if name.startswith(PREFIX)}
+    network.load_state_dict(own, assign=True)
+    return network.eval()
+
+
+def network_tensors(network: Network) -> dict[str, Tensor]:
+    return network.state_dict(prefix=PREFIX)
+
+
+class NeuralModel(ChartModel[NeuralSettings]):
+    kind = "hybrid_neural"
+    one_derivation_a_tree = False
+
+    def __init__(
+        self,
+        settings: NeuralSettings,
+        vocabulary: Vocabulary,
+        preprocessing: Preprocessing,
+        network: Network,
+        ngrams: BackoffModel,
+    ) -> None:
+        super().__init__(settings, vocabulary, preprocessing)
+        self.network, self.ngrams, self.device = network, ngrams, ngrams.device
+
+    def batches(self, corpus: Corpus) -> list[Batch]:
+        words = SCORED_WORDS.get(self.device.type, SCORED_WORDS["cpu"])
+        return NgramTerm.of(self.ngrams, corpus).batches(
+            torch.arange(len(corpus)), lambda length: max(1, words // length)
+        )
+
+    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
+        return edges_for(batch.length, self.device), self.network(batch)
+
+    def summary(self) -> dict[str, Any]:
+        learnt = sum(parameter.numel() for parameter in self.network.parameters())
+        ngrams = sum(len(keys) for keys in self.ngrams.table.events)
+        return {"parameters": learnt + ngrams, "network_parameters": learnt}
+
+    def tensors(self) -> dict[str, Tensor]:
+        return network_tensors(self.network) | self.ngrams.tensors("ngrams.")
+
+    @classmethod
+    def restore(cls, stored: Stored[NeuralSettings]) -> Self:
+        network = network_from(stored.tensors, stored.settings, len(stored.vocabulary))
+        ngrams = BackoffModel.from_tensors(stored.tensors, "ngrams.")
+        return cls(stored.settings, stored.vocabulary, stored.preprocessing, network, ngrams)

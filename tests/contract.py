@@ -1,0 +1,50 @@
+"""A tiny model of each kind. `python -m tests.contract` saves one set for the current format."""
+
+import json
+from pathlib import Path
+
+from depngram_torch import save
+from depngram_torch.models.store import FORMAT_VERSION
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
+from depngram_torch.training.api import fit
+
+DATA = Path(__file__).parent / "data"
+TREEBANK = DATA / "tiny.conllu"
+SENTENCES = [
+    "the dog barks",
+    "stop",
+    "a cat sees the old dog",
+    "the zebra sleeps",
+    "dogs see a cat",
+]
+SETTINGS = {
+    "depngram": {"order": 3},
+    "depngram_kn": {"order": 3},
+    "hybrid": {},
+    "hybrid_neural": {"size": 8},
+    "kneser_ney": {"order": 3},
+    "pdg": {},
+    "headword": {},
+    "arc_standard": {"trees": 2},
+}
+
+
+def train_tiny(kind, sentences=None, **options):
+    treebank = list(read_sentences(TREEBANK, Preprocessing()))
+    splits = (treebank, treebank[:3]) if sentences is None else (sentences, None)
+    options = {"iterations": 2, "data": {"holdout": 0}, "device": "cpu"} | SETTINGS[kind] | options
+    return fit(splits[0], kind, dev=splits[1], **options)
+
+
+if __name__ == "__main__":
+    for kind in SETTINGS:
+        folder = DATA / "saved" / f"format{FORMAT_VERSION}" / kind
+        if not folder.exists():  # a released model is never written again
+            folder.mkdir(parents=True)
+            model = train_tiny(kind).model
+            save(model, folder)
+            scores = dict(
+                zip(SENTENCES, map(str, model.log_probs(SENTENCES).tolist()), strict=True)
+            )
+            (folder / "scores.json").write_text(json.dumps(scores, indent=1) + "\n")

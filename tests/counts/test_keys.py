@@ -1,0 +1,37 @@
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from depngram_torch.counts import keys
+from depngram_torch.counts.table import CountTable
+
+numbers = st.lists(st.integers(0, 40) | st.integers(0, 2**62), max_size=30)
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.long)
+
+
+@given(st.lists(numbers, max_size=5), numbers)
+def test_union_and_find_agree_with_python_sets(parts, queries):
+    expected = sorted({key for part in parts for key in part})
+    merged = keys.union(map(tensor, parts), torch.device("cpu"))
+    assert merged.tolist() == expected
+    places = [expected.index(key) if key in expected else len(expected) for key in queries]
+    assert keys.find(merged, tensor(queries)).tolist() == places
+
+
+def test_union_merges_as_it_goes(monkeypatch):
+    monkeypatch.setattr(keys, "MERGE_AFTER", 4)
+    parts = (torch.arange(start, start + 5) for start in range(30, -1, -3))
+    assert keys.union(parts, torch.device("cpu")).tolist() == [*range(35)]
+
+
+def test_long_histories_over_a_large_vocabulary_do_not_overflow():
+    base = 2**31
+    *history, outcomes = torch.randint(base, (9, 50), generator=torch.Generator().manual_seed(0))
+    table = CountTable.build(base, history, outcomes)
+    events = table.find_events(8, table.find_contexts(history)[8], outcomes)
+    assert sorted(events.tolist()) == [*range(50)]
+    history[3] = history[3] - 1
+    assert (table.find_contexts(history)[8] == 50).all()

@@ -1,0 +1,79 @@
+"""What `depngram_kn` adds: its starts, its pruning and its folds."""
+
+import math
+
+import pytest
+import torch
+
+from depngram_torch import UserError
+from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
+from depngram_torch.models.depngram_kn.starts import CHAIN_BONUS
+from depngram_torch.runtime.context import Runtime
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.training.api import fit
+from tests import enumeration
+from tests.models.dependency_tools import TINY, trained
+
+PLAIN = {"iterations": 1, "data": {"holdout": 0}}
+
+
+def treebank(heads):
+    words = ["the", "old", "dog", "barks"]
+    return [Sentence(words, words, line, heads=heads) for line in range(1, 13)]
+
+
+@pytest.mark.parametrize("heads", [[3, 3, 4, 0], [0, 1, 1, 3], [2, 0, 4, 2]])
+def test_given_trees_are_learnt(heads):
+    model = fit(treebank(heads), "depngram_kn", init="trees", **PLAIN).model
+    (tree,) = model.parse(["the old dog barks"])
+    assert tree.heads == heads
+
+
+CROSSING = [3, 4, 4, 0]
+TREE_WEIGHTS = {
+    "uniform": lambda arcs: 1,
+    "harmonic": lambda arcs: math.prod(1 / abs(word - head) for word, head in arcs if head),
+    "chain": lambda arcs: math.exp(CHAIN_BONUS * sum(0 < head == word - 1 for word, head in arcs)),
+    # No projective tree has all four links, so the start is those that have three.
+    "trees": lambda arcs: sum(head == CROSSING[word - 1] for word, head in arcs) == 3,
+}
+
+
+@pytest.mark.parametrize("init", TREE_WEIGHTS)
+def test_each_start_has_the_posteriors_of_its_definition(init):
+    data = build_dataset(treebank(CROSSING), None, None, DataSettings(holdout=0), None)
+    stage = DepngramKnLearner(DepngramKnSettings(init=init), data, Runtime()).stage([], 1)
+    chains, found = stage.shape(4), stage.first_posteriors(0, stage.data.folds[0][0])
+    ours, expected = torch.zeros(2, 5, 5)
+    ours.index_put_((chains.dependent, chains.head), found.words[:, 0], accumulate=True)
+    for heads in enumeration.trees(4):
+        expected[[1, 2, 3, 4], list(heads)] += TREE_WEIGHTS[init](list(enumerate(heads, 1)))
+    torch.testing.assert_close(ours, expected / expected[1].sum(), atol=1e-4, rtol=0)
+
+
+def test_starting_from_trees_needs_trees():
+    with pytest.raises(UserError, match="init=trees needs heads"):
+        fit(TINY, "depngram_kn", init="trees", **PLAIN)
+
+
+@pytest.mark.parametrize(("direction", "heads"), [("both", [0, 1, 2, 3]), ("left", [2, 3, 4, 0])])
+def test_the_chain_start_gives_the_chain(direction, heads):
+    model = fit(["a b c d"] * 12, "depngram_kn", init="chain", direction=direction, **PLAIN).model
+    assert model.parse(["a b c d"])[0].heads == heads
+
+
+def test_a_higher_threshold_stores_fewer_chains():
+    sizes = [
+        len(trained("depngram_kn", order=3, prune=p).parameters.table.events[3])
+        for p in (0, 0.1, 1)
+    ]
+    assert sizes[0] > sizes[1] > sizes[2]
+
+
+def test_no_sentence_is_scored_with_its_own_counts():
+    # No word comes twice, so each fold meets only words that the others give the floor's share.
+    text = [f"a{n} b{n}" for n in range(20)]
+    run = fit(text, "depngram_kn", iterations=3, data={"holdout": 0})
+    fitted = math.exp(-run.model.log_probs(text).sum() / 40)
+    assert min(run.metrics["train_perplexity"]) > len(run.model.vocabulary) > fitted

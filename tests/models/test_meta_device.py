@@ -1,0 +1,57 @@
+"""The `meta` device holds no values, so these fail if a batch's work reads one on the host."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from depngram_torch.chart.executor import log_totals
+from depngram_torch.counts.table import CountTable
+from depngram_torch.models.registry import family
+from depngram_torch.runtime.context import Runtime
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from tests.models.dependency_tools import SENTENCES, TINY, trained
+
+META = torch.device("meta")
+
+
+def moved(tensors):
+    return {name: t if name.endswith("base") else t.to(META) for name, t in tensors.items()}
+
+
+def stage_on_cpu(kind):
+    classes, data = family(kind), build_dataset(TINY, None, None, DataSettings(holdout=0), None)
+    return classes.learner(classes.settings(), data, Runtime()).stage([], 1)
+
+
+def test_plain_em_runs_on_the_meta_device():
+    em = stage_on_cpu("depngram").em
+    probs = em.maximise(em.slot_counts())
+    em.table, em.runtime = CountTable.from_tensors(moved(em.table.tensors("")), ""), Runtime(META)
+    log_likelihood, counts = em.expect(probs.to(META))
+    assert (log_likelihood.device, counts.device) == (META, META)
+    assert em.maximise(counts).shape == probs.shape
+
+
+@pytest.mark.parametrize("kind", ["depngram_kn", "hybrid"])
+def test_the_cross_validated_e_step_runs_on_the_meta_device(kind):
+    stage = stage_on_cpu(kind)
+    state = moved(stage.start())
+    table = CountTable.from_tensors(moved(stage.data.table.tensors("")), "")
+    stage.data, stage.runtime, stage.floor = (
+        replace(stage.data, table=table),
+        Runtime(META),
+        stage.floor.to(META),
+    )
+    log_likelihood, tallies = stage.expect(state, 0)
+    assert {tensor.device for tensor in (log_likelihood, *tallies.flat())} == {META}
+
+
+@pytest.mark.parametrize("kind", ["depngram", "depngram_kn"])
+def test_scoring_runs_on_the_meta_device(kind):
+    model = trained(kind, order=3, direction="both")
+    parameters = type(model.parameters).from_tensors(moved(model.tensors()))
+    on_meta = type(model)(model.settings, model.vocabulary, model.preprocessing, parameters)
+    for batch in on_meta.batches(model.vocabulary.encode([s.split() for s in SENTENCES])):
+        shape, factors = on_meta.chart_input(batch.to(META))
+        assert log_totals(shape.plan, factors, batch.lengths.to(META)).shape == batch.rows.shape

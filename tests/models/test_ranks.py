@@ -1,0 +1,70 @@
+"""Two ranks on 127.0.0.1 against one process."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch.distributed as dist
+
+from tests.contract import train_tiny
+
+EM_MODELS = ("depngram", "depngram_kn", "hybrid", "pdg")
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="gloo on `lo`")
+
+
+def figures(metrics):
+    curves = [
+        value for stage in metrics["curves"].values() for curve in stage.values() for value in curve
+    ]
+    return [*filter(None, curves), metrics.get("dev_perplexity") or metrics["dev_entropy"]]
+
+
+@pytest.fixture(scope="module")
+def two_ranks():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    environment = os.environ | group | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "tests.models.test_ranks"],
+            cwd=Path(__file__).parents[2],
+            env=environment | {"RANK": str(rank)},
+            stdout=subprocess.PIPE,
+        )
+        for rank in range(2)
+    ]
+    try:
+        return [json.loads(process.communicate(timeout=250)[0]) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("kind", EM_MODELS)
+def test_two_ranks_give_one_processes_figures(kind, two_ranks):
+    assert two_ranks[0][kind] == pytest.approx(figures(train_tiny(kind).metrics), rel=1e-4)
+
+
+def test_the_neural_models_ranks_learn_the_same_weights(two_ranks):
+    (before, after), other = (rank["hybrid_neural"] for rank in two_ranks)
+    assert after == other[1] > before
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    runs = {kind: train_tiny(kind).metrics for kind in EM_MODELS}
+    report = {kind: metrics and figures(metrics) for kind, metrics in runs.items()}
+    models = (
+        train_tiny("hybrid_neural", learning_rate=rate, batch_words=8).model
+        for rate in (1e-9, 0.02)
+    )
+    report["hybrid_neural"] = [model.score("the dog barks") for model in models]
+    print(json.dumps(report))
+    dist.destroy_process_group()
