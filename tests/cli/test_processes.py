@@ -53,8 +53,9 @@ def start(tmp_path):
 
 @pytest.fixture
 def keys(tiny_path):
+    """For `pdg`, the EM model that starts quickest."""
     splits = [f"data.{split}={tiny_path}" for split in ("train", "dev", "test")]
-    return [*splits, "model.order=2", "train.iterations=3", "device=cpu"]
+    return [*splits, "model=pdg", "train.iterations=3", "device=cpu"]
 
 
 def free_port():
@@ -65,7 +66,7 @@ def free_port():
 
 def curve_in(folder):
     metrics = json.loads((folder / "metrics.json").read_text())
-    return [*metrics["train_perplexity"], metrics["test_perplexity"]]
+    return [*metrics["train_entropy"], metrics["test_entropy"]]
 
 
 def test_a_killed_run_resumes_to_the_same_bytes(start, keys, train_cli):
