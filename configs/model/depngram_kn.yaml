@@ -2,6 +2,6 @@
 name: depngram_kn
 order: 2  # a word and its order - 1 ancestors
 direction: both  # the side of its head where a dependent may stand: both, left or right
-init: uniform  # the first trees: uniform, chain, harmonic, or trees (the heads in data.train)
+init: null  # uniform, chain, harmonic or trees; null is uniform at order 2, and chain above
 folds: 4  # each is scored with the counts of the others
 prune: 0.02  # above order 2, a chain is stored only if its posterior reaches this somewhere

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take
-from depngram_torch.counts.ngrams import number_keys
+from depngram_torch.counts.keys import number_keys, take
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.text.vocabulary import BOS, Vocabulary

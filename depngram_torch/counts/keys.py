@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
+CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
 
 
 def distinct(keys: Tensor) -> Tensor:
@@ -15,6 +16,22 @@ def distinct(keys: Tensor) -> Tensor:
         return torch.unique(keys)
     # NumPy's vectorised sort is several times as fast as torch's on a CPU.
     return torch.unique_consecutive(torch.from_numpy(np.sort(keys.numpy(), axis=None)))
+
+
+def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The sorted set of [n] `keys`, none below -1, and each key's place in it."""
+    bits = len(keys).bit_length()
+    if keys.device.type != "cpu" or not len(keys) or int(keys.max()) >> (63 - bits):
+        ordered, places = torch.unique(keys, return_inverse=True)
+        return ordered, places
+    # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.
+    packed = keys.numpy() << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    rows = torch.from_numpy(packed & ((1 << bits) - 1))
+    packed >>= bits
+    ordered, places = torch.unique_consecutive(torch.from_numpy(packed), return_inverse=True)
+    return ordered, torch.empty_like(places).scatter_(0, rows, places)
 
 
 def union(parts: Iterable[Tensor], device: torch.device) -> Tensor:
@@ -35,6 +52,14 @@ def find(keys: Tensor, queries: Tensor) -> Tensor:
     """Each query's place in the sorted `keys`, or `len(keys)` if it is not there."""
     if len(keys) == 0:
         return torch.zeros_like(queries)
+    if keys.is_cpu and len(keys) > CACHED_KEYS and queries.numel() > WORTH_SORTING:
+        # In order, each search finds in cache most of what the last one read.
+        ordered, places = number_keys(queries.flatten())
+        return take(_search(keys, ordered), places).view(queries.shape)
+    return _search(keys, queries)
+
+
+def _search(keys: Tensor, queries: Tensor) -> Tensor:
     places = torch.searchsorted(keys, queries.contiguous()).clamp_(max=len(keys) - 1)
     return places.masked_fill_(take(keys, places) != queries, len(keys))
 

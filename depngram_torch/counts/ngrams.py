@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
+from depngram_torch.counts.keys import number_keys, take
 from depngram_torch.counts.table import CountTable
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS
@@ -68,19 +67,3 @@ def count_ngrams(
         counts.append(torch.bincount(events, minlength=len(keys)))
         shorter.append(torch.empty_like(keys).scatter_(0, events, below))
     return NgramCounts(table, counts, shorter)
-
-
-def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted set of non-negative `keys`, and each key's place in it."""
-    bits = len(keys).bit_length()
-    if keys.device.type != "cpu" or not len(keys) or int(keys.max()) >> (63 - bits):
-        distinct, places = torch.unique(keys, return_inverse=True)
-        return distinct, places
-    # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.
-    packed = keys.numpy() << bits
-    packed |= np.arange(len(keys))
-    packed.sort()
-    rows = torch.from_numpy(packed & ((1 << bits) - 1))
-    packed >>= bits
-    distinct, places = torch.unique_consecutive(torch.from_numpy(packed), return_inverse=True)
-    return distinct, torch.empty_like(places).scatter_(0, rows, places)

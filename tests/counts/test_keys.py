@@ -21,6 +21,15 @@ def test_union_and_find_agree_with_python_sets(parts, queries):
     assert keys.find(merged, tensor(queries)).tolist() == places
 
 
+def test_many_queries_are_sorted_and_come_back_in_place():
+    evens = 2 * torch.arange(2 * keys.CACHED_KEYS)
+    shape = (keys.WORTH_SORTING, 2)
+    queries = torch.randint(-1, len(evens) * 3, shape, generator=torch.Generator().manual_seed(0))
+    queries[0] = -1
+    present = (queries % 2 == 0) & (queries <= evens[-1])
+    assert torch.equal(keys.find(evens, queries), torch.where(present, queries // 2, len(evens)))
+
+
 def test_union_merges_as_it_goes(monkeypatch):
     monkeypatch.setattr(keys, "MERGE_AFTER", 4)
     parts = (torch.arange(start, start + 5) for start in range(30, -1, -3))

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.keys import number_keys
 from depngram_torch.counts.kneser_ney import (
     discounted,
     estimate,
@@ -15,7 +16,6 @@ from depngram_torch.counts.kneser_ney import (
     modified_discounts,
     unigram_distribution,
 )
-from depngram_torch.counts.ngrams import number_keys
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS
 

@@ -34,7 +34,8 @@ from depngram_torch.text.vocabulary import BOS, EOS
 class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
     def budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
-        return [Budget(f"order{order}", 12 if order == 2 else 5) for order in orders]
+        first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
+        return [Budget(f"order{order}", first if order == 2 else 2) for order in orders]
 
     def memory_needed(self) -> int:
         settings = self.settings
@@ -64,7 +65,10 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
 
 class _Order(CrossValidated):
     def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
-        self.settings, self.lower = replace(learner.settings, order=order), lower
+        self.settings, self.lower = (
+            replace(learner.settings, order=order, init=learner.settings.start),
+            lower,
+        )
         self.is_last, self.runtime = order == learner.settings.order, learner.runtime
         size, device = len(learner.data.vocabulary), self.runtime.device
         self.floor = uniform_floor(size, (BOS, EOS), self.runtime)
@@ -97,7 +101,7 @@ class _Order(CrossValidated):
         if self.lower is not None:
             gathered = chains.layout.gather(fold_estimate(self.lower, fold), batch)
             return self.posteriors(batch, gathered, self.lower["weights"])
-        scores = start_scores(self.settings.init, chains, batch)
+        scores = start_scores(self.settings.start, chains, batch)
         return _posteriors(chains, scores.to(self.runtime.dtype), batch)
 
     def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:

@@ -16,7 +16,7 @@ Init = Literal["uniform", "chain", "harmonic", "trees"]
 
 @dataclass(frozen=True)
 class DepngramKnSettings(ChainSettings):
-    init: Init = "uniform"
+    init: Init | None = None
     folds: int = 4
     prune: float = 0.02
 
@@ -25,6 +25,10 @@ class DepngramKnSettings(ChainSettings):
         check_folds(self.folds)
         if not 0 <= self.prune <= 1:
             raise UserError(f"model.prune={self.prune} is not a probability; use 0 to 1.")
+
+    @property
+    def start(self) -> Init:
+        return self.init or ("uniform" if self.order == 2 else "chain")
 
     def grammar(self, length: int) -> Projective:
         return Projective(length, self.order, self.direction, stops=True, valence=True)

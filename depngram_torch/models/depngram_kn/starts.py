@@ -1,7 +1,5 @@
 """Scores for links, whose posteriors are where EM starts."""
 
-import os
-
 import torch
 from torch import Tensor
 
@@ -13,7 +11,7 @@ from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence
 
-CHAIN_BONUS = float(os.environ.get("BONUS", 2.0))
+CHAIN_BONUS = 6.0  # nats for each link of the chain; chosen on dev, where 2 to 4 did worse
 # Finite, so that a tree that crosses, or breaks the direction, gives its nearest allowed ones.
 WRONG_LINK = -12.0
 

@@ -16,6 +16,21 @@ FURTHEST = 12  # heads further back than this share one distance
 GATE_SIZE = 32
 
 
+class ByteDropout(nn.Module):
+    """Dropout from one random byte a value. `nn.Dropout` is five times as slow on a CPU."""
+
+    def __init__(self, rate: float) -> None:
+        super().__init__()
+        self.dropped = min(round(256 * rate), 255)
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not self.training:
+            return values
+        draws = values.new_empty(values.numel() // 8 + 1, dtype=torch.long).random_(-(2**63), None)
+        chance = draws.view(torch.uint8)[: values.numel()].view(values.shape).to(values.dtype)
+        return values * chance.ge_(self.dropped).mul_(256 / (256 - self.dropped))
+
+
 class Network(nn.Module):
     """Word m is drawn from the N-gram's orders and the dependency term, mixed as in `hybrid`."""
 
@@ -25,7 +40,7 @@ class Network(nn.Module):
         self.context = settings.context
         self.softmax = ClassSoftmax(words, size)
         self.vectors = nn.Parameter(0.1 * torch.randn(self.softmax.rows, size))  # in and out
-        self.dropout = nn.Dropout(settings.dropout)
+        self.dropout = ByteDropout(settings.dropout)
         # Without a head, g takes over the parameters that f would have had.
         width = 2 * size if settings.head else 2 * size + 2 * size // (self.context + 1)
         self.g = self._layers(self.context * size, width, size)

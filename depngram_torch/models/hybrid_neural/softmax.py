@@ -14,7 +14,7 @@ from depngram_torch.counts.keys import take
 from depngram_torch.text.vocabulary import BOS
 
 COMMON_WORDS = 400
-BLOCK = 32  # pairs that share one class's weights in a batched product
+BLOCK = 64  # pairs that share one class's weights in a batched product
 NEVER = -50.0  # a logit for what is no word; e^-50 is far below rounding
 
 
@@ -89,9 +89,10 @@ class ClassSoftmax(nn.Module):
         rows = classes.argsort(stable=True).argsort() + gaps[classes]
         owners = torch.repeat_interleave(blocks)
         packed = hidden.new_zeros(len(owners) * BLOCK, size).index_copy(0, rows, hidden)
-        logits = torch.baddbmm(
-            take(bias.view(self.classes, 1, self.members), owners),
-            packed.view(-1, BLOCK, size),
-            take(vectors.view(self.classes, self.members, size), owners).transpose(1, 2),
+        logits = torch.baddbmm(  # [blocks, members, BLOCK]
+            take(bias.view(self.classes, self.members, 1), owners),
+            take(vectors.view(self.classes, self.members, size), owners),
+            packed.view(-1, BLOCK, size).transpose(1, 2),
         )
-        return take(logits.log_softmax(2).flatten(), rows * self.members + words % self.members)
+        places = (rows // BLOCK * self.members + words % self.members) * BLOCK + rows % BLOCK
+        return take(logits.log_softmax(1).flatten(), places)
