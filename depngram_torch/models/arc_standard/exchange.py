@@ -6,8 +6,7 @@ The log-likelihood of a set of n examples is Σ_word c ln c - n ln n.
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
-from depngram_torch.counts.ngrams import number_keys
+from depngram_torch.counts.keys import number_keys, take, total_by
 
 ROUNDS = 5
 MOVING = 0.7  # the chance that a value may move in a round; if all did, pairs would swap for ever

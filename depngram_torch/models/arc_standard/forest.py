@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, find, take, total_by
-from depngram_torch.counts.ngrams import number_keys
+from depngram_torch.counts.keys import distinct, find, number_keys, take, total_by
 from depngram_torch.models.arc_standard.growing import LEAF, MAX_DEPTH, VALUES, DecisionTree
 from depngram_torch.text.vocabulary import EOS, UNK
 
