@@ -23,6 +23,7 @@ SPEECH = [
     "model=depngram model.order=2",
     "model=depngram_kn model.order=2",
     "model=hybrid",
+    "model=hybrid_neural",
 ]
 CONVERSION = [
     *(f"model=headword_{variant}" for variant in ("wtm", "hbm", "dlm1", "pw_dlm1", "dlm2")),

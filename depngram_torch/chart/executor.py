@@ -93,10 +93,9 @@ class _FillLevel(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         items = grad[ctx.level.rows]
         terms = ctx.derivative(items).flatten(0, 1) if ctx.derivative else items.clone()
-        # With one sentence, flat vectors avoid `index_add_`'s cost for each row.
-        target, terms = grad.squeeze(1), terms.squeeze(1)
-        for operand in ctx.level.operands.unbind(1):
-            target.index_add_(0, operand, terms)
+        # With int32 indices `index_add_` has a cost for each row, which small batches would feel.
+        for operand in ctx.level.operands.long().unbind(1):
+            grad.index_add_(0, operand, terms)
         return grad, None, None
 
 

@@ -70,7 +70,7 @@ class Projective:
             return product(
                 self._open(above, side, filled),
                 self._sealed(self._below(above, dependent), 1 - side, width - 1 - filled),
-                self._factor(slot(side, (filled > 0) * self.valence), above, dependent),
+                self._factor(slot(side, np.minimum(filled, self.valence)), above, dependent),
             )
         if kind == OPEN:
             reach = np.arange(1, width + 1)[:, None]

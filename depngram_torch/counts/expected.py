@@ -129,7 +129,7 @@ def default_weights(depths: int) -> Tensor:
 
 
 def named_smoothing(weights: Tensor) -> dict[str, float]:
-    named = {}
+    named: dict[str, float] = {}
     for depth, (one, two, more, stop) in enumerate(weights.view(-1, WEIGHTS_A_DEPTH).tolist()):
         values = {"D1": one, "D2": 2 * two, "D3": 3 * more, "alpha": stop / (1 - stop)}
         named |= {f"depth{depth}_{name}": value for name, value in values.items()}

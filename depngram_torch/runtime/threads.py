@@ -1,7 +1,8 @@
 """Independent jobs side by side on the cores.
 
 A chart's operations are too small to gain from intra-op threads, but they release the GIL,
-so whole batches do run in parallel.
+so whole batches do run in parallel. Even a lone job goes to a worker: on a busy machine,
+intra-op threads that wait for each other at every step are hundreds of times as slow.
 """
 
 import os
@@ -29,7 +30,7 @@ def side_by_side(
 ) -> Iterator[Result]:
     """`map(work, jobs)`. Results come in order, so sums over them are reproducible."""
     count = workers(device)
-    if count == 1 or len(jobs) < 2:
+    if count == 1:
         yield from map(work, jobs)
         return
     pool, with_grad = _pool(count, os.getpid()), torch.is_grad_enabled()

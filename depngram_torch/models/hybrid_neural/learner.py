@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from depngram_torch.chart.executor import log_totals
 from depngram_torch.models.dependency.indexing import share_of
@@ -26,7 +27,7 @@ LONGEST_GRADIENT = 1.0
 
 class NeuralLearner(NgramLearner[NeuralSettings]):
     def budgets(self) -> list[Budget]:
-        return [Budget("epochs", 10)]
+        return [Budget("epochs", 6)]
 
     def memory_needed(self) -> int:
         network = 40 * len(self.data.vocabulary) * self.settings.size
@@ -110,7 +111,7 @@ class _Epochs(Stage):
 
     def _optimiser(self, network: Network, state: State) -> torch.optim.Optimizer:
         parameters = dict(network.named_parameters())
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [p for p in parameters.values() if p.dim() > 1]},
             {"params": [p for p in parameters.values() if p.dim() == 1], "weight_decay": 0},
         ]
@@ -127,7 +128,7 @@ class _Epochs(Stage):
             return None
         model = self.learner.model([result])
         model.length_limit = None
-        rows: Tensor = share_of(torch.arange(len(dev)), self.runtime)
+        rows = share_of(torch.arange(len(dev)), self.runtime)
         total = model.log_probs([dev[row] for row in rows.tolist()]).sum()
         return math.exp(-float(self.runtime.ranks.sum_(total)) / self.learner.dev.words)
 

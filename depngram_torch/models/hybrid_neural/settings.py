@@ -12,7 +12,7 @@ class NeuralSettings(HybridSettings):
     head: bool = True
     size: int = 192
     context: int = 2
-    dropout: float = 0.2
+    dropout: float = 0.3
     learning_rate: float = 0.004
     weight_decay: float = 0.1
     batch_words: int = 2000
