@@ -46,9 +46,14 @@ def checked(key: str, value: Any, annotation: Any) -> Any:
         ) from None
 
 
-def at_least(key: str, value: int | None, lowest: int) -> None:
+def at_least(key: str, value: float | None, lowest: float) -> None:
     if value is not None and value < lowest:
         raise UserError(f"{key}={value} is too small; use {lowest} or more.")
+
+
+def within(key: str, value: float | None, lowest: float, highest: float) -> None:
+    if value is not None and not lowest <= value <= highest:
+        raise UserError(f"{key}={value} is out of range; use {lowest} to {highest}.")
 
 
 def unknown_key(key: str, known: Iterable[str]) -> UserError:

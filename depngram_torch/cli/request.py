@@ -11,7 +11,7 @@ from typing import Any
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.models.base import LanguageModel
-from depngram_torch.settings import at_least
+from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import chunks, live_chunks
 from depngram_torch.text.diagnostics import watch
 from depngram_torch.text.reader import read_sentences
@@ -33,8 +33,7 @@ class Request:
 
     def __post_init__(self) -> None:
         at_least("length_limit", self.length_limit, 1)
-        if not 0 <= self.seed < 2**32:
-            raise UserError(f"seed={self.seed} is out of range; use 0 to {2**32 - 1}.")
+        within("seed", self.seed, 0, 2**32 - 1)
 
     @property
     def checkpoints(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
@@ -17,6 +17,10 @@ from depngram_torch.text.vocabulary import Vocabulary
 Text = str | Sequence[str] | Sentence
 Decode = Literal["viterbi", "mbr"]
 Side = Literal["left", "right"]
+# Rounds without end: the word ids of the draws that were short enough, and how many were tried.
+Draws = Iterator[tuple[list[list[int]], int]]
+
+HOPELESS_DRAWS = 4000  # failures in a row, after which sampling gives up
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,17 @@ class LanguageModel(ABC, Generic[S]):
 
     def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
         """Sentences drawn from the model; a draw that passes `max_length` words is redrawn."""
-        raise self.cannot("draw sentences", "depngram")
+        drawn: list[list[int]] = []
+        rounds, failures = self._draws(seed, max_length), 0
+        while len(drawn) < count:
+            kept, tried = next(rounds)
+            failures = 0 if kept else failures + tried
+            if failures >= HOPELESS_DRAWS:
+                raise UserError(
+                    f"None of {failures} draws had 1 to {max_length} words; raise max_length."
+                )
+            drawn += kept
+        return [[self.vocabulary.words[word] for word in words] for words in drawn[:count]]
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         """[vocabulary]: p(word | head, side), where the entry for `</s>` is the stop.
@@ -93,6 +107,15 @@ class LanguageModel(ABC, Generic[S]):
     def patterns(self, phrase: Text) -> list[Pattern]:
         """Every dependency N-gram over the words of `phrase`, the likeliest first."""
         raise self.cannot("list dependency patterns", "depngram")
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether plain perplexity is usually infinite, so that `perplexity_report` replaces it."""
+        return False
+
+    def perplexity_report(self, sentences: Sequence[Text]) -> dict[str, Any]:
+        """Perplexity over the tokens whose probability is not zero, and how many were left out."""
+        raise self.cannot("leave out words of probability zero", "kneser_ney")
 
     def summary(self) -> dict[str, Any]:
         """Facts for `metrics.json`: `parameters`, and `weights` if the model tuned any."""
@@ -117,6 +140,9 @@ class LanguageModel(ABC, Generic[S]):
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         raise self.cannot("give a tree", "depngram")
+
+    def _draws(self, seed: int, max_length: int) -> Draws:
+        raise self.cannot("draw sentences", "depngram")
 
     @abstractmethod
     def tensors(self) -> dict[str, Tensor]:

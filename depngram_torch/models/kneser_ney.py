@@ -12,10 +12,10 @@ from torch import Tensor
 from depngram_torch.counts.arpa import read_arpa
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
-from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, ModelSettings, Stored, Text
+from depngram_torch.models.base import Draws, LanguageModel, ModelSettings, Stored, Text
 from depngram_torch.models.learner import Learner, State
 from depngram_torch.models.registry import Family
+from depngram_torch.settings import within
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -23,7 +23,6 @@ from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
 
 MAX_ORDER = 100
 SAMPLE_CELLS = 1 << 22  # sentences drawn side by side, times the vocabulary
-MAX_REJECTED = 2000  # draws in a row that are empty or too long, before sampling gives up
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,7 @@ class KneserNeySettings(ModelSettings):
     smoothing: Literal["kneser_ney", "none"] = "kneser_ney"
 
     def __post_init__(self) -> None:
-        if not 1 <= self.order <= MAX_ORDER:
-            raise UserError(f"model.order={self.order} is out of range; use 1 to {MAX_ORDER}.")
+        within("model.order", self.order, 1, MAX_ORDER)
 
 
 class KneserNeyModel(LanguageModel[KneserNeySettings]):
@@ -51,11 +49,9 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
 
     @property
     def has_zeros(self) -> bool:
-        """Whether plain perplexity is usually infinite, so that `perplexity_report` is needed."""
         return self.settings.smoothing == "none"
 
     def perplexity_report(self, sentences: Sequence[Text]) -> dict[str, Any]:
-        """Perplexity over the tokens whose probability is not zero, and how many were left out."""
         corpus = self._encode([s for s in self.read(sentences) if self.takes(s)])
         history, words = self.ngrams.histories(corpus)
         scores = self.ngrams.log_probs(history, words).double()
@@ -71,20 +67,11 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
             "zero_probability_ends": zero_ends,
         }
 
-    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+    def _draws(self, seed: int, max_length: int) -> Draws:
         generator = torch.Generator().manual_seed(seed)
         batch = max(1, min(256, SAMPLE_CELLS // len(self.vocabulary)))
-        sentences: list[list[str]] = []
-        rejected = 0
-        while len(sentences) < count:
-            drawn = self._draw(batch, max_length, generator)
-            rejected = 0 if drawn else rejected + batch
-            if rejected >= MAX_REJECTED:
-                raise UserError(
-                    f"None of {rejected} draws had 1 to {max_length} words; raise max_length."
-                )
-            sentences += [[self.vocabulary.words[word] for word in ids] for ids in drawn]
-        return sentences[:count]
+        while True:
+            yield self._draw(batch, max_length, generator), batch
 
     def tensors(self) -> dict[str, Tensor]:
         return self.ngrams.tensors()

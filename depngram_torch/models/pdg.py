@@ -10,6 +10,7 @@ from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.interpolated import Estimate, Interpolation
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.errors import UserError
+from depngram_torch.models.base import Draws
 from depngram_torch.models.dependency.indexing import bare_table
 from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
 from depngram_torch.models.dependency.likelihood import PlainEm
@@ -18,6 +19,7 @@ from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.settings import ChainSettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
+from depngram_torch.settings import at_least
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,7 @@ class PdgSettings(ChainSettings):
     def __post_init__(self) -> None:
         if self.order != 2:
             raise UserError("model=pdg has order 2 only; for more ancestors use model=depngram.")
-        if self.tolerance < 0:
-            raise UserError(f"model.tolerance={self.tolerance} is negative; use 0 or more.")
+        at_least("model.tolerance", self.tolerance, 0)
 
     def grammar(self, length: int) -> Projective:
         return Projective(length, 2, self.direction)
@@ -38,7 +39,7 @@ class PdgModel(DependencyModel[PdgSettings]):
     kind = "pdg"
     measure = "entropy"
 
-    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+    def _draws(self, seed: int, max_length: int) -> Draws:
         raise self.cannot("draw sentences, since it has no stops", "depngram")
 
 

@@ -33,12 +33,6 @@ def is_row(line: str) -> bool:
     return "\t_" in line or (numbered and fields[ID] == "1" and len(fields) in (8, COLUMNS))
 
 
-def word_lines(sentence: Sentence) -> list[int]:
-    """For each of the sentence's words, the index of its line in `sentence.block`."""
-    lines = [i for i, line in enumerate(sentence.block or []) if line.partition("\t")[0].isdigit()]
-    return lines if sentence.kept is None else [lines[number - 1] for number in sentence.kept]
-
-
 def read_conll(lines: Iterable[str], name: str, preprocessing: Preprocessing) -> Iterator[Sentence]:
     """One sentence a block. In `Sentence.block`, every row is in CoNLL-U's ten columns."""
     warned = False

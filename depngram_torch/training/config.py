@@ -8,7 +8,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings
 from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
-from depngram_torch.settings import at_least, checked, flatten, from_mapping, spell
+from depngram_torch.settings import at_least, checked, flatten, from_mapping, spell, within
 from depngram_torch.text.dataset import DataSettings
 
 
@@ -52,8 +52,7 @@ class RunConfig:
 
     def __post_init__(self) -> None:
         at_least("length_limit", self.length_limit, 1)
-        if not 0 <= self.seed < 2**32:
-            raise UserError(f"seed={self.seed} is out of range; use 0 to {2**32 - 1}.")
+        within("seed", self.seed, 0, 2**32 - 1)
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> "RunConfig":

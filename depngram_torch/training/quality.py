@@ -15,13 +15,7 @@ logger = logging.getLogger(__name__)
 def quality(
     model: LanguageModel[Any], chunks: Iterable[list[Sentence]], source: str
 ) -> dict[str, Any]:
-    """Over the sentences that the model takes.
-
-    A model that leaves some words out has `perplexity_report(sentences)`, whose figures stand.
-    """
-    own_report = getattr(model, "perplexity_report", None)
-    if not getattr(model, "has_zeros", True):
-        own_report = None
+    """Over the sentences that the model takes."""
     held: list[Sentence] = []
     counts = {"sentences": 0, "words": 0, "oov": 0}
     log_prob, impossible = 0.0, 0
@@ -30,7 +24,7 @@ def quality(
         counts["sentences"] += len(taken)
         counts["words"] += sum(map(len, taken))
         counts["oov"] += sum(token not in model.vocabulary for s in taken for token in s.tokens)
-        if own_report:
+        if model.has_zeros:
             held += taken
         else:
             scores = model.log_probs(taken)
@@ -38,8 +32,8 @@ def quality(
             impossible += int(scores.isneginf().sum())
     if not counts["sentences"]:
         raise UserError(f"{source} has no sentence to score; give text with one sentence a line.")
-    if own_report:
-        report = own_report(held)
+    if model.has_zeros:
+        report = model.perplexity_report(held)
         return report | {name: count for name, count in counts.items() if name not in report}
     if impossible:
         logger.warning(

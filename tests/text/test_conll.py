@@ -4,7 +4,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
-from depngram_torch.text.conll import word_lines
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from tests.text.pipes import piped
@@ -27,6 +26,12 @@ TREEBANK = """\
 
 """
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
+
+
+def word_lines(sentence):
+    """Where each word's line stands in the block."""
+    lines = [i for i, line in enumerate(sentence.block) if line.partition("\t")[0].isdigit()]
+    return lines if sentence.kept is None else [lines[number - 1] for number in sentence.kept]
 
 
 def read(text, **options):

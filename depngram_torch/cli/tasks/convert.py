@@ -10,6 +10,7 @@ from depngram_torch.cli.output import results
 from depngram_torch.cli.request import Request
 from depngram_torch.cli.tasks.rescore import refuse_to_overwrite
 from depngram_torch.errors import UserError
+from depngram_torch.settings import within
 from depngram_torch.tasks.convert import Line, convert, converter, spelt
 from depngram_torch.tasks.error_rates import Tally
 from depngram_torch.tasks.streaming import live_chunks
@@ -26,8 +27,7 @@ class Options:
     lists: str | None = None
 
     def __post_init__(self) -> None:
-        if not 1 <= self.nbest <= MAX_PATHS:
-            raise UserError(f"nbest={self.nbest} is out of range; use 1 to {MAX_PATHS}.")
+        within("nbest", self.nbest, 1, MAX_PATHS)
 
 
 def run(options: Options, request: Request) -> int:

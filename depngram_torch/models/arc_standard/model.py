@@ -16,14 +16,13 @@ from depngram_torch.models.arc_standard.sampling import draw
 from depngram_torch.models.arc_standard.settings import ArcStandardSettings
 from depngram_torch.models.arc_standard.stacks import Stacks
 from depngram_torch.models.arc_standard.treebank import Scheme
-from depngram_torch.models.base import Decode, LanguageModel, Stored
+from depngram_torch.models.base import Decode, Draws, LanguageModel, Stored
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.text.vocabulary import EOS, Vocabulary
 
 BATCH = 200_000  # words x beam
-DRAWS = 1024  # sentences drawn side by side, at the most
-MOST_FAILURES = 100  # rounds of draws in a row that may all be too long
+DRAWS = 256  # sentences drawn side by side
 
 
 class ArcStandardModel(LanguageModel[ArcStandardSettings]):
@@ -90,17 +89,10 @@ class ArcStandardModel(LanguageModel[ArcStandardSettings]):
             search = Search(self.parser, beam, item_cost)
             yield rows, search.run(words.to(self.parser.known.device)), search.pool
 
-    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
+    def _draws(self, seed: int, max_length: int) -> Draws:
         generator = torch.Generator().manual_seed(seed)
-        drawn: list[list[int]] = []
-        failures = 0
-        while len(drawn) < count:
-            short = draw(self.parser, min(max(count, 32), DRAWS), max_length, generator)
-            failures = 0 if short else failures + 1
-            if failures == MOST_FAILURES:
-                raise UserError(f"Every draw is longer than max_length={max_length}; raise it.")
-            drawn += short
-        return [[self.vocabulary.words[word] for word in words] for words in drawn[:count]]
+        while True:
+            yield draw(self.parser, DRAWS, max_length, generator), DRAWS
 
     def summary(self) -> dict[str, Any]:
         nodes = sum(len(tree.questions) for tree in self.parser.forest.trees)

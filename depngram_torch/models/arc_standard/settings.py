@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings
-from depngram_torch.settings import at_least
+from depngram_torch.settings import at_least, within
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,6 @@ class ArcStandardSettings(ModelSettings):
     def __post_init__(self) -> None:
         at_least("model.trees", self.trees, 1)
         at_least("model.beam", self.beam, 1)
-        if self.item_cost is not None and not 0 <= self.item_cost <= 100:
-            raise UserError(
-                f"model.item_cost={self.item_cost} is out of range; use 0 to 100, or null."
-            )
-        for name in ("transition_sigma", "tag_sigma"):
-            if not 0.001 <= (sigma := getattr(self, name)) <= 1000:
-                raise UserError(f"model.{name}={sigma} is out of range; use 0.001 to 1000.")
+        within("model.item_cost", self.item_cost, 0, 100)
+        within("model.transition_sigma", self.transition_sigma, 0.001, 1000)
+        within("model.tag_sigma", self.tag_sigma, 0.001, 1000)

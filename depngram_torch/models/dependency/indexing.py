@@ -24,7 +24,8 @@ def deepen(
 ) -> None:
     """Add the next depth, from all ranks' batches.
 
-    A batch may narrow what is added with masks `wanted_contexts<depth>`, `wanted_events<depth>`.
+    A batch may narrow what is added with masks `wanted_contexts<depth>`, `wanted_events<depth>`,
+    which are then taken out of it.
     """
     depth = len(table.events)
 
@@ -51,6 +52,9 @@ def deepen(
     if depth > 0:
         table.contexts.append(gathered(context_keys))
     table.events.append(gathered(event_keys))
+    for batch in batches:
+        for kind in ("contexts", "events"):
+            batch.columns.pop(f"wanted_{kind}{depth}", None)
 
 
 def bare_table(vocabulary_size: int, device: torch.device) -> CountTable:

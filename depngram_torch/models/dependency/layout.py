@@ -87,8 +87,7 @@ class Layout:
 
     def look_up(self, table: CountTable, batch: Batch) -> Batch:
         """The batch with the table's numbers for all its contexts and events."""
-        tokens = batch["tokens"]
-        columns = {name: kept for name, kept in batch.columns.items() if "wanted" not in name}
+        tokens, columns = batch["tokens"], dict(batch.columns)
         for depth, contexts in enumerate(self.contexts(table, tokens)):
             if f"events{depth}" in columns:
                 continue

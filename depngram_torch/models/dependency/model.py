@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective, slot
-from depngram_torch.models.base import Pattern, Side, Stored, Text
+from depngram_torch.models.base import Draws, Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel, batches_of
 from depngram_torch.models.dependency.parameters import Parameters, over_valences
-from depngram_torch.models.dependency.sampling import sample_trees
+from depngram_torch.models.dependency.sampling import draw_trees
 from depngram_torch.models.dependency.settings import ChainSettings
 from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden
 from depngram_torch.text.batches import Batch
@@ -43,9 +43,8 @@ class DependencyModel(ChartModel[C]):
         gathered = chains.layout.gather(self.parameters.estimate, found)
         return chains, chains.log_factors(gathered, self.parameters.floor, batch["tokens"])
 
-    def sample(self, count: int, seed: int = 0, max_length: int = 100) -> list[list[str]]:
-        drawn = sample_trees(self.parameters, self.settings.grammar(max_length), count, seed)
-        return [[self.vocabulary.words[word] for word in words] for words in drawn]
+    def _draws(self, seed: int, max_length: int) -> Draws:
+        return draw_trees(self.parameters, self.settings.grammar(max_length), seed)
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         grammar = self.settings.grammar(1)

@@ -7,29 +7,20 @@ from torch import Tensor
 
 from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective
 from depngram_torch.counts.interpolated import Drawer
-from depngram_torch.errors import UserError
+from depngram_torch.models.base import Draws
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import forbidden
 from depngram_torch.text.vocabulary import EOS
 
 TREES_A_ROUND = 4096
-HOPELESS_ROUNDS = 10
 
 
-def sample_trees(
-    parameters: Parameters, grammar: Projective, count: int, seed: int
-) -> list[list[int]]:
-    """Word ids. A tree that passes `grammar.length` words, or breaks its direction, is dropped."""
+def draw_trees(parameters: Parameters, grammar: Projective, seed: int) -> Draws:
+    """A tree that passes `grammar.length` words, or breaks its direction, is dropped."""
     drawer = Drawer(parameters.table, parameters.estimate.words, parameters.floor)
     generator = torch.Generator(parameters.floor.device).manual_seed(seed)
-    sentences: list[list[int]] = []
-    rounds = 0
-    while len(sentences) < count:
-        sentences += _grow(parameters, grammar, drawer, generator)
-        rounds += 1
-        if rounds == HOPELESS_ROUNDS and not sentences:
-            raise UserError(f"No tree ended within {grammar.length} words; raise max_length.")
-    return sentences[:count]
+    while True:
+        yield _grow(parameters, grammar, drawer, generator), TREES_A_ROUND
 
 
 @dataclass

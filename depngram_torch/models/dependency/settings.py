@@ -5,16 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from depngram_torch.chart.projective import Direction, Projective
-from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings
+from depngram_torch.settings import within
 
 # By order: about the longest sentence whose chart has ten million terms.
 LENGTH_LIMITS = {2: 256, 3: 72, 4: 36, 5: 26, 6: 20, 7: 18, 8: 16}
-
-
-def check_folds(folds: int) -> None:
-    if folds < 2:
-        raise UserError(f"model.folds={folds} leaves nothing to hold out; use 2 or more.")
 
 
 @dataclass(frozen=True)
@@ -23,8 +18,7 @@ class ChainSettings(ModelSettings):
     direction: Direction = "both"
 
     def __post_init__(self) -> None:
-        if self.order not in LENGTH_LIMITS:
-            raise UserError(f"model.order={self.order} is out of range; use 2 to 8.")
+        within("model.order", self.order, min(LENGTH_LIMITS), max(LENGTH_LIMITS))
 
     def length_limit(self) -> int:
         return LENGTH_LIMITS[self.order]

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.expected import named_smoothing
-from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.model import DependencyModel
-from depngram_torch.models.dependency.settings import ChainSettings, check_folds
+from depngram_torch.models.dependency.settings import ChainSettings
+from depngram_torch.settings import at_least, within
 
 Init = Literal["uniform", "chain", "harmonic", "trees"]
 
@@ -22,9 +22,8 @@ class DepngramKnSettings(ChainSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_folds(self.folds)
-        if not 0 <= self.prune <= 1:
-            raise UserError(f"model.prune={self.prune} is not a probability; use 0 to 1.")
+        at_least("model.folds", self.folds, 2)
+        within("model.prune", self.prune, 0, 1)
 
     @property
     def start(self) -> Init:

@@ -1,10 +1,9 @@
 """The `model.*` keys of the headword model."""
 
-import math
 from dataclasses import dataclass
 
-from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings
+from depngram_torch.settings import at_least, within
 
 LENGTH_LIMIT = 300  # words; the parser takes a step for each pair of headwords
 
@@ -27,20 +26,12 @@ class HeadwordSettings(ModelSettings):
     function_tags: tuple[str, ...] = tuple(f"{UNIVERSAL} {PENN} {JAPANESE}".split())
 
     def __post_init__(self) -> None:
-        for key in ("headword_weight", "bigram_weight"):
-            if not 0 <= (getattr(self, key) or 0) <= 1:
-                self._refuse(key, "0 to 1, or null to tune it")
-        if not 0 <= (self.parse_weight or 0) < math.inf:
-            self._refuse("parse_weight", "0 or more, or null to tune it")
-        if self.window < 2:
-            self._refuse("window", "2 or more")
-        if self.cutoff < 1:
-            self._refuse("cutoff", "1 or more")
-        if not 0 < self.link_smoothing < math.inf:
-            self._refuse("link_smoothing", "a number above 0")
+        within("model.headword_weight", self.headword_weight, 0, 1)
+        within("model.bigram_weight", self.bigram_weight, 0, 1)
+        within("model.parse_weight", self.parse_weight, 0, 1000)
+        at_least("model.window", self.window, 2)
+        at_least("model.cutoff", self.cutoff, 1)
+        within("model.link_smoothing", self.link_smoothing, 1e-6, 1_000_000)
 
     def length_limit(self) -> int:
         return LENGTH_LIMIT
-
-    def _refuse(self, key: str, allowed: str) -> None:
-        raise UserError(f"model.{key}={getattr(self, key)} is out of range; use {allowed}.")

@@ -10,15 +10,14 @@ from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, named_smoothing
 from depngram_torch.counts.interpolated import stop_probs, word_probs
-from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel, capacity_for
 from depngram_torch.models.dependency.parameters import Parameters, over_valences
-from depngram_torch.models.dependency.settings import check_folds
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.models.hybrid.edges import DEPTH, edges_for
 from depngram_torch.models.hybrid.mixture import mix
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.settings import at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
@@ -31,9 +30,8 @@ class HybridSettings(ModelSettings):
     folds: int = 5
 
     def __post_init__(self) -> None:
-        if not 2 <= self.order <= 10:
-            raise UserError(f"model.order={self.order} is out of range; use 2 to 10.")
-        check_folds(self.folds)
+        within("model.order", self.order, 2, 10)
+        at_least("model.folds", self.folds, 2)
 
     def length_limit(self) -> int:
         return 256

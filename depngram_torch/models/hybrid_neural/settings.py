@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from depngram_torch.errors import UserError
 from depngram_torch.models.hybrid.model import HybridSettings
+from depngram_torch.settings import at_least, within
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,9 @@ class NeuralSettings(HybridSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("size", "context", "learning_rate", "batch_words"):
-            if getattr(self, name) <= 0:
-                raise UserError(
-                    f"model.{name}={getattr(self, name)} is too small; use more than 0."
-                )
-        if not 0 <= self.dropout < 1:
-            raise UserError(f"model.dropout={self.dropout} is out of range; use 0 to under 1.")
-        if self.weight_decay < 0:
-            raise UserError(f"model.weight_decay={self.weight_decay} is negative; use 0 or more.")
+        at_least("model.size", self.size, 1)
+        at_least("model.context", self.context, 1)
+        within("model.dropout", self.dropout, 0, 0.99)
+        within("model.learning_rate", self.learning_rate, 0, 1)
+        within("model.weight_decay", self.weight_decay, 0, 10)
+        at_least("model.batch_words", self.batch_words, 1)
