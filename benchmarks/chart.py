@@ -18,7 +18,7 @@ from depngram_torch.chart import log_partition
 
 Chart = Callable[[Tensor, Tensor], Tensor]
 
-BATCH_SIZES = (16, 64, 256, 1024, 4096, 16384)
+BATCH_SIZES = (16, 64, 256, 1024, 4096, 16384, 65536)
 SECONDS_A_SIZE = 0.7
 SLOWEST_CALL = 0.5  # seconds; no larger batch is tried after it
 

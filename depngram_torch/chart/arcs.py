@@ -15,7 +15,7 @@ from depngram_torch.chart.executor import SHORTEST_ROW, batch_capacity, expectat
 from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.projective import Projective
 from depngram_torch.chart.semirings import Semiring, log_max, log_sum
-from depngram_torch.runtime.threads import side_by_side, workers
+from depngram_torch.runtime.threads import Job, Result, side_by_side, workers
 
 Lengths = Tensor | Sequence[int]
 
@@ -37,18 +37,18 @@ def marginals(scores: Tensor, lengths: Lengths) -> Tensor:
     if scores.requires_grad and torch.is_grad_enabled():
         posteriors: Tensor = _Marginals.apply(scores, arcs)
         return posteriors
-    return arcs.expectations(log_sum)[1]
+    return arcs.used(log_sum)
 
 
 def best_heads(scores: Tensor, lengths: Lengths) -> Tensor:
     """[B, n+1]: the best tree's heads. 0 at the root, in the padding, and if there is no tree."""
-    return _Arcs(*_checked(scores, lengths)).expectations(log_max)[1].argmax(2)
+    return _Arcs(*_checked(scores, lengths)).used(log_max).argmax(2)
 
 
 def _checked(scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     lengths = torch.as_tensor(lengths)
-    if scores.dim() != 3 or not 2 <= scores.shape[1] == scores.shape[2]:
-        raise ValueError(f"scores must be [B, n+1, n+1] with n >= 1, not {list(scores.shape)}")
+    if scores.dim() != 3 or not len(scores) or not 2 <= scores.shape[1] == scores.shape[2]:
+        raise ValueError(f"scores must be [B, n+1, n+1] with B, n >= 1, not {list(scores.shape)}")
     if lengths.shape != scores.shape[:1]:
         raise ValueError(f"lengths must be [{len(scores)}], not {list(lengths.shape)}")
     words = scores.shape[1] - 1
@@ -68,7 +68,9 @@ class _Arcs:
         _, (heads,), dependents = grammar.describe(self.plan.factors)
         self.cells = (dependents * scores.shape[1] + heads).to(scores.device)
         self.reach = torch.maximum(dependents, heads)[:, None].to(scores.device)
-        self.capacity = batch_capacity(grammar.term_estimate(), scores.device)
+        share = max(-(-len(scores) // workers(scores.device)), SHORTEST_ROW // 2)
+        size = min(batch_capacity(grammar.term_estimate(), scores.device), share)
+        self.parts = [slice(start, start + size) for start in range(0, len(scores), size)]
 
     def factors(self, scores: Tensor, lengths: Tensor) -> Tensor:
         factors = scores.flatten(1).T.contiguous().index_select(0, self.cells)
@@ -77,62 +79,67 @@ class _Arcs:
         return factors.masked_fill(self.reach > lengths, 0)
 
     def matrices(self, counts: Tensor) -> Tensor:
-        size = self.scores.shape[1]
-        cells = counts.new_zeros(size * size, counts.shape[1]).index_copy_(0, self.cells, counts)
-        return cells.T.unflatten(1, (size, size))
+        """[batch, cells]. Left flat, since only a 2-D transpose is copied in cache-sized blocks."""
+        cells = counts.new_zeros(self.scores.shape[1] ** 2, counts.shape[1])
+        return cells.index_copy_(0, self.cells, counts).T
 
     def totals(self) -> Tensor:
-        totals = self.scores.new_empty(len(self.scores))
+        def of_part(part: slice) -> Tensor:
+            return log_totals(self.plan, self._factors_of(part), self.lengths[part])
 
-        def fill(part: slice, factors: Tensor) -> None:
-            totals[part] = log_totals(self.plan, factors, self.lengths[part])
+        return torch.cat(self._each(of_part, self.parts))
 
-        self._in_parts(fill)
-        return totals
+    def expectations(self, semiring: Semiring) -> tuple[Tensor, list[Tensor]]:
+        """The totals, and each part's [factors, batch] counts."""
 
-    def expectations(self, semiring: Semiring) -> tuple[Tensor, Tensor]:
-        totals = self.scores.new_empty(len(self.scores))
-        used = self.scores.new_empty(self.scores.shape)
+        def of_part(part: slice) -> tuple[Tensor, Tensor]:
+            return expectations(self.plan, self._factors_of(part), self.lengths[part], semiring)
 
-        def fill(part: slice, factors: Tensor) -> None:
-            totals[part], counts = expectations(self.plan, factors, self.lengths[part], semiring)
-            used[part] = self.matrices(counts)
+        totals, counts = zip(*self._each(of_part, self.parts), strict=True)
+        return torch.cat(totals), list(counts)
 
-        self._in_parts(fill)
-        return totals, used
+    def laid_out(self, counts: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
+        """The parts' counts in the shape of the scores, each sentence's times its weight."""
+        with torch.inference_mode(False):  # the workers are not in the caller's mode
+            matrices = self.scores.new_empty(self.scores.shape)
+
+        def fill(job: tuple[slice, Tensor]) -> None:
+            part, own = job
+            matrices.flatten(1)[part] = self.matrices(
+                own if weights is None else own * weights[part]
+            )
+
+        self._each(fill, list(zip(self.parts, counts, strict=True)))
+        return matrices
+
+    def used(self, semiring: Semiring) -> Tensor:
+        return self.laid_out(self.expectations(semiring)[1])
 
     def plain_marginals(self, scores: Tensor) -> Tensor:
         factors = self.factors(scores, self.lengths)
-        return self.matrices(reference.counts(self.plan, factors, self.lengths))
+        return self.matrices(reference.counts(self.plan, factors, self.lengths)).reshape_as(scores)
 
-    def _in_parts(self, fill: Callable[[slice, Tensor], None]) -> None:
-        count, device = len(self.scores), self.scores.device
-        share = max(-(-count // workers(device)), SHORTEST_ROW // 4)
-        size = min(self.capacity, share)
-        inference = torch.is_inference_mode_enabled()
+    def _factors_of(self, part: slice) -> Tensor:
+        return self.factors(self.scores[part], self.lengths[part])
 
-        def run(start: int) -> None:
-            part = slice(start, start + size)
-            with torch.inference_mode(inference), torch.no_grad():
-                fill(part, self.factors(self.scores[part], self.lengths[part]))
-
-        list(side_by_side(run, range(0, count, size), device))
+    def _each(self, work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        return list(side_by_side(work, jobs, self.scores.device))
 
 
 class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scores: Tensor, arcs: _Arcs) -> Tensor:
-        totals, posteriors = arcs.expectations(log_sum)
+        totals, counts = arcs.expectations(log_sum)
         ctx.arcs = arcs
-        ctx.save_for_backward(scores, posteriors)
+        ctx.save_for_backward(scores, *counts)
         return totals
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        scores, posteriors = ctx.saved_tensors
+        scores, *counts = ctx.saved_tensors
         if torch.is_grad_enabled():  # create_graph=True
-            posteriors = ctx.arcs.plain_marginals(scores)
-        return posteriors * grad[:, None, None], None
+            return ctx.arcs.plain_marginals(scores) * grad[:, None, None], None
+        return ctx.arcs.laid_out(counts, grad.contiguous()), None
 
 
 class _Marginals(torch.autograd.Function):
@@ -142,7 +149,7 @@ class _Marginals(torch.autograd.Function):
     def forward(ctx: Any, scores: Tensor, arcs: _Arcs) -> Tensor:
         ctx.arcs = arcs
         ctx.save_for_backward(scores)
-        return arcs.expectations(log_sum)[1]
+        return arcs.used(log_sum)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:

@@ -12,10 +12,10 @@ from depngram_torch.chart.semirings import Semiring, log_sum
 
 LN2 = math.log(2)
 
-# Terms times sentences in one batch. A CPU wants them in cache, but also rows long enough to
-# pay for their index; a GPU wants few launches.
-CACHE_CELLS, CPU_CELLS, GPU_CELLS = 1 << 21, 1 << 25, 1 << 28
-SHORTEST_ROW, LONGEST_CPU_ROW = 256, 2048
+# Terms times sentences in one batch. A CPU wants them in its last cache, but also rows long
+# enough to pay for each operation's fixed cost; a GPU wants few launches.
+CACHE_CELLS, CPU_CELLS, GPU_CELLS = 1 << 23, 1 << 25, 1 << 28
+SHORTEST_ROW, LONGEST_CPU_ROW = 512, 8192
 
 
 def batch_capacity(terms: int, device: torch.device) -> int:
@@ -31,7 +31,7 @@ def log_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
     if factors.requires_grad and torch.is_grad_enabled():
         totals: Tensor = _LogTotals.apply(factors, plan, lengths)
         return totals
-    return _inside(plan, factors / LN2, lengths, log_sum) * LN2
+    return _inside(plan, factors, lengths, log_sum) * LN2
 
 
 def expectations(
@@ -43,7 +43,7 @@ def expectations(
     An impossible sentence has -inf and no counts.
     """
     with torch.inference_mode(False), torch.enable_grad():
-        leaves = (factors.detach() / LN2).requires_grad_()
+        leaves = (factors.clone() if factors.is_inference() else factors.detach()).requires_grad_()
         totals = _inside(plan, leaves, lengths, semiring)
         (counts,) = torch.autograd.grad(totals, leaves, totals.isfinite().to(totals.dtype))
     return totals.detach() * LN2, counts
@@ -60,11 +60,14 @@ def _inside(plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring) ->
 
 
 class _NewChart(torch.autograd.Function):
+    """Changes to base 2. That scales the factors and the totals alike, and so not the counts."""
+
     @staticmethod
     def forward(ctx: Any, factors: Tensor, rows: int) -> Tensor:
         ctx.count = count = len(factors)
         chart = factors.new_empty(rows, factors.shape[1])
-        chart[:count], chart[count], chart[count + 1] = factors, 0, -math.inf
+        torch.mul(factors, 1 / LN2, out=chart[:count])
+        chart[count], chart[count + 1] = 0, -math.inf
         return chart
 
     @staticmethod
