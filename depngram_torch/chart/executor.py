@@ -53,10 +53,17 @@ def _inside(plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring) ->
     chart = _NewChart.apply(factors, plan.rows)
     for level in plan.levels:
         chart = _FillLevel.apply(chart, level, semiring)
-    goals = plan.goals.index_select(2, lengths)  # [operands, terms, batch]
-    terms = chart.gather(0, goals.flatten(0, 1)).view(goals.shape).sum(0)
-    totals: Tensor = _AddTerms.apply(terms, semiring)
+    totals: Tensor = _AddTerms.apply(_goal_operands(plan, chart, lengths).sum(0), semiring)
     return totals
+
+
+def _goal_operands(plan: Plan, chart: Tensor, lengths: Tensor) -> Tensor:
+    """[operands, terms, batch]: the last rule, for each sentence's own length."""
+    if lengths.is_cpu and bool((lengths == lengths[0]).all()):  # whole rows are much faster
+        rows = chart.index_select(0, plan.goals[..., lengths[0]].flatten())
+    else:
+        rows = chart.gather(0, plan.goals.index_select(2, lengths).flatten(0, 1))
+    return rows.unflatten(0, plan.goals.shape[:2])
 
 
 class _NewChart(torch.autograd.Function):

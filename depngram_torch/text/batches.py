@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -65,18 +66,19 @@ def map_batches(
     work: Callable[[Batch], Result], batches: Sequence[Batch], device: torch.device
 ) -> Iterator[Result]:
     """`work` on each batch, in order. A batch that a GPU has no room for is run in halves."""
-
-    def run(batch: Batch) -> list[Result]:
-        try:
-            return [work(batch.to(device))]
-        except torch.cuda.OutOfMemoryError:
-            if len(batch.rows) == 1:
-                raise
-        # Outside the handler, whose traceback would keep the failed batch's tensors alive.
-        return [result for half in batch.halves() for result in run(half)]
-
-    for results in side_by_side(run, batches, device):
+    for results in side_by_side(partial(_halving, work, device), batches, device):
         yield from results
+
+
+def _halving(work: Callable[[Batch], Result], device: torch.device, batch: Batch) -> list[Result]:
+    # Not a closure: one that calls itself is a cycle, and would keep all that `work` holds alive.
+    try:
+        return [work(batch.to(device))]
+    except torch.cuda.OutOfMemoryError:
+        if len(batch.rows) == 1:
+            raise
+    # Outside the handler, whose traceback would keep the failed batch's tensors alive.
+    return [result for half in batch.halves() for result in _halving(work, device, half)]
 
 
 def stored_on(batch: Batch, device: torch.device) -> Batch:

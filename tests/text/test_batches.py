@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import pytest
 import torch
 from hypothesis import given
@@ -36,6 +39,19 @@ def one_batch():
 def test_a_batch_without_room_is_halved_until_it_fits():
     parts = list(map_batches(cramped(3), one_batch(), CPU))
     assert [value for part in parts for value in part] == [row**2 for row in range(11)]
+
+
+def test_finished_work_is_freed_without_the_garbage_collector(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)  # a worker lets go a moment later
+    work = cramped(100)
+    alive = weakref.ref(work)
+    gc.disable()
+    try:
+        list(map_batches(work, one_batch(), CPU))
+        del work
+        assert alive() is None
+    finally:
+        gc.enable()
 
 
 def test_one_sentence_without_room_is_an_error():
