@@ -67,3 +67,14 @@ def indexed(
 ) -> Iterator[Batch]:
     """`index` of each batch, kept where there is room for it."""
     return (stored_on(batch, device) for batch in map_batches(index, batches, device))
+
+
+def looked_up(
+    table: CountTable, batches: Sequence[Batch], shape_of: ShapeOf, device: torch.device
+) -> list[Batch]:
+    """The batches with the table's numbers at every depth."""
+
+    def look_up(batch: Batch) -> Batch:
+        return shape_of(batch.length).layout.look_up(table, batch)
+
+    return list(indexed(look_up, batches, device))

@@ -19,7 +19,13 @@ from depngram_torch.models.dependency.cross_validation import (
     fold_estimate,
     fold_rows,
 )
-from depngram_torch.models.dependency.indexing import bare_table, deepen, indexed, share_of
+from depngram_torch.models.dependency.indexing import (
+    bare_table,
+    deepen,
+    indexed,
+    looked_up,
+    share_of,
+)
 from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
 from depngram_torch.models.dependency.parameters import Parameters, uniform_floor
 from depngram_torch.models.dependency.shapes import Chains, chains_for
@@ -119,10 +125,7 @@ class _Order(CrossValidated):
         return step if self.is_last else replace(step, result=step.state | step.result)
 
     def _looked_up(self, batches: list[Batch]) -> list[Batch]:
-        def look_up(batch: Batch) -> Batch:
-            return self.shape(batch.length).layout.look_up(self.table, batch)
-
-        return list(indexed(look_up, batches, self.runtime.device))
+        return looked_up(self.table, batches, self.shape, self.runtime.device)
 
     def _index_all(self, learner: DepngramKnLearner, folds: list[list[Batch]]) -> list[list[Batch]]:
         batches = [batch for fold in folds for batch in fold]

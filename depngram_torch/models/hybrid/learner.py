@@ -14,7 +14,7 @@ from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.keys import total_by
 from depngram_torch.models.dependency.charted import capacity_for
 from depngram_torch.models.dependency.cross_validation import CrossValidated, Indexed, fold_rows
-from depngram_torch.models.dependency.indexing import bare_table, deepen, indexed, share_of
+from depngram_torch.models.dependency.indexing import bare_table, deepen, looked_up, share_of
 from depngram_torch.models.dependency.learner import WORKING_BYTES
 from depngram_torch.models.dependency.parameters import Parameters, uniform_floor
 from depngram_torch.models.dependency.tallying import Posteriors
@@ -66,11 +66,7 @@ class _Em(CrossValidated):
         table = bare_table(size, runtime.device)
         while len(table.events) <= DEPTH:
             deepen(table, [batch for fold in folds for batch in fold], self.shape, runtime)
-
-        def look_up(batch: Batch) -> Batch:
-            return self.shape(batch.length).layout.look_up(table, batch)
-
-        dev, *folds = (list(indexed(look_up, part, runtime.device)) for part in (dev, *folds))
+        dev, *folds = (looked_up(table, part, self.shape, runtime.device) for part in (dev, *folds))
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
         data = Indexed(table, folds, dev, learner.train.words, learner.dev.words)
