@@ -8,9 +8,7 @@ from torch import Tensor
 
 from depngram_torch.chart import reference
 from depngram_torch.chart.plan import Level, Plan
-from depngram_torch.chart.semirings import Semiring, log_sum
-
-LN2 = math.log(2)
+from depngram_torch.chart.semirings import LN2, Semiring, log_sum
 
 # Terms times sentences in one batch. A CPU wants them in its last cache, but also rows long
 # enough to pay for each operation's fixed cost; a GPU wants few launches.

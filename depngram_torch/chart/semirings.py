@@ -4,10 +4,13 @@ Values are logarithms to base 2: on a CPU `exp2` is twice as fast as `exp`, and 
 fast on the very negative numbers that a trained model is full of.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+LN2 = math.log(2)
 
 # Takes the gradient of [items, batch] to that of [terms, items, batch]. Good for one call.
 Derivative = Callable[[Tensor], Tensor]
@@ -20,7 +23,7 @@ def log_sum(terms: Tensor, out: Tensor) -> Derivative:
     shift = terms.amax(0).clamp_(min=torch.finfo(terms.dtype).min)
     weights = terms.sub_(shift).exp2_()
     total = weights.sum(0)
-    torch.log2(total, out=out).add_(shift)
+    torch.add(shift, torch.log(total, out=out), alpha=1 / LN2, out=out)  # `log2` is slower
     return lambda grad: weights.mul_(torch.div(grad, total.clamp_(min=1), out=total))
 
 

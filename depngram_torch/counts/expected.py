@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.interpolated import Estimate, Interpolation
-from depngram_torch.counts.keys import take
+from depngram_torch.counts.keys import add_at, take, zero_counts
 from depngram_torch.counts.table import CountTable, listed, numbered
 
 SURE = 1 - 1e-4  # keeps the odds finite, and their squares within float32's precision
@@ -54,7 +54,7 @@ class Tallies:
     @classmethod
     def zeros(cls, table: CountTable) -> "Tallies":
         def zeros(keys: Tensor, *rows: int) -> Tensor:
-            return keys.new_zeros((*rows, len(keys) + 1), dtype=torch.float64)
+            return zero_counts((*rows, len(keys) + 1), keys.device)
 
         return cls(
             [zeros(keys, 4) for keys in table.events],
@@ -84,9 +84,7 @@ class ExpectedCounts:
     """Counts as shares of their context's total, from which any discounts follow pointwise."""
 
     events: list[Tensor]  # [4, events]: as `count_distribution`
-    contexts: list[
-        Tensor
-    ]  # [4, contexts]: the share that no event holds, then ΣP(1), ΣP(2), ΣP(3+)
+    contexts: list[Tensor]  # [4, contexts]: the share that no event holds, ΣP(1), ΣP(2), ΣP(3+)
     decisions: list[Tensor]
 
     def at(self, events: Sequence[Tensor], contexts: Sequence[Tensor]) -> "ExpectedCounts":
@@ -173,6 +171,7 @@ class Ladder:
 
 
 def add_columns(totals: Tensor, places: Tensor, values: Tensor) -> None:
-    """totals[:, places] += values, a row at a time, which is `index_add_`'s fast case."""
+    """totals[:, places] += values, a row at a time, which is the fast case."""
+    places = places.long()
     for total, row in zip(totals, values, strict=True):
-        total.index_add_(0, places, row.to(total.dtype))
+        add_at(total, places, row.to(total.dtype))

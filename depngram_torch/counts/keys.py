@@ -75,5 +75,19 @@ def with_missing(values: Tensor, missing: float) -> Tensor:
 
 
 def total_by(groups: Tensor, values: Tensor, size: int) -> Tensor:
-    """[size]: the sum of `values` in each group."""
-    return values.new_zeros((size, *values.shape[1:])).index_add_(0, groups, values)
+    """[size, ...]: the sum of `values` in each group."""
+    return add_at(values.new_zeros((size, *values.shape[1:])), groups, values)
+
+
+def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """totals[places] += values, in order on a CPU."""
+    if totals.dim() == 1:  # there a third faster than `index_add_`
+        return totals.scatter_add_(0, places.long(), values)
+    return totals.index_add_(0, places, values)
+
+
+def zero_counts(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Zeros in float64, to be added to at random places."""
+    if device.type == "cpu":  # NumPy asks for huge pages, which spare most address look-ups
+        return torch.from_numpy(np.zeros(shape))
+    return torch.zeros(shape, dtype=torch.float64, device=device)

@@ -16,7 +16,6 @@ from depngram_torch.counts.interpolated import Estimate, Interpolation
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.charted import batches_of
-from depngram_torch.models.dependency.indexing import share_of
 from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
 from depngram_torch.models.dependency.likelihood import PlainEm
 from depngram_torch.models.dependency.model import DependencyModel
@@ -102,11 +101,9 @@ class _Order(Stage):
         self.train_words, self.dev_words = learner.train.words, learner.dev.words
         self.settings = replace(learner.settings, order=len(lower.weights) + 1)
         self.em = PlainEm(lower.table, learner.train, self.settings.grammar, self.runtime)
-        rows = share_of(torch.arange(len(learner.dev)), self.runtime)
-        self.dev = [
-            self.em.shape(batch.length).layout.look_up(lower.table, batch.to(self.runtime.device))
-            for batch in batches_of(learner.dev, rows, self.settings.grammar, self.runtime.device)
-        ]
+        rows, device = self.runtime.ranks.share(len(learner.dev)), self.runtime.device
+        dev = batches_of(learner.dev, rows, self.settings.grammar, device)
+        self.dev = self.em.indexer.looked_up(dev)
         words, lambdas = lower.estimate.words, _lambdas(lower.weights.to(self.runtime.dtype))
         self.raw_lower = Interpolation(
             [own / share for own, share in zip(words.own, lambdas, strict=True)],
@@ -116,13 +113,13 @@ class _Order(Stage):
     def start(self) -> State:
         untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
         weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
-        return {"probs": self.em.maximise(self.em.slot_counts()), "weights": weights}
+        return {"probs": self.em.maximise(self.em.slot_counts())[0], "weights": weights}
 
     def step(self, state: State, iteration: int) -> Step:
         log_likelihood, counts = self.em.expect(state.pop("probs"))
-        probs, weights, dev = self.em.maximise(counts), state["weights"], None
+        probs, seen = self.em.maximise(counts)
         del counts
-        seen = self.em.seen_contexts(probs)
+        weights, dev = state["weights"], None
         raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
 
         def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:

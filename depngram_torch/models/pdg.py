@@ -75,7 +75,7 @@ class _Reestimation(Stage):
 
     def step(self, state: State, iteration: int) -> Step:
         log_likelihood, counts = self.em.expect(state["probs"])
-        probs = self.em.maximise(counts)
+        probs, _ = self.em.maximise(counts)
         entropy = -log_likelihood / math.log(2) / self.learner.train.words
         words = Interpolation(
             [*(probs.new_zeros(len(keys) + 1) for keys in self.table.events[:-1]), probs],

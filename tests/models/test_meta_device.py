@@ -26,11 +26,12 @@ def stage_on_cpu(kind):
 
 def test_plain_em_runs_on_the_meta_device():
     em = stage_on_cpu("depngram").em
-    probs = em.maximise(em.slot_counts())
+    probs, seen = em.maximise(em.slot_counts())
     em.table, em.runtime = CountTable.from_tensors(moved(em.table.tensors("")), ""), Runtime(META)
+    em.contexts = em.contexts.to(META)
     log_likelihood, counts = em.expect(probs.to(META))
     assert (log_likelihood.device, counts.device) == (META, META)
-    assert em.maximise(counts).shape == probs.shape
+    assert [tensor.shape for tensor in em.maximise(counts)] == [probs.shape, seen.shape]
 
 
 @pytest.mark.parametrize("kind", ["depngram_kn", "hybrid"])

@@ -21,7 +21,7 @@ from depngram_torch.counts.expected import (
 )
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.indexing import indexed, share_of
+from depngram_torch.models.dependency.indexing import indexed
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.models.dependency.tallying import Posteriors, add_to, tally
@@ -34,7 +34,7 @@ from depngram_torch.text.corpus import Corpus
 
 def fold_rows(corpus: Corpus, folds: int, runtime: Runtime) -> list[Tensor]:
     """This rank's sentences in each fold."""
-    return [share_of(torch.arange(len(corpus))[fold::folds], runtime) for fold in range(folds)]
+    return [runtime.ranks.share(len(corpus), fold, folds) for fold in range(folds)]
 
 
 def fold_estimate(state: State, fold: int) -> Estimate:
@@ -134,7 +134,7 @@ class CrossValidated(Stage):
             return self.log_probs(batch, found.smoothed(self.smoothing(trial)), trial)
 
         if data.dev_words:
-            batches = list(indexed(with_counts, data.dev, self.runtime.device))
+            batches = indexed(with_counts, data.dev, self.runtime)
             weights, dev = tune(
                 dev_log_probs, batches, weights, data.dev_words, self.runtime, self.dev_passes
             )

@@ -1,6 +1,7 @@
 """Growing the count table from a corpus, so that EM looks each N-gram up only once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,50 +12,57 @@ from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.runtime.context import Runtime
 from depngram_torch.text.batches import Batch, map_batches, stored_on
 
-ShapeOf = Callable[[int], Shape]
+# Masks of a batch's contexts and events at one depth, each [_, batch].
+Wanted = Callable[[Batch], tuple[Tensor, Tensor]]
 
 
-def share_of(rows: Tensor, runtime: Runtime) -> Tensor:
-    """The sentences that this rank works on."""
-    return rows[runtime.ranks.rank :: runtime.ranks.size]
+@dataclass(frozen=True)
+class Indexer:
+    table: CountTable
+    shape_of: Callable[[int], Shape]
+    runtime: Runtime
 
+    def grow(self, batches: Sequence[Batch], depth: int) -> None:
+        """Add all that the batches use, up to `depth`."""
 
-def deepen(
-    table: CountTable, batches: Sequence[Batch], shape_of: ShapeOf, runtime: Runtime
-) -> None:
-    """Add the next depth, from all ranks' batches.
+        def used(batch: Batch) -> tuple[Tensor, Tensor]:
+            return self.shape_of(batch.length).used(len(self.table.events), batch.lengths)
 
-    A batch may narrow what is added with masks `wanted_contexts<depth>`, `wanted_events<depth>`,
-    which are then taken out of it.
-    """
-    depth = len(table.events)
+        while len(self.table.events) <= depth:
+            self.deepen(batches, used)
 
-    def wanted(batch: Batch) -> tuple[Tensor, Tensor]:
-        if f"wanted_events{depth}" in batch.columns:
-            return batch[f"wanted_contexts{depth}"], batch[f"wanted_events{depth}"]
-        return shape_of(batch.length).used(depth, batch.lengths)
+    def deepen(self, batches: Sequence[Batch], wanted: Wanted) -> None:
+        """Add the next depth, from all ranks' batches."""
+        table, depth = self.table, len(self.table.events)
 
-    def context_keys(batch: Batch) -> Tensor:
-        layout, tokens = shape_of(batch.length).layout, batch["tokens"]
-        keys = layout.layers[depth].context_keys(table, layout.contexts(table, tokens)[-1], tokens)
-        return distinct(keys[wanted(batch)[0]])
+        def context_keys(batch: Batch) -> Tensor:
+            layout, tokens = self.shape_of(batch.length).layout, batch["tokens"]
+            shorter = layout.contexts(table, tokens)[-1]
+            keys = layout.layers[depth].context_keys(table, shorter, tokens)
+            return distinct(keys[wanted(batch)[0]])
 
-    def event_keys(batch: Batch) -> Tensor:
-        layout, tokens = shape_of(batch.length).layout, batch["tokens"]
-        layer, contexts = layout.layers[depth], layout.contexts(table, tokens)[depth]
-        known = take(contexts < len(table.contexts[depth]), layer.context)
-        return distinct(layer.event_keys(table, contexts, tokens)[wanted(batch)[1] & known])
+        def event_keys(batch: Batch) -> Tensor:
+            layout, tokens = self.shape_of(batch.length).layout, batch["tokens"]
+            layer, contexts = layout.layers[depth], layout.contexts(table, tokens)[depth]
+            known = take(contexts < len(table.contexts[depth]), layer.context)
+            return distinct(layer.event_keys(table, contexts, tokens)[wanted(batch)[1] & known])
 
-    def gathered(keys_of: Callable[[Batch], Tensor]) -> Tensor:
-        own = union(map_batches(keys_of, batches, runtime.device), runtime.device)
-        return own if runtime.ranks.size == 1 else union(runtime.ranks.gather(own), runtime.device)
+        if depth > 0:
+            table.contexts.append(self._gathered(context_keys, batches))
+        table.events.append(self._gathered(event_keys, batches))
 
-    if depth > 0:
-        table.contexts.append(gathered(context_keys))
-    table.events.append(gathered(event_keys))
-    for batch in batches:
-        for kind in ("contexts", "events"):
-            batch.columns.pop(f"wanted_{kind}{depth}", None)
+    def looked_up(self, batches: Sequence[Batch]) -> list[Batch]:
+        """The batches with the table's numbers at every depth."""
+
+        def look_up(batch: Batch) -> Batch:
+            return self.shape_of(batch.length).layout.look_up(self.table, batch)
+
+        return indexed(look_up, batches, self.runtime)
+
+    def _gathered(self, keys_of: Callable[[Batch], Tensor], batches: Sequence[Batch]) -> Tensor:
+        device, ranks = self.runtime.device, self.runtime.ranks
+        own = union(map_batches(keys_of, batches, device), device)
+        return own if ranks.size == 1 else union(ranks.gather(own), device)
 
 
 def bare_table(vocabulary_size: int, device: torch.device) -> CountTable:
@@ -63,18 +71,8 @@ def bare_table(vocabulary_size: int, device: torch.device) -> CountTable:
 
 
 def indexed(
-    index: Callable[[Batch], Batch], batches: Sequence[Batch], device: torch.device
-) -> Iterator[Batch]:
-    """`index` of each batch, kept where there is room for it."""
-    return (stored_on(batch, device) for batch in map_batches(index, batches, device))
-
-
-def looked_up(
-    table: CountTable, batches: Sequence[Batch], shape_of: ShapeOf, device: torch.device
+    index: Callable[[Batch], Batch], batches: Sequence[Batch], runtime: Runtime
 ) -> list[Batch]:
-    """The batches with the table's numbers at every depth."""
-
-    def look_up(batch: Batch) -> Batch:
-        return shape_of(batch.length).layout.look_up(table, batch)
-
-    return list(indexed(look_up, batches, device))
+    """`index` of each batch, kept where there is room for it."""
+    device = runtime.device
+    return [stored_on(batch, device) for batch in map_batches(index, batches, device)]

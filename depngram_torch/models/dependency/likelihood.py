@@ -7,17 +7,17 @@ from torch import Tensor
 
 from depngram_torch.chart.executor import expectations
 from depngram_torch.chart.projective import Projective
-from depngram_torch.counts.keys import find, take, total_by, with_missing
+from depngram_torch.counts.keys import add_at, find, take, with_missing, zero_counts
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.charted import batches_of
-from depngram_torch.models.dependency.indexing import deepen, indexed, share_of
+from depngram_torch.models.dependency.indexing import Indexer, indexed
 from depngram_torch.models.dependency.layout import narrowed
 from depngram_torch.models.dependency.shapes import Chains, chains_for
 from depngram_torch.runtime.context import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 
-NORMALISED_AT_ONCE = 1 << 24  # events; bounds the M-step's temporaries
+NORMALISED_AT_ONCE = 1 << 17  # events; keeps the M-step's temporaries in cache
 
 
 class PlainEm:
@@ -31,11 +31,11 @@ class PlainEm:
         runtime: Runtime,
     ) -> None:
         self.table, self.grammar, self.runtime = table, grammar, runtime
-        rows = share_of(torch.arange(len(corpus)), runtime)
-        batches = batches_of(corpus, rows, grammar, runtime.device)
-        while len(table.events) <= grammar(1).order:
-            deepen(table, batches, self.shape, runtime)
-        self.batches = list(indexed(self._index, batches, runtime.device))
+        batches = batches_of(corpus, runtime.ranks.share(len(corpus)), grammar, runtime.device)
+        self.indexer = Indexer(table, self.shape, runtime)
+        self.indexer.grow(batches, grammar(1).order)
+        self.batches = indexed(self._index, batches, runtime)
+        self.contexts = narrowed(table.event_contexts(-1), table.contexts[-1])
 
     def shape(self, length: int) -> Chains:
         return chains_for(self.grammar(length), self.runtime.device)
@@ -45,8 +45,8 @@ class PlainEm:
         counts = self._zeros()
         for batch in self.batches:
             events = batch["events"].flatten().to(counts.device)
-            counts.index_add_(0, events, counts.new_ones(len(events)))
-        return self.runtime.ranks.sum_(counts)
+            add_at(counts, events, counts.new_ones(()).expand(len(events)))
+        return self._over_ranks(counts)
 
     def expect(self, probs: Tensor) -> tuple[Tensor, Tensor]:
         """The corpus's log-likelihood, and each event's expected count."""
@@ -60,34 +60,31 @@ class PlainEm:
 
         for total, events, used in map_batches(of_batch, self.batches, self.runtime.device):
             log_likelihood += total
-            counts.index_add_(0, events, used)
-        return self.runtime.ranks.sum_(log_likelihood), self.runtime.ranks.sum_(counts)
+            add_at(counts, events, used)
+        return self.runtime.ranks.sum_(log_likelihood), self._over_ranks(counts)
 
-    def maximise(self, counts: Tensor) -> Tensor:
-        parts = list(
-            zip(
-                self.table.events[-1].split(NORMALISED_AT_ONCE),
-                counts[:-1].split(NORMALISED_AT_ONCE),
-                strict=True,
-            )
-        )
-        totals = counts.new_zeros(len(self.table.contexts[-1]))
-        for keys, part in parts:
-            totals.index_add_(0, keys // self.table.base, part)
-        totals.masked_fill_(totals == 0, 1)
-        for keys, part in parts:
-            part /= take(totals, keys // self.table.base)
-        counts[-1] = 0
-        return counts.to(self.runtime.dtype)
-
-    def seen_contexts(self, probs: Tensor) -> Tensor:
-        """1 for each context that has any count left, and else 0."""
-        contexts = self.table.event_contexts(-1)
-        mass = total_by(contexts, probs[:-1], len(self.table.contexts[-1]))
-        return with_missing((mass > 0).to(probs.dtype), 0)
+    def maximise(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """The probabilities; and for each context 1 if it has any count, and then a 0."""
+        size = NORMALISED_AT_ONCE if counts.is_cpu else NORMALISED_AT_ONCE << 8
+        probs = torch.zeros_like(counts, dtype=self.runtime.dtype)
+        split = (values.split(size) for values in (self.contexts, counts[:-1], probs[:-1]))
+        parts = list(zip(*split, strict=True))
+        totals = counts.new_zeros(len(self.table.contexts[-1]), dtype=torch.float64)
+        for contexts, own, _ in parts:
+            add_at(totals, contexts, own.double())
+        seen = totals > 0
+        totals.masked_fill_(~seen, 1)
+        for contexts, own, out in parts:
+            out.copy_(own / take(totals, contexts))
+        return probs, with_missing(seen.to(probs.dtype), 0)
 
     def _zeros(self) -> Tensor:
-        return self.table.events[-1].new_zeros(len(self.table.events[-1]) + 1, dtype=torch.float64)
+        return zero_counts((len(self.table.events[-1]) + 1,), self.runtime.device)
+
+    def _over_ranks(self, counts: Tensor) -> Tensor:
+        """Adding a few ranks' totals needs no float64, which would double the traffic."""
+        ranks = self.runtime.ranks
+        return counts if ranks.size == 1 else ranks.sum_(counts.to(self.runtime.dtype))
 
     def _index(self, batch: Batch) -> Batch:
         shape, tokens, keys = self.shape(batch.length), batch["tokens"], self.table.events[-1]

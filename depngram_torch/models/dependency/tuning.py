@@ -1,6 +1,7 @@
 """Weights in (0, 1), chosen on dev by their gradient through the chart."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,12 @@ from depngram_torch.runtime.context import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 
 LogLikelihood = Callable[[Batch, Tensor], Tensor]
+
+
+class _Lbfgs(torch.optim.LBFGS):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """The inherited one imports PyTorch's compiler, which takes seconds."""
+        self.param_groups.append(self.defaults | param_group)
 
 
 def tune(
@@ -41,7 +48,7 @@ def tune(
         tried.append((float(value), float((-sums[0] / words).exp()), at))
         return float(value)
 
-    torch.optim.LBFGS(
+    _Lbfgs(
         [logits],
         max_iter=evaluations,
         max_eval=evaluations,

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -19,13 +18,7 @@ from depngram_torch.models.dependency.cross_validation import (
     fold_estimate,
     fold_rows,
 )
-from depngram_torch.models.dependency.indexing import (
-    bare_table,
-    deepen,
-    indexed,
-    looked_up,
-    share_of,
-)
+from depngram_torch.models.dependency.indexing import Indexer, bare_table, indexed
 from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
 from depngram_torch.models.dependency.parameters import Parameters, uniform_floor
 from depngram_torch.models.dependency.shapes import Chains, chains_for
@@ -71,33 +64,33 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
 
 class _Order(CrossValidated):
     def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
-        self.settings, self.lower = (
-            replace(learner.settings, order=order, init=learner.settings.start),
-            lower,
+        self.settings, self.start_from = (
+            replace(learner.settings, order=order),
+            learner.settings.start,
         )
-        self.is_last, self.runtime = order == learner.settings.order, learner.runtime
-        size, device = len(learner.data.vocabulary), self.runtime.device
-        self.floor = uniform_floor(size, (BOS, EOS), self.runtime)
-        weights = default_weights(order + 1).flatten().to(device)
-        grammar = self.settings.grammar
+        self.lower, self.is_last = lower, order == learner.settings.order
+        self.runtime = runtime = learner.runtime
+        size, device = len(learner.data.vocabulary), runtime.device
+        self.floor = uniform_floor(size, (BOS, EOS), runtime)
+        table = bare_table(size, device) if lower is None else Parameters.from_tensors(lower).table
+        self.indexer = Indexer(table, self.shape, runtime)
+
+        weights, grammar = default_weights(order + 1).flatten().to(device), self.settings.grammar
         folds = [
             batches_of(learner.train, rows, grammar, device)
-            for rows in fold_rows(learner.train, self.settings.folds, self.runtime)
+            for rows in fold_rows(learner.train, self.settings.folds, runtime)
         ]
         if lower is None:
-            self.table = bare_table(size, device)
-            folds = self._index_all(learner, folds)
+            self._index_all(learner, [batch for fold in folds for batch in fold])
         else:
-            self.table = Parameters.from_tensors(lower).table
             weights[:-WEIGHTS_A_DEPTH] = lower["weights"]
             folds = self._index_likely(folds)
-        dev = batches_of(
-            learner.dev, share_of(torch.arange(len(learner.dev)), self.runtime), grammar, device
-        )
-        data = Indexed(
-            self.table, folds, self._looked_up(dev), learner.train.words, learner.dev.words
-        )
-        super().__init__(data, self.floor, weights, self.runtime)
+        # One at a time, so that each fold's old batches are freed as its new ones are made.
+        folds = [self.indexer.looked_up(folds.pop(0)) for _ in range(len(folds))]
+        dev = batches_of(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
+        words = learner.train.words, learner.dev.words
+        data = Indexed(table, folds, self.indexer.looked_up(dev), *words)
+        super().__init__(data, self.floor, weights, runtime)
 
     def shape(self, length: int) -> Chains:
         return chains_for(self.settings.grammar(length), self.runtime.device)
@@ -107,7 +100,7 @@ class _Order(CrossValidated):
         if self.lower is not None:
             gathered = chains.layout.gather(fold_estimate(self.lower, fold), batch)
             return self.posteriors(batch, gathered, self.lower["weights"])
-        scores = start_scores(self.settings.start, chains, batch)
+        scores = start_scores(self.start_from, chains, batch)
         return _posteriors(chains, scores.to(self.runtime.dtype), batch)
 
     def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
@@ -124,47 +117,40 @@ class _Order(CrossValidated):
         # The next order starts from the folds' estimates.
         return step if self.is_last else replace(step, result=step.state | step.result)
 
-    def _looked_up(self, batches: list[Batch]) -> list[Batch]:
-        return looked_up(self.table, batches, self.shape, self.runtime.device)
-
-    def _index_all(self, learner: DepngramKnLearner, folds: list[list[Batch]]) -> list[list[Batch]]:
-        batches = [batch for fold in folds for batch in fold]
-        if self.settings.init == "trees":
+    def _index_all(self, learner: DepngramKnLearner, batches: list[Batch]) -> None:
+        if self.start_from == "trees":
             heads = given_heads(learner.data.train, learner.train.lengths)
             for batch in batches:
                 padded = heads.padded(batch.rows, 0)
                 batch.columns["heads"] = pad(padded, (0, 0, 1, batch.length + 1 - len(padded)))
-        while len(self.table.events) <= self.settings.order:
-            deepen(self.table, batches, self.shape, self.runtime)
-        return [self._looked_up(fold) for fold in folds]
+        self.indexer.grow(batches, self.settings.order)
 
     def _index_likely(self, folds: list[list[Batch]]) -> list[list[Batch]]:
         """Index only the chains whose posterior under the order below reaches `prune`."""
-        depth, device = self.settings.order, self.runtime.device
+        folds = [
+            indexed(partial(self._marked, k), fold, self.runtime) for k, fold in enumerate(folds)
+        ]
+        batches = [batch for fold in folds for batch in fold]
+        self.indexer.deepen(
+            batches, lambda batch: (batch["likely_contexts"], batch["likely_events"])
+        )
+        for batch in batches:
+            del batch.columns["likely_contexts"], batch.columns["likely_events"]
+        return folds
 
-        def mark(fold: int, batch: Batch) -> Batch:
-            chains = self.shape(batch.length)
-            batch = chains.layout.look_up(self.table, batch)
-            found = self.first_posteriors(fold, batch)
-            contexts, events = chains.used(depth, batch.lengths)
-            # What the order below has pruned stays pruned.
-            top, below = chains.layout.top, depth - 1
-            contexts &= take(batch[f"contexts{below}"], top.shorter_context) < len(
-                self.table.contexts[below]
-            )
-            events &= take(batch[f"events{below}"], top.shorter_event) < len(
-                self.table.events[below]
-            )
-            wanted = {
-                f"wanted_contexts{depth}": contexts
-                & (found.decisions.sum(1) >= self.settings.prune),
-                f"wanted_events{depth}": events & (found.words >= self.settings.prune),
-            }
-            return batch.having(batch.columns | wanted)
-
-        folds = [list(indexed(partial(mark, k), fold, device)) for k, fold in enumerate(folds)]
-        deepen(self.table, [batch for fold in folds for batch in fold], self.shape, self.runtime)
-        return [self._looked_up(folds.pop(0)) for _ in range(len(folds))]
+    def _marked(self, fold: int, batch: Batch) -> Batch:
+        chains, table, below = self.shape(batch.length), self.indexer.table, self.settings.order - 1
+        batch, top = chains.layout.look_up(table, batch), chains.layout.top
+        found = self.first_posteriors(fold, batch)
+        contexts, events = chains.used(below + 1, batch.lengths)
+        # What the order below has pruned stays pruned.
+        contexts &= take(
+            batch[f"contexts{below}"] < len(table.contexts[below]), top.shorter_context
+        )
+        events &= take(batch[f"events{below}"] < len(table.events[below]), top.shorter_event)
+        contexts &= found.decisions.sum(1) >= self.settings.prune
+        events &= found.words >= self.settings.prune
+        return batch.having(batch.columns | {"likely_contexts": contexts, "likely_events": events})
 
 
 def _posteriors(chains: Chains, factors: Tensor, batch: Batch) -> Posteriors:

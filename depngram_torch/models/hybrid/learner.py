@@ -14,7 +14,7 @@ from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.keys import total_by
 from depngram_torch.models.dependency.charted import capacity_for
 from depngram_torch.models.dependency.cross_validation import CrossValidated, Indexed, fold_rows
-from depngram_torch.models.dependency.indexing import bare_table, deepen, looked_up, share_of
+from depngram_torch.models.dependency.indexing import Indexer, bare_table
 from depngram_torch.models.dependency.learner import WORKING_BYTES
 from depngram_torch.models.dependency.parameters import Parameters, uniform_floor
 from depngram_torch.models.dependency.tallying import Posteriors
@@ -62,17 +62,15 @@ class _Em(CrossValidated):
             for rows in fold_rows(learner.train, settings.folds, runtime)
         ]
         term = NgramTerm.of(learner.ngrams, learner.dev)
-        dev = term.batches(share_of(torch.arange(len(learner.dev)), runtime), capacity)
-        table = bare_table(size, runtime.device)
-        while len(table.events) <= DEPTH:
-            deepen(table, [batch for fold in folds for batch in fold], self.shape, runtime)
-        dev, *folds = (looked_up(table, part, self.shape, runtime.device) for part in (dev, *folds))
+        dev = term.batches(runtime.ranks.share(len(learner.dev)), capacity)
+        indexer = Indexer(bare_table(size, runtime.device), self.shape, runtime)
+        indexer.grow([batch for fold in folds for batch in fold], DEPTH)
+        dev, *folds = map(indexer.looked_up, (dev, *folds))
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
-        data = Indexed(table, folds, dev, learner.train.words, learner.dev.words)
-        super().__init__(
-            data, uniform_floor(size, (BOS,), runtime), weights.to(runtime.device), runtime
-        )
+        data = Indexed(indexer.table, folds, dev, learner.train.words, learner.dev.words)
+        floor = uniform_floor(size, (BOS,), runtime)
+        super().__init__(data, floor, weights.to(runtime.device), runtime)
 
     def shape(self, length: int) -> Edges:
         return edges_for(length, self.runtime.device)
@@ -89,9 +87,8 @@ class _Em(CrossValidated):
 
     def log_probs(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
         edges = self.shape(batch.length)
-        return log_totals(
-            edges.plan, mix(edges, batch, gathered, self.floor, weights).factors, batch.lengths
-        )
+        factors = mix(edges, batch, gathered, self.floor, weights).factors
+        return log_totals(edges.plan, factors, batch.lengths)
 
 
 def _posteriors(edges: Edges, mixed: Mixed, batch: Batch) -> Posteriors:
@@ -100,6 +97,5 @@ def _posteriors(edges: Edges, mixed: Mixed, batch: Batch) -> Posteriors:
     takes = used[:pairs]
     stops = pad(used[pairs:], (0, 0, 2 * pairs - len(used), 0))
     decisions = torch.stack([stops, takes * (edges.heads > 0)[:, None]], dim=1)
-    return Posteriors(
-        log_probs, takes * mixed.share, total_by(top.context, decisions, len(top.shorter_context))
-    )
+    by_context = total_by(top.context, decisions, len(top.shorter_context))
+    return Posteriors(log_probs, takes * mixed.share, by_context)

@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from depngram_torch.chart.executor import log_totals
-from depngram_torch.models.dependency.indexing import share_of
 from depngram_torch.models.dependency.learner import WORKING_BYTES
 from depngram_torch.models.hybrid.edges import edges_for
 from depngram_torch.models.hybrid.held_out import NgramLearner
@@ -128,7 +127,7 @@ class _Epochs(Stage):
             return None
         model = self.learner.model([result])
         model.length_limit = None
-        rows = share_of(torch.arange(len(dev)), self.runtime)
+        rows = self.runtime.ranks.share(len(dev))
         total = model.log_probs([dev[row] for row in rows.tolist()]).sum()
         return math.exp(-float(self.runtime.ranks.sum_(total)) / self.learner.dev.words)
 
