@@ -5,6 +5,7 @@ Trees are projective with one root word. -inf forbids an arc; padding may hold a
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -58,6 +59,15 @@ def _checked(scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
     return precise, lengths.to(scores.device, torch.long)
 
 
+@lru_cache(maxsize=256)
+def _cells(grammar: Projective, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each factor's cell in a flattened matrix, and [factors, 1]: the last word that it reads."""
+    with torch.inference_mode(False):
+        _, (heads,), dependents = grammar.describe(plan_for(grammar, device).factors)
+        cells = dependents * (grammar.length + 1) + heads
+        return cells.to(device), torch.maximum(dependents, heads)[:, None].to(device)
+
+
 class _Arcs:
     """Moves between the callers' batch-first matrices and the chart's batch-last factors."""
 
@@ -65,9 +75,7 @@ class _Arcs:
         self.scores, self.lengths = scores.detach(), lengths
         grammar = Projective(scores.shape[1] - 1)
         self.plan = plan_for(grammar, scores.device)
-        _, (heads,), dependents = grammar.describe(self.plan.factors)
-        self.cells = (dependents * scores.shape[1] + heads).to(scores.device)
-        self.reach = torch.maximum(dependents, heads)[:, None].to(scores.device)
+        self.cells, self.reach = _cells(grammar, scores.device)
         share = max(-(-len(scores) // workers(scores.device)), SHORTEST_ROW // 2)
         size = min(batch_capacity(grammar.term_estimate(), scores.device), share)
         self.parts = [slice(start, start + size) for start in range(0, len(scores), size)]

@@ -6,20 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.keys import places_between, take, total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.text.corpus import Corpus
-
-
-@dataclass(frozen=True)
-class Trace:
-    """How each token was scored."""
-
-    log_probs: Tensor  # [tokens]: ln p(word | history)
-    context_depths: Tensor  # [tokens]: words of history in the longest context found
-    match_depths: Tensor  # [tokens]: words of history in the longest N-gram found
-    log_weights: Tensor  # [order, tokens]: row d is Σ ln b over the contexts deeper than d
 
 
 @dataclass
@@ -42,6 +32,10 @@ class BackoffModel:
     def device(self) -> torch.device:
         return self.event_log_probs[0].device
 
+    def count(self) -> int:
+        """The number of N-grams."""
+        return sum(len(keys) for keys in self.table.events)
+
     def histories(self, corpus: Corpus) -> tuple[list[Tensor], Tensor]:
         """The history and the word of each token: each sentence's words, then its `</s>`."""
         tokens = Tokens.of(corpus, self.device)
@@ -49,7 +43,15 @@ class BackoffModel:
 
     def log_probs(self, history: Sequence[Tensor], words: Tensor) -> Tensor:
         """[tokens]: ln p(word | history). The history may be shorter or longer than the order."""
-        return self.trace(history, words).log_probs
+        contexts = self._known_contexts(history)
+        weights = self._log_weights(contexts, len(words))
+        scores = take(self.event_log_probs[0], words) + weights[0]
+        for depth, (rows, context) in enumerate(contexts, 1):
+            events = self.table.find_events(depth, context, take(words, rows))
+            found = events < len(self.table.events[depth])
+            rows, events = rows[found], events[found]
+            scores[rows] = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
+        return scores
 
     def sentence_log_probs(self, corpus: Corpus) -> Tensor:
         """[sentences]: ln P(S), in float64."""
@@ -57,20 +59,9 @@ class BackoffModel:
         scores = self.log_probs(list(tokens.history(self.table.depth)), tokens.words)
         return total_by(tokens.sentences, scores.double(), len(corpus))
 
-    def trace(self, history: Sequence[Tensor], words: Tensor) -> Trace:
-        """Score [tokens], and say how far each had to back off."""
-        contexts = self._known_contexts(history)
-        weights = self._log_weights(contexts, len(words))
-        scores = take(self.event_log_probs[0], words) + weights[0]
-        context_depths, match_depths = torch.zeros_like(words), torch.zeros_like(words)
-        for depth, (rows, context) in enumerate(contexts, 1):
-            context_depths[rows] = depth
-            events = self.table.find_events(depth, context, take(words, rows))
-            found = events < len(self.table.events[depth])
-            rows, events = rows[found], events[found]
-            match_depths[rows] = depth
-            scores[rows] = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
-        return Trace(scores, context_depths, match_depths, weights)
+    def log_weights(self, history: Sequence[Tensor], tokens: int) -> Tensor:
+        """[order, tokens]: row d is Σ ln b over the contexts deeper than d."""
+        return self._log_weights(self._known_contexts(history), tokens)
 
     def distributions(self, history: Sequence[Tensor], tokens: int) -> Tensor:
         """[tokens, vocabulary]: p(word | history) of every word."""
@@ -80,11 +71,8 @@ class BackoffModel:
         for depth, (rows, context) in enumerate(contexts, 1):
             # The events of one context lie side by side in the sorted keys.
             keys, base = self.table.events[depth], self.table.base
-            starts = torch.searchsorted(keys, context * base)
-            sizes = torch.searchsorted(keys, (context + 1) * base) - starts
-            events = (starts - sizes.cumsum(0) + sizes).repeat_interleave(sizes)
-            events += torch.arange(len(events), device=self.device)
-            rows = rows.repeat_interleave(sizes)
+            owners, events = places_between(keys, context * base, (context + 1) * base)
+            rows = take(rows, owners)
             scores = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
             probs[rows, take(keys, events) % base] = scores.exp()
         return probs

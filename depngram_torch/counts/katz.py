@@ -7,6 +7,7 @@ from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.ngrams import count_occurrences
 from depngram_torch.counts.table import CountTable
 from depngram_torch.text.vocabulary import BOS
 
@@ -40,14 +41,11 @@ def estimate(
 
     It backs off to `unigram_counts` [vocabulary]. N-grams seen under `cutoff` times are removed.
     """
-    table = CountTable.build(len(unigram_counts), history, words)
-    table.events[0] = torch.arange(len(unigram_counts), device=words.device)
-    probs = [_unigram(unigram_counts)]
+    ngrams = count_occurrences(history, words, len(unigram_counts))
+    table, probs = ngrams.table, [_unigram(unigram_counts)]
     backoffs = [probs[0].new_ones(1)]
-    for depth, contexts in enumerate(table.find_contexts(history)[1:], 1):
-        size = len(table.events[depth])
-        counts = torch.bincount(table.find_events(depth, contexts, words), minlength=size)[:size]
-        shorter = take(probs[-1], table.shorter_events(depth))
+    for depth, counts in enumerate(ngrams.counts[1:], 1):
+        shorter = take(probs[-1], ngrams.shorter[depth])
         found = _back_off(table.event_contexts(depth), counts, counts >= cutoff, shorter)
         probs.append(found[0])
         backoffs.append(found[1])

@@ -74,6 +74,20 @@ def with_missing(values: Tensor, missing: float) -> Tensor:
     return torch.cat([values, values.new_full((1, *values.shape[1:]), missing)])
 
 
+def ranges(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The members of each [start, start + size), end to end: each one's range, and its value."""
+    owners = torch.repeat_interleave(sizes)
+    shifts = starts - (sizes.cumsum(0, dtype=sizes.dtype) - sizes)
+    members = torch.arange(len(owners), dtype=sizes.dtype, device=sizes.device)
+    return owners, members.add_(take(shifts, owners))
+
+
+def places_between(keys: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """`ranges` of the places in the sorted `keys` that hold each [low, high)."""
+    starts = torch.searchsorted(keys, low)
+    return ranges(starts, torch.searchsorted(keys, high) - starts)
+
+
 def total_by(groups: Tensor, values: Tensor, size: int) -> Tensor:
     """[size, ...]: the sum of `values` in each group."""
     return add_at(values.new_zeros((size, *values.shape[1:])), groups, values)

@@ -1,6 +1,6 @@
 """The word N-grams of a corpus, counted at every order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -49,20 +49,27 @@ class NgramCounts:
 def count_ngrams(
     corpus: Corpus, vocabulary_size: int, order: int, device: torch.device
 ) -> NgramCounts:
-    """Number each token's context and event by sorting, so that nothing is searched for."""
     tokens = Tokens.of(corpus, device)
-    table = CountTable.empty(vocabulary_size, device)
-    table.events[0] = torch.arange(vocabulary_size, device=device)
-    counts = [torch.bincount(tokens.words, minlength=vocabulary_size)]
+    return count_occurrences(tokens.history(order - 1), tokens.words, vocabulary_size)
+
+
+def count_occurrences(history: Iterable[Tensor], words: Tensor, base: int) -> NgramCounts:
+    """Count [occurrences] of `words` after `history`, where a negative symbol ends it early.
+
+    Each context and event is numbered by sorting, so that nothing is searched for.
+    """
+    table = CountTable.empty(base, words.device)
+    table.events[0] = torch.arange(base, device=words.device)
+    counts = [torch.bincount(words, minlength=base)]
     shorter = [table.events[0][:0]]
-    rows = torch.arange(len(tokens.words), device=device)  # tokens whose history goes on
-    contexts, events = torch.zeros_like(rows), tokens.words
-    for symbols in tokens.history(order - 1):
+    rows = torch.arange(len(words), device=words.device)  # those whose history goes on
+    contexts, events = torch.zeros_like(rows), words
+    for symbols in history:
         alive = (take(symbols, rows) >= 0).nonzero().flatten()
         rows, contexts, below = take(rows, alive), take(contexts, alive), take(events, alive)
         keys, contexts = number_keys(table.key(contexts, take(symbols, rows)))
         table.contexts.append(keys)
-        keys, events = number_keys(table.key(contexts, take(tokens.words, rows)))
+        keys, events = number_keys(table.key(contexts, take(words, rows)))
         table.events.append(keys)
         counts.append(torch.bincount(events, minlength=len(keys)))
         shorter.append(torch.empty_like(keys).scatter_(0, events, below))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, find
+from depngram_torch.counts.keys import find
 
 
 @dataclass
@@ -31,20 +31,6 @@ class CountTable:
     def empty(cls, base: int, device: torch.device) -> "CountTable":
         root = torch.zeros(1, dtype=torch.long, device=device)
         return cls(base, [root], [root[:0]])
-
-    @classmethod
-    def build(cls, base: int, history: Sequence[Tensor], outcomes: Tensor) -> "CountTable":
-        """Index [occurrences] at every depth. A negative symbol ends its history early."""
-        table = cls.empty(base, outcomes.device)
-        table.events[0] = distinct(outcomes)
-        context = torch.zeros_like(outcomes)
-        for symbols in history:
-            keys = table.key(context, symbols)
-            alive = (symbols >= 0) & (context < len(table.contexts[-1]))
-            table.contexts.append(distinct(keys[alive]))
-            context = find(table.contexts[-1], keys.masked_fill_(~alive, -1))
-            table.events.append(distinct(table.key(context, outcomes)[alive]))
-        return table
 
     @property
     def depth(self) -> int:

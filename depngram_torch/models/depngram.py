@@ -15,7 +15,7 @@ from depngram_torch.chart.executor import log_totals
 from depngram_torch.counts.interpolated import Estimate, Interpolation
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.charted import batches_of
+from depngram_torch.models.dependency.batching import batches_of
 from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
 from depngram_torch.models.dependency.likelihood import PlainEm
 from depngram_torch.models.dependency.model import DependencyModel
@@ -57,10 +57,7 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
         return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
 
     def model(self, kept: Sequence[State]) -> DepngramModel:
-        parameters = Parameters.from_tensors(kept[-1])
-        return DepngramModel(
-            self.settings, self.data.vocabulary, self.data.preprocessing, parameters
-        )
+        return DepngramModel.trained(self, kept[-1])
 
     def _unigrams(self) -> Parameters:
         """The bottom: depth 1 has the root's slot and the two sides', and a stop for each side."""

@@ -16,7 +16,6 @@ from depngram_torch.models.base import Draws, LanguageModel, ModelSettings, Stor
 from depngram_torch.models.learner import Learner, State
 from depngram_torch.models.registry import Family
 from depngram_torch.settings import within
-from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
@@ -52,7 +51,7 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
         return self.settings.smoothing == "none"
 
     def perplexity_report(self, sentences: Sequence[Text]) -> dict[str, Any]:
-        corpus = self._encode([s for s in self.read(sentences) if self.takes(s)])
+        corpus = self.vocabulary.encode_sentences(filter(self.takes, self.read(sentences)))
         history, words = self.ngrams.histories(corpus)
         scores = self.ngrams.log_probs(history, words).double()
         zero = scores.isneginf()
@@ -82,10 +81,7 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, ngrams)
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
-        return self.ngrams.sentence_log_probs(self._encode(sentences))
-
-    def _encode(self, sentences: list[Sentence]) -> Corpus:
-        return self.vocabulary.encode([sentence.tokens for sentence in sentences])
+        return self.ngrams.sentence_log_probs(self.vocabulary.encode_sentences(sentences))
 
     def _draw(self, batch: int, max_length: int, generator: torch.Generator) -> list[list[int]]:
         """Those of `batch` draws that end after 1 to `max_length` words, in the order begun."""
@@ -108,7 +104,7 @@ class KneserNeyLearner(Learner[KneserNeySettings]):
 
     def memory_needed(self) -> int:
         # A dozen work tensors over the tokens, and at most one N-gram a token at each order.
-        lengths = torch.tensor([len(sentence) + 1 for sentence in self.data.train])
+        lengths = self.train.lengths + 1
         ngrams = sum(int((lengths - d).clamp(min=0).sum()) for d in range(self.settings.order - 1))
         return 100 * int(lengths.sum()) + 24 * ngrams
 
@@ -117,8 +113,7 @@ class KneserNeyLearner(Learner[KneserNeySettings]):
 
     def model(self, kept: Sequence[State]) -> KneserNeyModel:
         vocabulary, runtime = self.data.vocabulary, self.runtime
-        corpus = vocabulary.encode([sentence.tokens for sentence in self.data.train])
-        arguments = corpus, len(vocabulary), self.settings.order, runtime.device, runtime.dtype
+        arguments = self.train, len(vocabulary), self.settings.order, runtime.device, runtime.dtype
         smoothed = self.settings.smoothing == "kneser_ney"
         ngrams = estimate(*arguments) if smoothed else estimate_unsmoothed(*arguments)
         return KneserNeyModel(self.settings, vocabulary, self.data.preprocessing, ngrams)

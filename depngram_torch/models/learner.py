@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, Generic
 
 from torch import Tensor
 
 from depngram_torch.models.base import LanguageModel, S
 from depngram_torch.runtime.context import Runtime
+from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 
 State = dict[str, Tensor]
@@ -59,6 +61,14 @@ class Learner(ABC, Generic[S]):
         self.settings = settings
         self.data = data
         self.runtime = runtime
+
+    @cached_property
+    def train(self) -> Corpus:
+        return self.data.vocabulary.encode_sentences(self.data.train)
+
+    @cached_property
+    def dev(self) -> Corpus:
+        return self.data.vocabulary.encode_sentences(self.data.dev)
 
     def budgets(self) -> list[Budget]:
         """The stages, in order. A model that is counted in one pass has none."""

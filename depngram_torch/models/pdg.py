@@ -58,8 +58,7 @@ class PdgLearner(ChartLearner[PdgSettings]):
         return _Reestimation(self)
 
     def model(self, kept: Sequence[State]) -> PdgModel:
-        parameters = Parameters.from_tensors(kept[-1])
-        return PdgModel(self.settings, self.data.vocabulary, self.data.preprocessing, parameters)
+        return PdgModel.trained(self, kept[-1])
 
 
 class _Reestimation(Stage):

@@ -5,61 +5,22 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 from depngram_torch.errors import UserError
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
 from depngram_torch.text.diagnostics import warn_about_tokenization, warn_about_unknown_words
-from depngram_torch.text.encodings import codec_name
-from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.selection import hold_out, within_lengths, within_limit
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.settings import DataSettings
 from depngram_torch.text.streams import source_name
-from depngram_torch.text.tokenizers import Tokenizer
 from depngram_torch.text.vocabulary import Vocabulary
 
 Texts = Iterable[str | Sequence[str] | Sentence]
 
 SPLITS = ("train", "dev", "test")
-
-
-@dataclass(frozen=True)
-class DataSettings:
-    """The `data.*` keys. Where None stands for a default, the demo may have another."""
-
-    train: str | None = None  # None: the demo
-    dev: str | None = None
-    test: str | None = None
-    holdout: float | None = None  # None: 1/200, and more of a small corpus
-    encoding: str | None = None
-    tokenizer: Tokenizer | None = None  # None: whitespace
-    language: str = "en"
-    column: Column = "form"
-    tag_column: TagColumn = "upos"
-    lowercase: bool | None = None  # None: false
-    drop_punctuation: bool = False
-    numbers: bool = False
-    min_count: int = 1
-    max_vocabulary: int | None = None
-    min_length: int | None = None
-    max_length: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.holdout is not None and not 0 <= self.holdout < 0.5:
-            raise UserError(f"data.holdout={self.holdout} must be a share from 0 to under 0.5.")
-        lowest = {"min_count": 1, "max_vocabulary": 1, "min_length": 0}
-        for key, low in (lowest | {"max_length": self.min_length or 1}).items():
-            if (value := getattr(self, key)) is not None and value < low:
-                raise UserError(f"data.{key}={value} is too small; use at least {low}.")
-        if self.encoding:
-            codec_name(self.encoding)
-
-    @property
-    def preprocessing(self) -> Preprocessing:
-        """For the user's own text. The demo's is on the `Dataset` that `load_dataset` gives."""
-        values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
-        return Preprocessing(**{key: value for key, value in values.items() if value is not None})
 
 
 @dataclass
@@ -72,6 +33,7 @@ class Dataset:
     vocabulary: Vocabulary
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     skipped: dict[str, int] = field(default_factory=dict)  # sentences left out, by reason
+    encoding: str | None = None  # `data.encoding`, for any other file that a model reads
 
 
 def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dataset:
@@ -147,7 +109,9 @@ def _assemble(
         if split in texts or split == "dev":  # two held-out sets would warn alike
             warn_about_unknown_words(parts[split], vocabulary, names[split])
     train, dev, test = (parts[split] for split in SPLITS)
-    return Dataset(train, dev, test, vocabulary, settings.preprocessing, dict(+skipped))
+    return Dataset(
+        train, dev, test, vocabulary, settings.preprocessing, dict(+skipped), settings.encoding
+    )
 
 
 def _read(
@@ -172,5 +136,8 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():  # moves them to the oldest generation without a walk
+            gc.freeze()
+            gc.unfreeze()
         if enabled:
             gc.enable()

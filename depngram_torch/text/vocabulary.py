@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.sentence import Sentence
 
 UNK, BOS, EOS = 0, 1, 2
 SPECIALS = ("<unk>", "<s>", "</s>")
@@ -40,6 +41,9 @@ class Vocabulary:
 
     def id(self, word: str) -> int:
         return self._ids.get(word, UNK)
+
+    def encode_sentences(self, sentences: Iterable[Sentence]) -> Corpus:
+        return self.encode([sentence.tokens for sentence in sentences])
 
     def encode(self, sentences: Sequence[Sequence[str]]) -> Corpus:
         lengths = np.fromiter(map(len, sentences), np.int64, len(sentences))

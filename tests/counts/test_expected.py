@@ -6,17 +6,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from depngram_torch.counts.expected import (
+from depngram_torch.counts.expected import Ladder
+from depngram_torch.counts.interpolated import word_probs
+from depngram_torch.counts.kneser_ney import discounted
+from depngram_torch.counts.ngrams import count_occurrences
+from depngram_torch.counts.tallies import (
     SURE,
-    Ladder,
     Tallies,
     add_columns,
     count_distribution,
     occurrence_sums,
 )
-from depngram_torch.counts.interpolated import word_probs
-from depngram_torch.counts.kneser_ney import discounted
-from depngram_torch.counts.table import CountTable
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-3)])
@@ -40,7 +40,7 @@ def test_four_sums_give_the_distribution_of_the_count(posteriors, dtype, toleran
 
 def test_sure_occurrences_give_ordinary_kneser_ney():
     heads, words = torch.randint(6, (2, 60), generator=torch.Generator().manual_seed(0))
-    table = CountTable.build(6, [heads], words)
+    table = count_occurrences([heads], words, 6).table
     tallies = Tallies.zeros(table)
     events = table.find_events(1, table.find_contexts([heads])[1], words)
     add_columns(tallies.words[1], events, occurrence_sums(torch.ones(60, dtype=torch.float64)))

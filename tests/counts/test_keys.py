@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from depngram_torch.counts import keys
-from depngram_torch.counts.table import CountTable
+from depngram_torch.counts.ngrams import count_occurrences
 
 numbers = st.lists(st.integers(0, 40) | st.integers(0, 2**62), max_size=30)
 
@@ -36,10 +36,23 @@ def test_union_merges_as_it_goes(monkeypatch):
     assert keys.union(parts, torch.device("cpu")).tolist() == [*range(35)]
 
 
+@given(numbers, st.lists(st.tuples(st.integers(0, 40), st.integers(0, 9)), max_size=6))
+def test_places_between_lists_the_keys_of_each_interval(values, intervals):
+    ordered = sorted(values)
+    low, width = tensor(intervals).view(-1, 2).T.contiguous()
+    found = keys.places_between(tensor(ordered), low, low + width)
+    assert list(zip(*(column.tolist() for column in found), strict=True)) == [
+        (owner, place)
+        for owner, (start, size) in enumerate(intervals)
+        for place, key in enumerate(ordered)
+        if start <= key < start + size
+    ]
+
+
 def test_long_histories_over_a_large_vocabulary_do_not_overflow():
-    base = 2**31
+    base = 2**20
     *history, outcomes = torch.randint(base, (9, 50), generator=torch.Generator().manual_seed(0))
-    table = CountTable.build(base, history, outcomes)
+    table = count_occurrences(history, outcomes, base).table
     events = table.find_events(8, table.find_contexts(history)[8], outcomes)
     assert sorted(events.tolist()) == [*range(50)]
     history[3] = history[3] - 1

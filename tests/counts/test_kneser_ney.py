@@ -98,14 +98,12 @@ def test_every_history_sums_to_one(estimator):
     assert not probs[:, BOS].any()
 
 
-def test_trace_tells_how_far_each_token_backed_off():
+def test_log_weights_tell_what_is_left_for_each_order():
     model = estimate(corpus_of([[3, 4, 5], [4, 6]]), 8, 3, CPU)
-    trace = model.trace(*model.histories(corpus_of([[3, 4, 6, 7]])))
-    assert trace.context_depths.tolist() == [1, 2, 2, 2, 0]
-    assert trace.match_depths.tolist() == [1, 2, 1, 0, 0]
+    history, words = model.histories(corpus_of([[3, 4, 6, 7]]))
     # Every count is 1, so that each context seen frees half of its mass.
     expected = [[0.5, 0.25, 0.25, 0.25, 1], [1, 0.5, 0.5, 0.5, 1], [1, 1, 1, 1, 1]]
-    torch.testing.assert_close(trace.log_weights.exp(), torch.tensor(expected))
+    torch.testing.assert_close(model.log_weights(history, len(words)).exp(), torch.tensor(expected))
 
 
 def test_tensors_round_trip():

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from depngram_torch.counts.keys import places_between
 from depngram_torch.models.arc_standard.hypotheses import Hypotheses, Rivals, contenders
-from depngram_torch.models.arc_standard.maxent import spread
 from depngram_torch.models.arc_standard.oracle import END, FIRST_ARC, SHIFT
 from depngram_torch.models.arc_standard.parser import Parser
 from depngram_torch.models.arc_standard.stacks import EMPTY, Stacks
@@ -100,7 +100,5 @@ class Search:
 
 def _branch(beam: Hypotheses, parents: Tensor, names: Tensor) -> Hypotheses:
     """Copy the hypotheses of each of `parents` to the prefix of that name."""
-    starts = torch.searchsorted(beam.prefixes, parents)
-    sizes = torch.searchsorted(beam.prefixes, parents, right=True) - starts
-    children, rows = spread(starts, sizes)
+    children, rows = places_between(beam.prefixes, parents, parents + 1)
     return replace(beam.select(rows), prefixes=names[children])

@@ -58,7 +58,7 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         return budgets
 
     def memory_needed(self) -> int:
-        words, trees = sum(map(len, self.data.train)), self.settings.trees
+        words, trees = self.train.words, self.settings.trees
         held_out = sum(map(len, self.held_out))
         classifiers = words * (9000 if self.settings.labelled else 4000)
         return max(classifiers, words * (2000 + 80 * trees) + held_out * 400 * trees)
@@ -69,21 +69,21 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         name = self.budgets()[len(kept)].name
         if name == "forest":
-            train = self._train
+            train = self._train_steps
             columns = train.words.new_tensor(atom_columns(self.settings.labelled))
             base = 1 + max(self.words, self.tags, len(self.scheme.labels))
             examples = Examples(train.atoms[train.shifts], train.tags, train.words, columns, base)
-            return ForestStage(examples, self._dev, self.tags, self.words, self.runtime.seed)
+            return ForestStage(examples, self._dev_steps, self.tags, self.words, self.runtime.seed)
         if name == "smoothing":
             forest = Forest(DecisionTree.all_in(kept[-1]), self.tags, self.words)
-            return SmoothingStage(HeldOut(forest, self._dev), self.runtime.device)
-        known = kept[0]["features"] if kept else self.templates.collect(self._train.atoms)
+            return SmoothingStage(HeldOut(forest, self._dev_steps), self.runtime.device)
+        known = kept[0]["features"] if kept else self.templates.collect(self._train_steps.atoms)
         return self._classifier_stage(name, known)
 
     def model(self, kept: Sequence[State]) -> ArcStandardModel:
         tensors = {
             "smoothing": first_weights(self.runtime.device),
-            "lifted_trees": torch.tensor(self._train.lifted),
+            "lifted_trees": torch.tensor(self._train_steps.lifted),
         }
         for result in kept:
             tensors |= result
@@ -104,16 +104,16 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
             features = self.templates.features(known, steps.atoms)
             return Choices(features, steps.transitions, allowed(steps.atoms, classes))
 
-        train = choices(self._train)
+        train = choices(self._train_steps)
         layout = Layout.observe(train.features, train.outcomes, len(known), classes)
         sigma = self.settings.tag_sigma if of_tags else self.settings.transition_sigma
         first = known.new_zeros(len(layout), dtype=self.runtime.dtype)
         objective = Objective(layout, train, sigma)
-        dev_words = len(self._dev.words)
-        return ClassifierStage(name, objective, choices(self._dev), dev_words, first, known)
+        dev_words = len(self._dev_steps.words)
+        return ClassifierStage(name, objective, choices(self._dev_steps), dev_words, first, known)
 
     @cached_property
-    def _train(self) -> Decisions:
+    def _train_steps(self) -> Decisions:
         train = Decisions.of(
             self.data.train, self.data.vocabulary, self.scheme, self.runtime.device
         )
@@ -121,7 +121,7 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         return train
 
     @cached_property
-    def _dev(self) -> Decisions:
+    def _dev_steps(self) -> Decisions:
         return Decisions.of(self.held_out, self.data.vocabulary, self.scheme, self.runtime.device)
 
 

@@ -9,17 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from depngram_torch.counts.keys import distinct, take
+from depngram_torch.counts.keys import distinct, ranges, take
 
 FREQUENT = 50  # a feature seen this often has a weight for every class
-
-
-def spread(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The members of the ranges [start, start + size): each one's range, and its value."""
-    ranges = torch.repeat_interleave(sizes)
-    shifts = starts - (sizes.cumsum(0, dtype=sizes.dtype) - sizes)
-    members = torch.arange(len(ranges), dtype=sizes.dtype, device=sizes.device)
-    return ranges, members.add_(take(shifts, ranges))
 
 
 @dataclass(frozen=True)
@@ -61,7 +53,7 @@ class Layout:
 
     def design(self, examples: Tensor) -> Design:
         rows, starts, sizes = take(self._entries, examples.flatten()).T.contiguous()
-        slots, pairs = spread(starts, sizes)
+        slots, pairs = ranges(starts, sizes)
         cells = (slots // examples.shape[1]) * self.classes + take(self._pair_classes, pairs)
         return Design(rows.view_as(examples), cells, pairs + self.dense_size)
 

@@ -9,6 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from depngram_torch.counts.keys import take
 from depngram_torch.models.arc_standard.maxent import Classifier, Layout
+from depngram_torch.models.lbfgs import Lbfgs
 
 CHUNK = 8192  # examples at a time, so that their scores stay in the cache
 HISTORY = 8  # gradients that L-BFGS remembers
@@ -81,16 +82,13 @@ class Objective:
         """Run L-BFGS from `weights`, in units that make rare and frequent features move alike."""
         scale = (self._observed(weights) + self.precision).pow(-0.4)
         point = weights / scale
-        optimiser = torch.optim.LBFGS(
-            [point], max_iter=steps, history_size=HISTORY, line_search_fn="strong_wolfe"
-        )
 
         def closure() -> Tensor:
             value, gradient = self.evaluate(point * scale)
             point.grad = gradient.mul_(scale)
             return value
 
-        optimiser.step(closure)
+        Lbfgs(point, max_iter=steps, history_size=HISTORY).step(closure)
         return point * scale
 
     def _observed(self, like: Tensor) -> Tensor:

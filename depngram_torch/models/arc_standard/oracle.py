@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from depngram_torch.text.trees import with_one_root, word_in_cycle
+
 SHIFT, END = 0, 1
 FIRST_ARC = 2  # then left and right arcs alternate, label by label
 
@@ -18,12 +20,7 @@ def right_arc(label: int) -> int:
 
 def is_tree(heads: Sequence[int]) -> bool:
     """Whether every word leads up to a root."""
-    if not all(0 <= head <= len(heads) for head in heads):
-        return False
-    above = [0, *heads]
-    for _ in range(len(heads).bit_length()):
-        above = [above[word] for word in above]
-    return not any(above)
+    return all(0 <= head <= len(heads) for head in heads) and word_in_cycle(heads) is None
 
 
 def lift(heads: Sequence[int]) -> list[int]:
@@ -32,9 +29,7 @@ def lift(heads: Sequence[int]) -> list[int]:
     Further roots go under the first. Then the shortest arc that spans a word from outside its
     head's subtree moves up to the head's head, until there is none.
     """
-    root = heads.index(0) + 1
-    above = [0, *(head or root for head in heads)]
-    above[root] = 0
+    above = [0, *with_one_root(heads)]
 
     def dominates(head: int, word: int) -> bool:
         while word not in (head, 0):

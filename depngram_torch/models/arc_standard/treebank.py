@@ -116,7 +116,7 @@ class Decisions:
     ) -> Self:
         """Replay all derivations side by side, on the same `Stacks` that the beam uses."""
         moves, lifted = _derivations(sentences, scheme)
-        text = vocabulary.encode([sentence.tokens for sentence in sentences])
+        text = vocabulary.encode_sentences(sentences)
         words = text.ids.to(device)
         tags = words.new_tensor([tag for s in sentences for tag in scheme.tag_ids(s)])
         transitions = moves.ids.to(device)

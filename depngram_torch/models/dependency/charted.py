@@ -2,46 +2,21 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from depngram_torch.chart import best_heads
-from depngram_torch.chart.executor import batch_capacity, expectations, log_totals
+from depngram_torch.chart.executor import expectations, log_totals
 from depngram_torch.chart.semirings import log_max
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, S, Text
 from depngram_torch.models.dependency.shapes import Shape
-from depngram_torch.text.batches import Batch, bucket, map_batches
+from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import EOS
-
-
-class Sized(Protocol):
-    def term_estimate(self) -> int: ...
-
-
-def capacity_for(grammar: Callable[[int], Sized], device: torch.device) -> Callable[[int], int]:
-    return lambda length: batch_capacity(grammar(length).term_estimate(), device)
-
-
-def batches_of(
-    corpus: Corpus, rows: Tensor, grammar: Callable[[int], Sized], device: torch.device
-) -> list[Batch]:
-    batches = bucket(corpus.lengths, rows, capacity_for(grammar, device))
-    return [with_tokens(batch, corpus) for batch in batches]
-
-
-def with_tokens(batch: Batch, corpus: Corpus) -> Batch:
-    """`tokens` is [length + 2, batch], with `</s>` before and after the words."""
-    words = corpus.padded(batch.rows, EOS)
-    tokens = words.new_full((batch.length + 2, len(batch.rows)), EOS)
-    tokens[1 : len(words) + 1] = words
-    return batch.having({"tokens": tokens})
 
 
 class ChartModel(LanguageModel[S]):
@@ -85,7 +60,7 @@ class ChartModel(LanguageModel[S]):
         return [trees[row] for row in range(len(sentences))]
 
     def _encode(self, sentences: list[Sentence]) -> list[Batch]:
-        return self.batches(self.vocabulary.encode([sentence.tokens for sentence in sentences]))
+        return self.batches(self.vocabulary.encode_sentences(sentences))
 
     def _decode(self, batch: Batch, decode: Decode) -> tuple[Tensor, ...]:
         """ln P(S, tree), ln P(S), and [batch, words] heads, link probabilities and posteriors."""

@@ -12,15 +12,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.expected import (
-    WEIGHTS_A_DEPTH,
-    ExpectedCounts,
-    Ladder,
-    Tallies,
-    named_smoothing,
-)
+from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, ExpectedCounts, Ladder, named_smoothing
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.table import CountTable
+from depngram_torch.counts.tallies import Tallies
 from depngram_torch.models.dependency.indexing import indexed
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import Shape
@@ -115,7 +110,8 @@ class CrossValidated(Stage):
         for total, additions in map_batches(of_batch, self.data.folds[fold], self.runtime.device):
             log_likelihood += total
             add_to(additions)
-        rounded = [ranks.sum_(tensor.to(self.runtime.dtype)) for tensor in tallies.flat()]
+        # Summed before they are rounded: tuning would magnify what each rank rounded off.
+        rounded = [ranks.sum_(tensor).to(self.runtime.dtype) for tensor in tallies.flat()]
         return ranks.sum_(log_likelihood), Tallies.of(rounded)
 
     def _maximise(

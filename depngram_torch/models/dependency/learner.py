@@ -1,7 +1,6 @@
 """What the learners of the chart's models share."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 
@@ -9,21 +8,12 @@ from depngram_torch.chart.projective import Projective
 from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.models.base import S
 from depngram_torch.models.learner import Learner
-from depngram_torch.text.corpus import Corpus
 
 WORKING_BYTES = 400 << 20  # charts in flight, and keys waiting to be merged
 
 
 class ChartLearner(Learner[S]):
     shares_work = True
-
-    @cached_property
-    def train(self) -> Corpus:
-        return self.data.vocabulary.encode([sentence.tokens for sentence in self.data.train])
-
-    @cached_property
-    def dev(self) -> Corpus:
-        return self.data.vocabulary.encode([sentence.tokens for sentence in self.data.dev])
 
     def slots(self, grammar: Callable[[int], Projective | RightEdge]) -> int:
         """About how many factors the training set has."""

@@ -9,7 +9,7 @@ from depngram_torch.chart.executor import expectations
 from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.keys import add_at, find, take, with_missing, zero_counts
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.charted import batches_of
+from depngram_torch.models.dependency.batching import batches_of
 from depngram_torch.models.dependency.indexing import Indexer, indexed
 from depngram_torch.models.dependency.layout import narrowed
 from depngram_torch.models.dependency.shapes import Chains, chains_for

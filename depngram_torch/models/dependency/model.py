@@ -7,11 +7,13 @@ from torch import Tensor
 
 from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective, slot
 from depngram_torch.models.base import Draws, Pattern, Side, Stored, Text
-from depngram_torch.models.dependency.charted import ChartModel, batches_of
+from depngram_torch.models.dependency.batching import batches_of
+from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.parameters import Parameters, over_valences
 from depngram_torch.models.dependency.sampling import draw_trees
 from depngram_torch.models.dependency.settings import ChainSettings
 from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden
+from depngram_torch.models.learner import Learner, State
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
@@ -33,6 +35,11 @@ class DependencyModel(ChartModel[C]):
         super().__init__(settings, vocabulary, preprocessing)
         self.parameters = parameters
         self.device = parameters.floor.device
+
+    @classmethod
+    def trained(cls, learner: Learner[C], result: State) -> Self:
+        text = learner.data.vocabulary, learner.data.preprocessing
+        return cls(learner.settings, *text, Parameters.from_tensors(result))
 
     def batches(self, corpus: Corpus) -> list[Batch]:
         return batches_of(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
@@ -70,7 +77,7 @@ class DependencyModel(ChartModel[C]):
         over_words = ancestors[-1] > 0
         positions = torch.stack([dependent, *ancestors])[:, over_words] - 1
         sides = torch.where(positions[:-1] < positions[1:], LEFT, RIGHT)
-        ids = self.vocabulary.encode([sentence.tokens]).ids[positions].to(self.device)
+        ids = self.vocabulary.encode_sentences([sentence]).ids[positions].to(self.device)
         history = [slots[over_words].to(self.device), ids[1], *(2 * ids[2:] + sides[1:].to(ids))]
         probs = self.parameters.next_probs(history, ids[0], grammar.direction)
         found = [

@@ -1,22 +1,16 @@
 """Weights in (0, 1), chosen on dev by their gradient through the chart."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from depngram_torch.models.lbfgs import Lbfgs
 from depngram_torch.runtime.context import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 
 LogLikelihood = Callable[[Batch, Tensor], Tensor]
-
-
-class _Lbfgs(torch.optim.LBFGS):
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """The inherited one imports PyTorch's compiler, which takes seconds."""
-        self.param_groups.append(self.defaults | param_group)
 
 
 def tune(
@@ -48,13 +42,7 @@ def tune(
         tried.append((float(value), float((-sums[0] / words).exp()), at))
         return float(value)
 
-    _Lbfgs(
-        [logits],
-        max_iter=evaluations,
-        max_eval=evaluations,
-        tolerance_grad=1e-5,
-        tolerance_change=1e-7,
-        line_search_fn="strong_wolfe",
-    ).step(loss)
+    limits = {"max_iter": evaluations, "max_eval": evaluations}
+    Lbfgs(logits, tolerance_grad=1e-5, tolerance_change=1e-7, **limits).step(loss)
     _, perplexity, best = min(tried, key=lambda trial: trial[0])
     return best.sigmoid(), perplexity

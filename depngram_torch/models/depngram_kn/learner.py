@@ -11,7 +11,7 @@ from depngram_torch.chart.executor import expectations, log_totals
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.keys import take, total_by
-from depngram_torch.models.dependency.charted import batches_of
+from depngram_torch.models.dependency.batching import batches_of
 from depngram_torch.models.dependency.cross_validation import (
     CrossValidated,
     Indexed,
@@ -56,10 +56,7 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
         return _Order(self, len(kept) + 2, kept[-1] if kept else None)
 
     def model(self, kept: Sequence[State]) -> DepngramKnModel:
-        parameters = Parameters.from_tensors(kept[-1])
-        return DepngramKnModel(
-            self.settings, self.data.vocabulary, self.data.preprocessing, parameters
-        )
+        return DepngramKnModel.trained(self, kept[-1])
 
 
 class _Order(CrossValidated):

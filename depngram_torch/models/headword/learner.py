@@ -12,7 +12,8 @@ from depngram_torch.counts import katz
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import union
 from depngram_torch.counts.ngrams import Tokens
-from depngram_torch.models.headword.headwords import Batch, batches, headword_table, headwords_of
+from depngram_torch.models.headword.batches import Headwords, batches, headwords_of
+from depngram_torch.models.headword.function_words import headword_table
 from depngram_torch.models.headword.lexicon import Lexicon
 from depngram_torch.models.headword.links import LinkModel, count_pairs
 from depngram_torch.models.headword.model import HeadwordModel
@@ -21,9 +22,7 @@ from depngram_torch.models.headword.scorer import Scorer, previous
 from depngram_torch.models.headword.settings import HeadwordSettings
 from depngram_torch.models.headword.tuning import tune, untuned
 from depngram_torch.models.learner import Budget, Learner, Stage, State, Step
-from depngram_torch.runtime.context import Runtime
 from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import Dataset
 
 ROUNDS = 2  # as in the paper's Table 2
 
@@ -31,10 +30,10 @@ ROUNDS = 2  # as in the paper's Table 2
 class LinkStage(Stage):
     """Its state is C(wi, wj, R). Everything else is counted once, from the text alone."""
 
-    def __init__(self, settings: HeadwordSettings, data: Dataset, runtime: Runtime) -> None:
+    def __init__(self, learner: Learner[HeadwordSettings]) -> None:
+        settings, data, runtime = learner.settings, learner.data, learner.runtime
         self.settings, self.runtime, self.size = settings, runtime, len(data.vocabulary)
-        self.train = data.vocabulary.encode([sentence.tokens for sentence in data.train])
-        self.dev = data.vocabulary.encode([sentence.tokens for sentence in data.dev])
+        self.train, self.dev = learner.train, learner.dev
         is_headword = headword_table(settings, data, self.train).to(runtime.device)
         headwords = headwords_of(self.train, is_headword)
         self.batches = list(batches(headwords, runtime.device))
@@ -77,7 +76,7 @@ class LinkStage(Stage):
         return -float(score) / corpus.words / math.log(2)
 
     def _window_links(self) -> LinkModel:
-        def near(batch: Batch) -> Tensor:
+        def near(batch: Headwords) -> Tensor:
             return batch.pairs.permute(2, 0, 1).tril(self.settings.window - 1).permute(1, 2, 0)
 
         ends = (batch.ends(batch.pairs) for batch in self.batches)
@@ -104,7 +103,7 @@ class HeadwordLearner(Learner[HeadwordSettings]):
 
     def memory_needed(self) -> int:
         # Work tensors over the tokens, and over the pairs if two words in three are headwords.
-        lengths = torch.tensor([len(sentence) for sentence in self.data.train])
+        lengths = self.train.lengths
         pairs = min(int((lengths**2).sum()) * 2 // 9, len(self.data.vocabulary) ** 2)
         return 200 * int((lengths + 1).sum()) + 40 * pairs
 
@@ -123,4 +122,4 @@ class HeadwordLearner(Learner[HeadwordSettings]):
 
     @cached_property
     def _links(self) -> LinkStage:
-        return LinkStage(self.settings, self.data, self.runtime)
+        return LinkStage(self)

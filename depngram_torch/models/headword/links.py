@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import find, take, total_by, with_missing
-from depngram_torch.models.headword.headwords import Batch
+from depngram_torch.models.headword.batches import Headwords
 
 MIN_PROBABILITY = 1e-12  # keeps a link possible where training saw none
 
@@ -31,7 +31,7 @@ class LinkModel:
             estimate = (counts[:, 0] + self.smoothing * estimate) / (counts[:, 1] + self.smoothing)
         return estimate.clamp_(min=MIN_PROBABILITY)
 
-    def strengths(self, batch: Batch) -> Tensor:
+    def strengths(self, batch: Headwords) -> Tensor:
         """[left, right, batch]: each pair's probability, and 0 elsewhere."""
         pairs = batch.pairs
         probs = self.probs(*batch.ends(pairs))

@@ -9,7 +9,7 @@ from torch import Tensor
 from depngram_torch.counts.keys import take
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, Stored, Text
-from depngram_torch.models.headword.headwords import batches, headwords_of
+from depngram_torch.models.headword.batches import batches, headwords_of
 from depngram_torch.models.headword.lexicon import Lexicon
 from depngram_torch.models.headword.parser import parse
 from depngram_torch.models.headword.scorer import Scorer, Weights
@@ -86,7 +86,7 @@ class HeadwordModel(LanguageModel[HeadwordSettings]):
         )
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
-        return self.corpus_scores(self.vocabulary.encode([s.tokens for s in sentences]))
+        return self.corpus_scores(self.vocabulary.encode_sentences(sentences))
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         raise UserError(

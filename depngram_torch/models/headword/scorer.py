@@ -10,7 +10,7 @@ from torch import Tensor
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import Tokens
-from depngram_torch.models.headword.headwords import Batch, batches, headwords_of
+from depngram_torch.models.headword.batches import Headwords, batches, headwords_of
 from depngram_torch.models.headword.links import LinkModel
 from depngram_torch.models.headword.parser import parse
 from depngram_torch.text.corpus import Corpus
@@ -94,7 +94,7 @@ class Scorer:
         links = LinkModel(len(is_headword), *counts, link_smoothing)
         return cls(is_headword, tensors["headword_share"], trigram, bigram, dependency, links)
 
-    def _related(self, batch: Batch, on_arrival: Tensor) -> Tensor:
+    def _related(self, batch: Headwords, on_arrival: Tensor) -> Tensor:
         """[positions, batch]: ln p(w | wi, R) for the best linked wi (Eq. 10), or ln p(w | R)."""
         left, right = batch.ends(on_arrival)
         linked = self.dependency_bigram.log_probs([left], right)

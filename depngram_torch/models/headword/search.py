@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take
+from depngram_torch.counts.keys import ranges, take
 from depngram_torch.text.vocabulary import BOS, EOS
 
 
@@ -43,26 +43,19 @@ def search(
     return lines, to_end[openings][lines] - regrets, take(graph.edges, states)
 
 
-def _ranges(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The ranges laid end to end: the range that each number is from, and the number."""
-    owners = torch.repeat_interleave(sizes)
-    shifts = take(starts - sizes.cumsum(0) + sizes, owners)
-    return owners, shifts + torch.arange(len(owners), device=owners.device)
-
-
 def _graph(
     starts: Tensor, ends: Tensor, words: Tensor, log_probs: Tensor, trigram: BackoffModel
 ) -> _Graph:
     """State e is edge e after a word that makes no difference; the states for pairs follow."""
     first_next = torch.searchsorted(starts, ends)
     degrees = torch.searchsorted(starts, ends, right=True) - first_next
-    before, after = _ranges(first_next, degrees)  # the pairs of edges that meet
+    before, after = ranges(first_next, degrees)  # the pairs of edges that meet
     contexts = trigram.table.find_contexts([take(words, after), take(words, before)])[2]
     known = contexts < len(trigram.table.contexts[2])
     pair_states = (len(words) + known.cumsum(0) - 1).where(known, after)
     edges = torch.cat([torch.arange(len(words), device=words.device), after[known]])
     earlier = torch.cat([torch.full_like(words, -1), take(words, before[known])])
-    sources, pairs = _ranges(take(degrees.cumsum(0) - degrees, edges), take(degrees, edges))
+    sources, pairs = ranges(take(degrees.cumsum(0) - degrees, edges), take(degrees, edges))
     last, following = take(words, take(before, pairs)), take(after, pairs)
     scores = trigram.log_probs([last, take(earlier, sources)], take(words, following)).double()
     scores = (scores + take(log_probs, following)).masked_fill_(last == EOS, 0)
@@ -93,7 +86,7 @@ def _beam(
     regrets, bounds = to_end.new_zeros(len(states)), to_end.new_full(states.shape, torch.inf)
     paths = states.new_empty(len(states), 0)
     while not take(finished, states).all():
-        parents, arcs = _ranges(take(first_arcs, states), take(graph.degrees, states))
+        parents, arcs = ranges(take(first_arcs, states), take(graph.degrees, states))
         lines, regrets = take(lines, parents), take(regrets, parents) + take(losses, arcs)
         kept = (regrets <= take(bounds, lines)).nonzero().flatten()
         kept = kept[regrets[kept].argsort(stable=True)]

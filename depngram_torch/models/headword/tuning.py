@@ -37,7 +37,7 @@ def tune(
         return untuned(settings)
     if typed:
         return min(grid, key=_expected_errors(scorer, lexicon, typed[:MAX_CONVERTED]))
-    terms = scorer.terms(lexicon.vocabulary.encode([sentence.tokens for sentence in dev]))
+    terms = scorer.terms(lexicon.vocabulary.encode_sentences(dev))
     return max(grid, key=lambda weights: float(terms.scores(weights).sum()))
 
 

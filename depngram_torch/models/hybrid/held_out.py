@@ -8,8 +8,8 @@ import torch
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.kneser_ney import estimate
 from depngram_torch.models.dependency.learner import ChartLearner
-from depngram_torch.models.hybrid.model import HybridSettings
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.text.corpus import Corpus
 
 H = TypeVar("H", bound=HybridSettings)

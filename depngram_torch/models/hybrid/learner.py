@@ -12,7 +12,7 @@ from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.expected import default_weights
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.keys import total_by
-from depngram_torch.models.dependency.charted import capacity_for
+from depngram_torch.models.dependency.batching import capacity_for
 from depngram_torch.models.dependency.cross_validation import CrossValidated, Indexed, fold_rows
 from depngram_torch.models.dependency.indexing import Indexer, bare_table
 from depngram_torch.models.dependency.learner import WORKING_BYTES
@@ -21,8 +21,9 @@ from depngram_torch.models.dependency.tallying import Posteriors
 from depngram_torch.models.hybrid.edges import DEPTH, Edges, edges_for
 from depngram_torch.models.hybrid.held_out import NgramLearner
 from depngram_torch.models.hybrid.mixture import Mixed, gate_shape, mix
-from depngram_torch.models.hybrid.model import HybridModel, HybridSettings
+from depngram_torch.models.hybrid.model import HybridModel
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.models.learner import Budget, Stage, State
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import BOS

@@ -1,6 +1,5 @@
 """The trained hybrid."""
 
-from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -10,31 +9,19 @@ from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, named_smoothing
 from depngram_torch.counts.interpolated import stop_probs, word_probs
-from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Text
-from depngram_torch.models.dependency.charted import ChartModel, capacity_for
+from depngram_torch.models.base import Pattern, Side, Stored, Text
+from depngram_torch.models.dependency.batching import capacity_for
+from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.parameters import Parameters, over_valences
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.models.hybrid.edges import DEPTH, edges_for
 from depngram_torch.models.hybrid.mixture import mix
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
-from depngram_torch.settings import at_least, within
+from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
-
-
-@dataclass(frozen=True)
-class HybridSettings(ModelSettings):
-    order: int = 5
-    folds: int = 5
-
-    def __post_init__(self) -> None:
-        within("model.order", self.order, 2, 10)
-        at_least("model.folds", self.folds, 2)
-
-    def length_limit(self) -> int:
-        return 256
 
 
 class HybridModel(ChartModel[HybridSettings]):
@@ -53,15 +40,13 @@ class HybridModel(ChartModel[HybridSettings]):
         self.parameters, self.ngrams, self.device = parameters, ngrams, ngrams.device
 
     def batches(self, corpus: Corpus) -> list[Batch]:
-        return NgramTerm.of(self.ngrams, corpus).batches(
-            torch.arange(len(corpus)), capacity_for(RightEdge, self.device)
-        )
+        rows, capacity = torch.arange(len(corpus)), capacity_for(RightEdge, self.device)
+        return NgramTerm.of(self.ngrams, corpus).batches(rows, capacity)
 
     def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
         edges, parameters = edges_for(batch.length, self.device), self.parameters
-        gathered = edges.layout.gather(
-            parameters.estimate, edges.layout.look_up(parameters.table, batch)
-        )
+        found = edges.layout.look_up(parameters.table, batch)
+        gathered = edges.layout.gather(parameters.estimate, found)
         weights = parameters.weights.to(parameters.floor.dtype)
         return edges, mix(edges, batch, gathered, parameters.floor, weights).factors
 
@@ -70,10 +55,8 @@ class HybridModel(ChartModel[HybridSettings]):
         if head is not None and side == "left":
             return None
         valence = torch.arange(2, device=self.device)[:, None]
-        history = [
-            valence,
-            torch.full_like(valence, BOS if head is None else self.vocabulary.id(head)),
-        ]
+        word = BOS if head is None else self.vocabulary.id(head)
+        history = [valence, torch.full_like(valence, word)]
         words, stops = self._term(history, torch.arange(len(self.vocabulary), device=self.device))
         if head is None:
             words[0, EOS] = 0
@@ -86,7 +69,7 @@ class HybridModel(ChartModel[HybridSettings]):
         """Each word as a dependent of each earlier one, by the dependency term alone."""
         sentence = self.read_phrase(phrase)
         heads, words = torch.triu_indices(len(sentence), len(sentence), 1, device=self.device)
-        ids = self.vocabulary.encode([sentence.tokens]).ids.to(self.device)
+        ids = self.vocabulary.encode_sentences([sentence]).ids.to(self.device)
         probs, stops = self._term([(words - heads > 1).long(), ids[heads]], ids[words])
         found = [
             Pattern((sentence.words[word], sentence.words[head]), ("right",), probability)
@@ -97,30 +80,20 @@ class HybridModel(ChartModel[HybridSettings]):
         return sorted(found, key=lambda pattern: -pattern.probability)
 
     def _term(self, history: list[Tensor], outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        table, estimate, floor = (
-            self.parameters.table,
-            self.parameters.estimate,
-            self.parameters.floor,
-        )
-        return word_probs(table, estimate.words, floor, history, outcomes), stop_probs(
-            table, estimate.stops, history
-        )
+        table, estimate = self.parameters.table, self.parameters.estimate
+        words = word_probs(table, estimate.words, self.parameters.floor, history, outcomes)
+        return words, stop_probs(table, estimate.stops, history)
 
     def summary(self) -> dict[str, Any]:
-        ngrams = sum(len(keys) for keys in self.ngrams.table.events)
+        count = self.parameters.count() + self.ngrams.count()
         smoothing = self.parameters.weights[: (DEPTH + 1) * WEIGHTS_A_DEPTH]
-        return {
-            "parameters": self.parameters.count() + ngrams,
-            "weights": named_smoothing(smoothing),
-        }
+        return {"parameters": count, "weights": named_smoothing(smoothing)}
 
     def tensors(self) -> dict[str, Tensor]:
         return self.parameters.tensors() | self.ngrams.tensors("ngrams.")
 
     @classmethod
     def restore(cls, stored: Stored[HybridSettings]) -> Self:
-        parts = (
-            Parameters.from_tensors(stored.tensors),
-            BackoffModel.from_tensors(stored.tensors, "ngrams."),
-        )
-        return cls(stored.settings, stored.vocabulary, stored.preprocessing, *parts)
+        parameters = Parameters.from_tensors(stored.tensors)
+        ngrams = BackoffModel.from_tensors(stored.tensors, "ngrams.")
+        return cls(stored.settings, stored.vocabulary, stored.preprocessing, parameters, ngrams)

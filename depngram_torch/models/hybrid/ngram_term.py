@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.dependency.charted import with_tokens
+from depngram_torch.models.dependency.batching import with_tokens
 from depngram_torch.text.batches import Batch, bucket
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
@@ -26,7 +26,7 @@ class NgramTerm:
     def of(cls, ngrams: BackoffModel, corpus: Corpus) -> "NgramTerm":
         history, words = ngrams.histories(corpus)
         # With W_d the weight left for order d + 1 and below, those add W_d p_d in all.
-        masses = ngrams.trace(history, words).log_weights.exp()
+        masses = ngrams.log_weights(history, len(words)).exp()
         lower = [ngrams.log_probs(history[:depth], words) for depth in range(ngrams.order)]
         running = torch.stack([masses * torch.stack(lower).exp(), masses])
         orders = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))

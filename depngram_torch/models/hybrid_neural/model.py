@@ -62,8 +62,7 @@ class NeuralModel(ChartModel[NeuralSettings]):
 
     def summary(self) -> dict[str, Any]:
         learnt = sum(parameter.numel() for parameter in self.network.parameters())
-        ngrams = sum(len(keys) for keys in self.ngrams.table.events)
-        return {"parameters": learnt + ngrams, "network_parameters": learnt}
+        return {"parameters": learnt + self.ngrams.count(), "network_parameters": learnt}
 
     def tensors(self) -> dict[str, Tensor]:
         return network_tensors(self.network) | self.ngrams.tensors("ngrams.")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from depngram_torch.models.hybrid.model import HybridSettings
+from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.settings import at_least, within
 
 

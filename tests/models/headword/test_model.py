@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import depngram_torch
 from depngram_torch.errors import UserError
-from depngram_torch.models.headword.headwords import read_function_words
+from depngram_torch.models.headword.function_words import read_function_words
 from depngram_torch.models.headword.tuning import PAPER
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -188,6 +188,14 @@ def test_a_list_with_no_word_of_the_text_is_refused(tmp_path):
         train(str(tmp_path / "words"))
     lowered = train(str(tmp_path / "words"), data={"lowercase": True})
     assert function_words(lowered) == {"the", "a"}
+
+
+@pytest.mark.parametrize("saved_as", ["utf-8", "cp932"])
+def test_a_list_is_in_utf8_or_the_encoding_of_the_corpus(tmp_path, saved_as):
+    (tmp_path / "words").write_bytes("の\nは\n".encode(saved_as))
+    keys = {"function_words": str(tmp_path / "words"), "data": {"encoding": "cp932"}}
+    model = depngram_torch.train(["犬 の 名前 は 何", "猫 は 寝る"], "headword", **keys)
+    assert function_words(model) == {"の", "は"}
 
 
 @settings(derandomize=True, deadline=None, max_examples=50)

@@ -1,18 +1,15 @@
-"""Which words are headwords, and each sentence's headwords in batches."""
+"""Which words are function words. All others are headwords."""
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.keys import total_by
 from depngram_torch.errors import UserError
 from depngram_torch.models.headword.settings import HeadwordSettings
-from depngram_torch.text.batches import bucket
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.files import read_lines
@@ -20,9 +17,8 @@ from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import BOS, EOS, UNK
 
 FUNCTION_SHARE = 0.45  # of the tokens, where frequency has to stand in for tags
-BATCH_PAIRS = 1 << 20  # positions squared, times sentences
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def headword_table(settings: HeadwordSettings, data: Dataset, corpus: Corpus) -> Tensor:
@@ -38,13 +34,19 @@ def headword_table(settings: HeadwordSettings, data: Dataset, corpus: Corpus) ->
     return ~function
 
 
-def read_function_words(path: str, preprocessing: Preprocessing) -> set[str]:
-    """The tokens of a list of words, which white space separates."""
-    return {token for line in read_lines(path) for token in preprocessing.sentence(line).tokens}
+def read_function_words(
+    path: str, preprocessing: Preprocessing, encoding: str | None = None
+) -> set[str]:
+    """The tokens of a list of words, which is in UTF-8 or else in the corpus's `encoding`."""
+    try:
+        lines = list(read_lines(path, "utf-8"))
+    except UserError:
+        lines = list(read_lines(path, encoding))
+    return {token for line in lines for token in preprocessing.sentence(line).tokens}
 
 
 def _listed(path: str, data: Dataset) -> Tensor:
-    listed = read_function_words(path, data.preprocessing)
+    listed = read_function_words(path, data.preprocessing, data.encoding)
     if not any(word in data.vocabulary for word in listed):
         raise UserError(
             f"{path}: no word of model.function_words is in the training text; "
@@ -75,46 +77,9 @@ def _commonest(corpus: Corpus, vocabulary_size: int) -> Tensor:
     counts[UNK] = 0
     counts, words = counts.sort(descending=True, stable=True)
     words = words[(counts > 0) & (counts.cumsum(0) <= FUNCTION_SHARE * corpus.words)]
-    log.warning(
+    logger.warning(
         "The training text has no tags, so its %d commonest words serve as function words; set "
         "model.function_words=FILE, or data.tag_column for CoNLL-U, to choose them.",
         len(words),
     )
     return torch.zeros(vocabulary_size, dtype=torch.bool).index_fill_(0, words, True)
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The headwords of sentences that have about as many."""
-
-    rows: Tensor  # [batch]: the sentences
-    words: Tensor  # [positions, batch]
-    real: Tensor  # [positions, batch]: false for padding
-    places: Tensor  # [positions, batch]: where each stands among the corpus's headwords
-
-    @property
-    def pairs(self) -> Tensor:
-        """[left, right, batch]: true for two headwords, in their order."""
-        positions = torch.arange(len(self.words), device=self.words.device)
-        return (positions[:, None] < positions)[:, :, None] & self.real
-
-    def ends(self, pairs: Tensor) -> tuple[Tensor, Tensor]:
-        """The left and the right word of each pair in the mask `pairs`."""
-        return self.words[:, None].masked_select(pairs), self.words.masked_select(pairs)
-
-
-def headwords_of(corpus: Corpus, is_headword: Tensor) -> Corpus:
-    """The corpus without its function words."""
-    kept = take(is_headword.cpu(), corpus.ids)
-    sentences = torch.repeat_interleave(corpus.lengths)
-    return Corpus(corpus.ids[kept], total_by(sentences, kept.long(), len(corpus)))
-
-
-def batches(headwords: Corpus, device: torch.device) -> Iterator[Batch]:
-    """The sentences that have a headword."""
-    having = headwords.lengths.nonzero().flatten()
-    for batch in bucket(headwords.lengths, having, lambda length: 1 + BATCH_PAIRS // length**2):
-        rows, words = batch.rows, headwords.padded(batch.rows, UNK)
-        positions = torch.arange(len(words))[:, None]
-        parts = rows, words, positions < batch.lengths, headwords.starts[rows] + positions
-        yield Batch(*(part.to(device) for part in parts))
