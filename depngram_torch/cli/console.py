@@ -1,5 +1,7 @@
 """Standard error and the exit status: messages in place of tracebacks."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -61,6 +63,7 @@ def command() -> Iterator[None]:
     """Around a whole command."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # UTF-8 whatever the locale, as input is
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    atexit.register(gc.freeze)  # spares the last collections a walk over all of PyTorch
     with messages(), _signals(), exiting():
         yield
         sys.stdout.flush()
