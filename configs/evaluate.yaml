@@ -10,6 +10,7 @@ input: null         # a file, or - for standard input
 output: null        # a file for the results
 encoding: null      # of the input; null is UTF-8, or what a byte-order mark says
 length_limit: null  # the longest sentence to take; null is the model's own
+beam: null          # of an arc_standard model; null is the model's own
 device: auto        # auto, cpu, cuda or cuda:1
 seed: 0
 

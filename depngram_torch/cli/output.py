@@ -21,6 +21,14 @@ COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
 }
 
 
+def refuse_to_overwrite(output: str | None, *others: str | None) -> None:
+    """Results never take the place of a file that the same command reads or writes."""
+    files = [Path(p).expanduser().resolve() for p in (output, *others) if p and p != "-"]
+    # A terminal may well be both read and written.
+    if output and output != "-" and files[0] in files[1:] and not files[0].is_char_device():
+        raise UserError(f"{output} is named twice, and would be overwritten; use another file.")
+
+
 @contextmanager
 def results(output: str | None) -> Iterator[TextIO]:
     """Standard output, or a file that appears whole or not at all, compressed as its name says."""

@@ -3,11 +3,12 @@
 import os
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from depngram_torch.cli.output import refuse_to_overwrite
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.models.base import LanguageModel
@@ -28,12 +29,15 @@ class Request:
     output: str | None = None
     encoding: str | None = None
     length_limit: int | None = None
+    beam: int | None = None
     device: str = "auto"
     seed: int = 0
 
     def __post_init__(self) -> None:
         at_least("length_limit", self.length_limit, 1)
+        at_least("beam", self.beam, 1)
         within("seed", self.seed, 0, 2**32 - 1)
+        refuse_to_overwrite(self.output, self.input, *(self.checkpoint or ()))
 
     @property
     def checkpoints(self) -> list[str]:
@@ -55,6 +59,10 @@ class Request:
     def load(self, path: str) -> LanguageModel[Any]:
         model = store.load(path, self.device)
         model.length_limit = self.length_limit or model.length_limit
+        if self.beam and hasattr(model.settings, "beam"):
+            model.settings = replace(model.settings, beam=self.beam)
+        elif self.beam and len(self.checkpoints) == 1:
+            raise UserError(f"A {model.kind} model has no beam; leave beam= out.")
         return model
 
     def sentences(self) -> Iterator[Sentence]:

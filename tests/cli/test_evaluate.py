@@ -2,11 +2,13 @@ import io
 import json
 import math
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from depngram_torch import train
+from tests.contract import train_tiny
 from tests.toy import SENTENCES
 
 LN2 = math.log(2)
@@ -33,6 +35,15 @@ def test_the_length_limit_can_be_raised(evaluate):
     done = evaluate("task=score", "input=text", "length_limit=7", "output=scores")
     assert (done.status, done.out) == (0, "")
     assert float(Path("scores").read_text().split()[3]) == pytest.approx(-7 * LN2)
+
+
+def test_a_wider_beam_finds_more_of_the_sum(evaluate_cli):
+    model = train_tiny("arc_standard", folder="arc").model
+    Path("text").write_text("the old dog sees the cat\n")
+    keys = "checkpoint=arc", "task=score", "input=text"
+    narrow, wide = (float(evaluate_cli(*keys, f"beam={beam}").out) for beam in (1, 50))
+    model.settings = replace(model.settings, beam=50)
+    assert narrow < wide == pytest.approx(float(model.log_probs(["the old dog sees the cat"])))
 
 
 def test_perplexity_without_input_is_the_runs_own(evaluate):
@@ -83,7 +94,10 @@ def test_no_folder_is_left_behind(evaluate, tmp_path):
         (["inptu=text"], "did you mean input?"),
         (["decode=mbr"], "a key of task=attachment or parse"),
         (["input=missing"], "missing does not exist"),
-        (["input=text", "output=run"], "is a folder"),
+        (["input=text", "output=."], "is a folder"),
+        (["task=score", "input=text", "output=./text"], "overwritten"),
+        (["input=text", "output=run"], "overwritten"),
+        (["input=text", "beam=3"], "has no beam"),
         (["length_limit=0"], "1 or more"),
         (["text"], "not key=value"),
     ],

@@ -6,9 +6,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 
-from depngram_torch.cli.output import results
+from depngram_torch.cli.output import refuse_to_overwrite, results
 from depngram_torch.cli.request import Request
-from depngram_torch.cli.tasks.rescore import refuse_to_overwrite
 from depngram_torch.errors import UserError
 from depngram_torch.settings import within
 from depngram_torch.tasks.convert import Line, convert, converter, spelt
@@ -34,7 +33,7 @@ def run(options: Options, request: Request) -> int:
     """Standard output gets the first of: whatever is sent to "-", the report, the text."""
     if request.input is None:
         raise UserError("This task needs kana; add input=FILE, or input=- for standard input.")
-    refuse_to_overwrite(request.output, request.input, options.references, options.lists)
+    refuse_to_overwrite(request.output, options.references, options.lists)
     refuse_to_overwrite(options.lists, request.input, options.references)
     model = converter(request.model)
     chunks = _lines(request.input, options.references, request)

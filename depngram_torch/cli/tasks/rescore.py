@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
-from depngram_torch.cli.output import results
+from depngram_torch.cli.output import refuse_to_overwrite, results
 from depngram_torch.cli.request import Request
 from depngram_torch.errors import UserError
 from depngram_torch.settings import spell
@@ -42,7 +42,7 @@ class Options:
 def run(options: Options, request: Request) -> int:
     if request.input is None:
         raise UserError("This task needs N-best lists; add input=FILE, or input=- for a pipe.")
-    refuse_to_overwrite(request.output, request.input, options.tune)
+    refuse_to_overwrite(request.output, options.tune)
     models = len(request.checkpoints)
     tokenizers = options.tokenizer or (None,)
     tokenizers *= models if len(tokenizers) == 1 else 1
@@ -70,13 +70,6 @@ def run(options: Options, request: Request) -> int:
     if request.output != "-":
         print(json.dumps(report))
     return 0
-
-
-def refuse_to_overwrite(output: str | None, *others: str | None) -> None:
-    """Results never take the place of a file that the same command reads or writes."""
-    files = [Path(p).expanduser().resolve() for p in (output, *others) if p and p != "-"]
-    if output and output != "-" and files[0] in files[1:]:
-        raise UserError(f"{output} is named twice, and would be overwritten; use another file.")
 
 
 def _is_kaldi(path: str) -> bool:
