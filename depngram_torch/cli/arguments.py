@@ -25,6 +25,11 @@ PATH_KEYS = {
 }
 WORD_KEYS = {"head", "phrase"}
 SWEEP_FLAGS = {"-m", "--multirun"}
+LONG_FLAGS = (  # Hydra's, which may be cut short
+    *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
+    *("--run", "--multirun", "--shell-completion", "--experimental-rerun"),
+    *("--config-path", "--config-name", "--config-dir"),
+)
 
 
 @dataclass
@@ -40,6 +45,8 @@ class Arguments:
             left, equals, value = word.partition("=")
             if word.startswith("--") and "." in left:
                 raise UserError(f"{left} is not a flag; write {left[2:]}={value or 'VALUE'}.")
+            if word.startswith("--") and not any(flag.startswith(left) for flag in LONG_FLAGS):
+                raise UserError(f"{left} is not a flag; write key=value. --help lists the keys.")
             if equals and not word.startswith("-"):
                 left = "experiment" if left == "+experiment" else left  # Hydra users' habit
                 key = key_of(left)

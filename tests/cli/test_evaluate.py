@@ -100,6 +100,7 @@ def test_no_folder_is_left_behind(evaluate, tmp_path):
         (["input=text", "beam=3"], "has no beam"),
         (["length_limit=0"], "1 or more"),
         (["text"], "not key=value"),
+        (["--input", "text"], "--input is not a flag"),
     ],
 )
 def test_mistakes_get_a_remedy(evaluate, words, message):
