@@ -13,7 +13,7 @@ import torch
 from chart import forward_backward, problem, supar_chart
 
 from depngram_torch.models.depngram import DepngramLearner, DepngramSettings
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import load_dataset
 from depngram_torch.text.settings import DataSettings
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from types import NoneType, UnionType
@@ -25,15 +25,25 @@ TYPE_NAMES = {
 def from_mapping(cls: type[T], mapping: Mapping[str, Any], prefix: str = "") -> T:
     """Build the dataclass `cls`. Messages spell each key under `prefix`, such as "model"."""
     prefix = f"{prefix.rstrip('.')}." if prefix else ""
-    known = {field.name: field for field in fields(cls) if field.init}  # type: ignore[arg-type]
+    known = {key.name: key for key in fields(cls) if key.init}  # type: ignore[arg-type]
     for name in mapping:
         if name not in known:
             raise unknown_key(f"{prefix}{name}", [prefix + key for key in known])
-    for name, field in known.items():
-        if name not in mapping and field.default is field.default_factory is MISSING:
+    for name, key in known.items():
+        if name not in mapping and key.default is key.default_factory is MISSING:
             raise UserError(f"{prefix}{name} is not set; add {prefix}{name}=...")
     hints = get_type_hints(cls)
     return cls(**{name: checked(prefix + name, mapping[name], hints[name]) for name in mapping})
+
+
+def added(default: T, *, before: T) -> T:
+    """A key that older models and runs lack. They behave as if it were `before`."""
+    return field(default=default, metadata={"before": before})
+
+
+def values_before(cls: type) -> dict[str, Any]:
+    """The value of each `added` key of the dataclass `cls` in a file that lacks it."""
+    return {key.name: key.metadata["before"] for key in fields(cls) if "before" in key.metadata}
 
 
 def checked(key: str, value: Any, annotation: Any) -> Any:

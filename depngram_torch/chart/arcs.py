@@ -12,10 +12,17 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart import reference
-from depngram_torch.chart.executor import SHORTEST_ROW, batch_capacity, expectations, log_totals
+from depngram_torch.chart.executor import (
+    SHORTEST_ROW,
+    Semiring,
+    batch_capacity,
+    expectations,
+    log_max,
+    log_sum,
+    log_totals,
+)
 from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.projective import Projective
-from depngram_torch.chart.semirings import Semiring, log_max, log_sum
 from depngram_torch.runtime.threads import Job, Result, side_by_side, workers
 
 Lengths = Tensor | Sequence[int]

@@ -1,6 +1,7 @@
 """Runs any plan on [factors, batch] log-weights. Expected counts are its gradient."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,7 +9,31 @@ from torch import Tensor
 
 from depngram_torch.chart import reference
 from depngram_torch.chart.plan import Level, Plan
-from depngram_torch.chart.semirings import LN2, Semiring, log_sum
+
+LN2 = math.log(2)
+
+# Takes the gradient of [items, batch] to that of [terms, items, batch]. Good for one call.
+Derivative = Callable[[Tensor], Tensor]
+# Adds up [terms, items, batch], which it may overwrite, into its second argument.
+Semiring = Callable[[Tensor, Tensor], Derivative]
+
+
+def log_sum(terms: Tensor, out: Tensor) -> Derivative:
+    # A finite shift turns nothing but -inf into a sum of 0, with no NaN in either direction.
+    shift = terms.amax(0).clamp_(min=torch.finfo(terms.dtype).min)
+    weights = terms.sub_(shift).exp2_()
+    total = weights.sum(0)
+    torch.add(shift, torch.log(total, out=out), alpha=1 / LN2, out=out)  # `log2` is slower
+    return lambda grad: weights.mul_(torch.div(grad, total.clamp_(min=1), out=total))
+
+
+def log_max(terms: Tensor, out: Tensor) -> Derivative:
+    # One winner even on a tie, where `amax` would share the gradient out.
+    best, winner = terms.max(0, keepdim=True)
+    out.copy_(best[0])
+    shape = terms.shape
+    return lambda grad: grad.new_zeros(shape).scatter_(0, winner, grad[None])
+
 
 # Terms times sentences in one batch. A CPU wants them in its last cache, but also rows long
 # enough to pay for each operation's fixed cost; a GPU wants few launches.

@@ -15,9 +15,9 @@ from depngram_torch.models.base import LanguageModel
 from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import chunks, live_chunks
 from depngram_torch.text.diagnostics import watch
+from depngram_torch.text.files import source_name
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.streams import source_name
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def _train(
     # PyTorch is imported late, so that --help and typing errors are quick.
     from depngram_torch.text.dataset import load_dataset
     from depngram_torch.training.config import RunConfig
-    from depngram_torch.training.run import run
+    from depngram_torch.training.loop import run
 
     config = RunConfig.from_keys({key: keys[key] for key in keys if key not in FOLDER_KEYS})
     # The papers' configs say `train: ???`, but that cannot replace a default in OmegaConf.

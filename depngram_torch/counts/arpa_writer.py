@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.arpa_index import LN10
+from depngram_torch.counts.arpa import LN10
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, with_missing
 from depngram_torch.counts.table import CountTable

@@ -21,9 +21,9 @@ from depngram_torch.models.dependency.likelihood import PlainEm
 from depngram_torch.models.dependency.model import DependencyModel
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.settings import ChainSettings
-from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
+from depngram_torch.models.tuning import tune
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import BOS, EOS
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Generic
 from torch import Tensor
 
 from depngram_torch.models.base import LanguageModel, S
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 

@@ -1,20 +1,24 @@
 """Saved models: a folder of safetensors and JSON, from which no code is ever run."""
 
+import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from torch import Tensor
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel, Stored
 from depngram_torch.models.registry import family
-from depngram_torch.models.tensor_files import checksum, read_tensors, verify, write_tensors
 from depngram_torch.runtime.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.runtime.device import choose_device
-from depngram_torch.settings import checked, from_mapping
+from depngram_torch.settings import checked, from_mapping, values_before
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
@@ -88,8 +92,10 @@ def _read_header(folder: Path) -> dict[str, Any]:
 def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> LanguageModel[Any]:
     try:
         classes = family(header["model"])
-        settings = from_mapping(classes.settings, header["settings"], "model")
-        preprocessing = from_mapping(Preprocessing, header["preprocessing"], "data")
+        keys = values_before(classes.settings) | header["settings"]
+        settings = from_mapping(classes.settings, keys, "model")
+        keys = values_before(Preprocessing) | header["preprocessing"]
+        preprocessing = from_mapping(Preprocessing, keys, "data")
         length_limit = checked("length_limit", header["length_limit"], int | None)
     except UserError as error:
         raise UserError(
@@ -102,3 +108,45 @@ def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> Lang
     model = classes.model.restore(stored)
     model.length_limit = length_limit
     return model
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> str:
+    """Returns the checksum. Only what is strided or shares its memory is copied first."""
+    packed = {}
+    seen = set()
+    for name, tensor in tensors.items():
+        tensor = tensor.detach().contiguous()
+        storage = (tensor.device, tensor.untyped_storage().data_ptr())
+        packed[name] = tensor.clone() if storage in seen else tensor
+        seen.add(storage)
+    path.touch()
+    mode = path.stat().st_mode
+    try:
+        save_file(packed, path)
+    except SafetensorError as error:
+        raise OSError(str(error).rpartition("error: ")[2]) from error
+    path.chmod(mode)  # safetensors leaves a file that only its owner can read
+    return checksum(path)
+
+
+def read_tensors(path: Path, expected: str, device: torch.device) -> dict[str, Tensor]:
+    """On a CPU the tensors are mapped from the file, not copied."""
+    verify(path, expected)
+    try:
+        return load_file(path, device=str(device))
+    except SafetensorError as error:
+        raise damaged(path, str(error)) from error
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def verify(path: Path, expected: str) -> None:
+    try:
+        found = checksum(path)
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}. Copy the folder again.") from error
+    if found != expected:
+        raise damaged(path, "its checksum is wrong")

@@ -1,10 +1,20 @@
-"""The `device` key."""
+"""Where a run computes: its device, precision, seed and ranks."""
 
 import re
+from dataclasses import dataclass, field
 
 import torch
 
 from depngram_torch.errors import UserError
+from depngram_torch.runtime.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Runtime:
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    dtype: torch.dtype = torch.float32
+    seed: int = 0
+    ranks: Ranks = field(default_factory=Ranks)
 
 
 def choose_device(name: str | torch.device = "auto", local_rank: int | None = None) -> torch.device:

@@ -1,10 +1,15 @@
-"""The processes of a job, and the few things that they do together."""
+"""The processes that torchrun started: joining them, and the few things they do together."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from depngram_torch.errors import UserError
+from depngram_torch.runtime.placement import Placement
 
 
 @dataclass(frozen=True)
@@ -39,3 +44,31 @@ class Ranks:
         for source, part in enumerate(parts):
             dist.broadcast(part, source)
         return parts
+
+
+LOST_PEER = ("by peer", "gloo/transport", "NCCL")  # gloo raises a plain RuntimeError
+
+
+@contextmanager
+def joined(placement: Placement, device: torch.device) -> Iterator[Ranks]:
+    """This job's ranks, over gloo on CPUs and NCCL on GPUs. A caller's own group is reused."""
+    if placement.size == 1:
+        yield Ranks()
+        return
+    own_group = not dist.is_initialized()
+    try:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        if own_group:
+            dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+        yield Ranks(placement.rank, placement.size)
+        dist.barrier()  # no rank reports success before rank 0 has saved the model
+    except RuntimeError as error:
+        if isinstance(error, dist.DistError) or any(sign in str(error) for sign in LOST_PEER):
+            raise UserError(
+                "Another rank has died or cannot be reached; see its output for the cause."
+            ) from error
+        raise
+    finally:
+        if own_group and dist.is_initialized():
+            dist.destroy_process_group()

@@ -8,8 +8,7 @@ from typing import Any
 
 from depngram_torch.errors import UserError
 from depngram_torch.runtime.atomic import encoded
-from depngram_torch.text.files import read_lines
-from depngram_torch.text.streams import source_name
+from depngram_torch.text.files import read_lines, source_name
 
 EXAMPLE = '{"id": "a", "ref": "...", "hyps": [{"text": "...", "score": -4.1}]}'
 LARGEST_SCORE = 1e100  # keeps sums and products of scores finite

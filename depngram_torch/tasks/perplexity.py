@@ -7,7 +7,7 @@ from depngram_torch.models.base import LanguageModel
 from depngram_torch.tasks.score import LongLines
 from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.training.quality import quality
+from depngram_torch.training.metrics import quality
 
 
 def perplexity(

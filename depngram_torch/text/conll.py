@@ -8,9 +8,8 @@ from unicodedata import normalize
 
 from depngram_torch.errors import UserError
 from depngram_torch.text.preprocessing import Preprocessing, without_punctuation
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, with_one_root, word_in_cycle
 from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
-from depngram_torch.text.trees import with_one_root, word_in_cycle
 
 logger = logging.getLogger(__name__)
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field, replace
 from depngram_torch.errors import UserError
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
 from depngram_torch.text.diagnostics import warn_about_tokenization, warn_about_unknown_words
+from depngram_torch.text.files import source_name
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.selection import hold_out, within_lengths, within_limit
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.settings import DataSettings
-from depngram_torch.text.streams import source_name
 from depngram_torch.text.vocabulary import Vocabulary
 
 Texts = Iterable[str | Sequence[str] | Sentence]

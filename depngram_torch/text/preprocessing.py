@@ -10,9 +10,8 @@ from unicodedata import normalize
 
 from depngram_torch.errors import UserError
 from depngram_torch.text.punctuation import is_punctuation
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, restrict
 from depngram_torch.text.tokenizers import ASCII_SPACE, Tokenizer, split_words, tokenize
-from depngram_torch.text.trees import restrict
 
 Column = Literal["form", "lemma", "upos", "xpos"]
 TagColumn = Literal["upos", "xpos"]

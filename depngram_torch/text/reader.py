@@ -6,10 +6,9 @@ from itertools import chain, count
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import conll
-from depngram_torch.text.files import read_lines
+from depngram_torch.text.files import Source, read_lines, source_name
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.streams import Source, source_name
 from depngram_torch.text.tokenizers import ASCII_SPACE
 
 LONGEST_PREAMBLE = 1000  # blank and comment lines before a treebank's first row

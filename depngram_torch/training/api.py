@@ -14,7 +14,7 @@ from depngram_torch.runtime.placement import Placement
 from depngram_torch.text.dataset import Dataset, build_dataset
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import RunFolder
-from depngram_torch.training.run import Outcome, run
+from depngram_torch.training.loop import Outcome, run
 
 
 def train(

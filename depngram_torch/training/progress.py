@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from depngram_torch.models.learner import State, Step
-from depngram_torch.models.tensor_files import read_tensors, write_tensors
+from depngram_torch.models.store import read_tensors, write_tensors
 from depngram_torch.runtime import atomic
 from depngram_torch.training.folder import RunFolder
 

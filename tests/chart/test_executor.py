@@ -5,11 +5,10 @@ import torch
 
 from depngram_torch.chart import plan as plans
 from depngram_torch.chart import reference
-from depngram_torch.chart.executor import expectations, log_totals
+from depngram_torch.chart.executor import expectations, log_max, log_totals
 from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.projective import Projective
 from depngram_torch.chart.right_edge import RightEdge
-from depngram_torch.chart.semirings import log_max
 from tests import enumeration
 
 CPU = torch.device("cpu")

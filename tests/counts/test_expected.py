@@ -6,17 +6,17 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from depngram_torch.counts.expected import Ladder
-from depngram_torch.counts.interpolated import word_probs
-from depngram_torch.counts.kneser_ney import discounted
-from depngram_torch.counts.ngrams import count_occurrences
-from depngram_torch.counts.tallies import (
+from depngram_torch.counts.expected import (
     SURE,
+    Ladder,
     Tallies,
     add_columns,
     count_distribution,
     occurrence_sums,
 )
+from depngram_torch.counts.interpolated import word_probs
+from depngram_torch.counts.kneser_ney import discounted
+from depngram_torch.counts.ngrams import count_occurrences
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 2e-3)])

@@ -8,7 +8,7 @@ import torch
 from depngram_torch import UserError
 from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
 from depngram_torch.models.depngram_kn.starts import CHAIN_BONUS
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import build_dataset
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.settings import DataSettings

@@ -6,7 +6,7 @@ from typing import Literal
 
 from depngram_torch.cli.output import results
 from depngram_torch.cli.request import Request
-from depngram_torch.display.tables import format_dependents, format_patterns
+from depngram_torch.display.text import format_dependents, format_patterns
 from depngram_torch.errors import UserError
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.inspect import dependents, patterns

@@ -15,7 +15,7 @@ from depngram_torch.tasks.error_rates import Unit
 from depngram_torch.tasks.nbest import NBest, json_line, read_json_lines
 from depngram_torch.tasks.nbest_kaldi import read_kaldi
 from depngram_torch.tasks.rescore import Judge, ScoredLists, Weights, score_lists
-from depngram_torch.text.streams import source_name
+from depngram_torch.text.files import source_name
 from depngram_torch.text.tokenizers import Tokenizer
 
 

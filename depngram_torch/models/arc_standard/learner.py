@@ -24,7 +24,7 @@ from depngram_torch.models.arc_standard.treebank import (
     is_annotated,
 )
 from depngram_torch.models.learner import Budget, Learner, Stage, State
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
 

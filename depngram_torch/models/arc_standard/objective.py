@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from depngram_torch.counts.keys import take
 from depngram_torch.models.arc_standard.maxent import Classifier, Layout
-from depngram_torch.models.lbfgs import Lbfgs
+from depngram_torch.models.tuning import Lbfgs
 
 CHUNK = 8192  # examples at a time, so that their scores stay in the cache
 HISTORY = 8  # gradients that L-BFGS remembers

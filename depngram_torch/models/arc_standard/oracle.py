@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from depngram_torch.text.trees import with_one_root, word_in_cycle
+from depngram_torch.text.sentence import with_one_root, word_in_cycle
 
 SHIFT, END = 0, 1
 FIRST_ARC = 2  # then left and right arcs alternate, label by label

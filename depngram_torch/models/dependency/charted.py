@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart import best_heads
-from depngram_torch.chart.executor import expectations, log_totals
-from depngram_torch.chart.semirings import log_max
+from depngram_torch.chart.executor import expectations, log_max, log_totals
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, S, Text

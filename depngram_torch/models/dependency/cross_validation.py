@@ -12,17 +12,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, ExpectedCounts, Ladder, named_smoothing
+from depngram_torch.counts.expected import (
+    WEIGHTS_A_DEPTH,
+    ExpectedCounts,
+    Ladder,
+    Tallies,
+    named_smoothing,
+)
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.table import CountTable
-from depngram_torch.counts.tallies import Tallies
 from depngram_torch.models.dependency.indexing import indexed
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import Shape
 from depngram_torch.models.dependency.tallying import Posteriors, add_to, tally
-from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.models.learner import Stage, State, Step
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.models.tuning import tune
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from depngram_torch.counts.keys import distinct, take, union
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.shapes import Shape
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches, stored_on
 
 # Masks of a batch's contexts and events at one depth, each [_, batch].

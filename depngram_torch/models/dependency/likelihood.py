@@ -13,7 +13,7 @@ from depngram_torch.models.dependency.batching import batches_of
 from depngram_torch.models.dependency.indexing import Indexer, indexed
 from depngram_torch.models.dependency.layout import narrowed
 from depngram_torch.models.dependency.shapes import Chains, chains_for
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 

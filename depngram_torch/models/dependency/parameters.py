@@ -9,7 +9,7 @@ from torch import Tensor
 from depngram_torch.counts.interpolated import Estimate, stop_probs, word_probs
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.shapes import forced_stops
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.vocabulary import EOS
 
 

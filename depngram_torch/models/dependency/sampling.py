@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective
-from depngram_torch.counts.drawing import Drawer
+from depngram_torch.counts.interpolated import Drawer
 from depngram_torch.models.base import Draws
 from depngram_torch.models.dependency.parameters import Parameters
 from depngram_torch.models.dependency.shapes import forbidden

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from depngram_torch.counts.expected import NEGLIGIBLE, Tallies, add_columns, occurrence_sums
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.table import CountTable
-from depngram_torch.counts.tallies import NEGLIGIBLE, Tallies, add_columns, occurrence_sums
 from depngram_torch.models.dependency.layout import Layout
 from depngram_torch.text.batches import Batch
 

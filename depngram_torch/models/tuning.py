@@ -1,14 +1,26 @@
-"""Weights in (0, 1), chosen on dev by their gradient through the chart."""
+"""Weights chosen on dev by L-BFGS, with their gradient through the chart."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from depngram_torch.models.lbfgs import Lbfgs
-from depngram_torch.runtime.context import Runtime
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches
+
+
+class Lbfgs(torch.optim.LBFGS):
+    """PyTorch's, over one tensor and with a line search."""
+
+    def __init__(self, point: Tensor, **options: Any) -> None:
+        super().__init__([point], line_search_fn="strong_wolfe", **options)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # The inherited method imports PyTorch's compiler, which takes seconds.
+        self.param_groups.append(self.defaults | param_group)
+
 
 LogLikelihood = Callable[[Batch, Tensor], Tensor]
 
