@@ -26,7 +26,7 @@ hydra:
   output_subdir: null
   callbacks:
     table:
-      _target_: depngram_torch.cli.sweep.Table
+      _target_: depngram_torch.cli.report.Table
   help:
     template: |
       Train a language model. Each argument is key=value.

@@ -77,6 +77,9 @@ class Arguments:
     def set(self, key: str, text: str) -> None:
         self.overrides[key] = f"{key}={quoted(text)}"
 
+    def set_default(self, key: str, text: str) -> None:
+        self.overrides.setdefault(key, f"{key}={quoted(text)}")
+
 
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
@@ -105,7 +108,7 @@ def _respell(key: str, value: str, sweep: bool) -> str:
 
 
 def _split(value: str) -> list[str]:
-    """At the commas outside brackets."""
+    """Split at the commas outside brackets."""
     pieces, depth = [""], 0
     for letter in value:
         depth += (letter in "[{(") - (letter in "]})")

@@ -28,7 +28,7 @@ class Terminated(KeyboardInterrupt):
 
 
 class _Lines(logging.Handler):
-    """To standard error, above any progress bar."""
+    """Writes the log to standard error, above any progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
         level = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
@@ -60,7 +60,7 @@ def copied_to(path: Path) -> Iterator[None]:
 
 @contextmanager
 def command() -> Iterator[None]:
-    """Around a whole command."""
+    """Set up a command's output, log, signals and exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # UTF-8 whatever the locale, as input is
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     atexit.register(gc.freeze)  # spares the last collections a walk over all of PyTorch
@@ -136,5 +136,5 @@ def _signals() -> Iterator[None]:
 
 
 def _discard_output() -> None:
-    """Or Python would complain at exit of what it could not flush."""
+    """Drop the rest of the output, so that Python does not complain at exit of flushing it."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,27 +1,32 @@
 """The train command: one job, the jobs of a sweep, or one rank under torchrun."""
 
 import logging
+import os
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from depngram_torch.cli import app, console, record, summary, sweep
-from depngram_torch.cli.arguments import FOLDER_KEYS, Arguments, quoted
+from depngram_torch.cli import app, console, report
+from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
 from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.errors import UserError
+from depngram_torch.runtime import atomic
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import checked
 from depngram_torch.training.folder import RunFolder
 
 logger = logging.getLogger(__name__)
+
+CONFIG, OVERRIDES = Path(".hydra/config.yaml"), Path(".hydra/overrides.yaml")
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -31,11 +36,9 @@ def main(words: Sequence[str] | None = None) -> None:
         if arguments.sweep and (placement.size > 1 or "resume" in arguments.overrides):
             raise UserError("-m goes with neither torchrun nor resume=; start each job by itself.")
         if resumed := arguments.path("resume"):
-            record.recall(resumed, arguments)
+            _recall(resumed, arguments)
         if arguments.sweep and (named := arguments.path("hydra.run.dir")):
-            arguments.overrides.setdefault(
-                "hydra.sweep.dir", f"hydra.sweep.dir={quoted(str(named))}"
-            )
+            arguments.set_default("hydra.sweep.dir", str(named))
         OmegaConf.register_new_resolver("depngram_split", _sibling_split, replace=True)
         if placement.rank:
             arguments.set("hydra.run.dir", ".")  # rank 0 alone makes the folder
@@ -43,42 +46,43 @@ def main(words: Sequence[str] | None = None) -> None:
 
 
 def job(config: DictConfig) -> float | None:
-    """Returns the figure on dev, which Hydra's optimising sweepers minimise."""
+    """Train one model. Returns its figure on dev, which Hydra's optimising sweepers minimise."""
     hydra = HydraConfig.get()
-    folder = RunFolder(_near(Path(hydra.runtime.output_dir)))
+    path = Path(hydra.runtime.output_dir)
+    folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     metrics: dict[str, Any] = {}
     with console.messages(), console.exiting():
         if Placement.from_environment().rank:
             _train(app.plain(config), RunFolder(Path(config.resume)) if config.resume else None)
         elif hydra.mode == RunMode.MULTIRUN:
-            with sweep.job() as metrics:
+            with report.sweep_job() as metrics:
                 metrics |= _train_in(folder, config)
         else:
             metrics = _train_in(folder, config)
-            print(summary.closing(folder, metrics))
+            print(report.closing(folder, metrics))
     return metrics.get("dev_perplexity", metrics.get("dev_entropy"))
 
 
 def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
-    """Looks after the folder, before and after the training itself."""
+    """Lock the folder and record the command there, train, and say how to go on if stopped."""
     with ExitStack() as stack:
-        stack.callback(record.remove_if_empty, folder.path)
+        stack.callback(_remove_if_empty, folder.path)
         keys = app.plain(config)
         resume, overwrite = bool(keys["resume"]), checked("overwrite", keys["overwrite"], bool)
         if resume and overwrite:
             raise UserError("resume= goes on with a run and overwrite=true drops it; give one.")
-        stack.enter_context(folder.claimed(resume, overwrite))
+        stack.enter_context(folder.locked(resume, overwrite))
         # Where nothing can be lost, record the command at once: reading the text may take long.
-        fresh = not folder.holds_work and not (resume and record.exists(folder.path))
+        fresh = not folder.holds_work and not (resume and (folder.path / OVERRIDES).is_file())
         if fresh:
             folder.description.unlink(missing_ok=True)
-            record.write(folder.path, config)
+            _record(folder.path, config)
         began = False
 
         def begin() -> None:
             nonlocal began
             began = True
-            record.write(folder.path, config)
+            _record(folder.path, config)
             stack.enter_context(console.copied_to(folder.path / "train.log"))
             logger.info(f"Run folder: {folder.path}")
 
@@ -90,7 +94,9 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
                 place = shlex.quote(str(folder.path))
                 error.add_note(f"To go on: {app.command_name('train')} resume={place}")
             elif fresh and not began:
-                record.remove(folder.path)
+                for name in (CONFIG, OVERRIDES):
+                    (folder.path / name).unlink(missing_ok=True)
+                _remove_if_empty(folder.path / CONFIG.parent)
             raise
 
 
@@ -119,6 +125,40 @@ def _sibling_split(train: str | None, split: str) -> str | None:
     return str(sibling) if found and sibling.exists() else None
 
 
-def _near(path: Path) -> Path:
-    """Relative to the working directory, if it is inside it."""
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+def _record(folder: Path, config: DictConfig) -> None:
+    """Write the command to `.hydra/`, from which `resume=` starts it again."""
+    overrides = {key_of(override): override for override in HydraConfig.get().overrides.task}
+    for key in DATA_KEYS:  # so that the run can be resumed from any working directory
+        path = OmegaConf.select(config, key)
+        if isinstance(path, str) and Path(path).is_file():
+            overrides[key] = f"{key}={quoted(str(Path(path).absolute()))}"
+    lasting = [value for key, value in overrides.items() if key not in FOLDER_KEYS]
+    atomic.write_text(folder / OVERRIDES, yaml.safe_dump(lasting, allow_unicode=True))
+    atomic.write_text(folder / CONFIG, OmegaConf.to_yaml(config))
+
+
+def _recall(folder: Path, arguments: Arguments) -> None:
+    """Put the run's first command under `arguments`, and make `folder` the job's folder."""
+    named, record = arguments.path("hydra.run.dir"), folder / OVERRIDES
+    if named and named.resolve() != folder.resolve():
+        raise UserError(f"resume={folder} goes on in that folder; leave out hydra.run.dir.")
+    if record.is_file():
+        try:
+            first = yaml.safe_load(record.read_bytes())
+        except yaml.YAMLError as error:
+            raise atomic.damaged(record, "it is not valid YAML") from error
+        if not isinstance(first, list) or not all(isinstance(item, str) for item in first):
+            raise atomic.damaged(record, "it is not a list of key=value")
+        arguments.overrides = {key_of(item): item for item in first} | arguments.overrides
+    elif not named and not RunFolder(folder).description.exists():
+        raise UserError(f"{folder} holds no run to resume; check the path, or start a new run.")
+    arguments.set("hydra.run.dir", str(folder))
+    arguments.overrides["hydra.mode"] = "hydra.mode=RUN"  # it may be one job of a sweep
+
+
+def _remove_if_empty(folder: Path) -> None:
+    """Remove the folder that Hydra made for a job that was then refused."""
+    with suppress(OSError):
+        folder.rmdir()
+        if folder.parts[0] == "outputs":  # with the default's folder for the day
+            os.removedirs(folder.parent)

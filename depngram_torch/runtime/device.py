@@ -18,7 +18,7 @@ class Runtime:
 
 
 def choose_device(name: str | torch.device = "auto", local_rank: int | None = None) -> torch.device:
-    """`auto` is a GPU if there is one. Under torchrun, each rank of a machine takes its own."""
+    """The device that `name` means: `auto` is a GPU if there is one, and each rank has its own."""
     name = str(name)
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise UserError(f"device={name} is unknown; use auto, cpu, cuda or cuda:1.")

@@ -25,9 +25,11 @@ def train(
     iterations: int | Sequence[int] | None = None,
     **settings: Any,
 ) -> LanguageModel[Any]:
-    """Train on sentences, each a string or a list of words.
+    """Train a model and return it. The arguments are those of `fit`.
 
-    `settings` are the model's own keys, such as `order=3`, and the keyword arguments of `fit`.
+    >>> model = train(["the dog barks", "the cat sleeps"], "kneser_ney", order=2)
+    >>> model.score("the dog barks") > model.score("barks dog the")
+    True
     """
     return fit(sentences, model, dev, test, iterations, **settings).model
 
@@ -50,10 +52,21 @@ def fit(
     seed: int = 0,
     **model_settings: Any,
 ) -> Outcome:
-    """`train`, giving both `.model` and `.metrics`.
+    """Train a model, and return it as `.model` with the figures of `metrics.json` as `.metrics`.
 
-    `data` holds the `data.*` keys, as in `{"lowercase": True}`. With a `folder`, the run is saved
-    there as it goes, and `resume=True` goes on from whatever is there.
+    Args:
+        sentences: The training text. Each sentence is a string or a list of words.
+        model: The model's name. `model_settings` are its own keys, such as `order=3`.
+        dev, test: Held-out sentences. By default they are taken from `sentences`.
+        iterations: The most to run: one number, or one for each stage.
+        data: The `data.*` keys but for the paths, such as `{"lowercase": True}`.
+        folder: Where to save the run as it goes. Without it, nothing is written.
+        resume, overwrite: Whether to go on with the run in `folder`, or to replace it.
+        check_memory, length_limit, device, dtype, seed: As on the command line.
+
+    >>> outcome = fit(["the dog barks", "dogs bark"], test=["the dog barks"], iterations=2)
+    >>> outcome.metrics["test_words"], outcome.metrics["chosen_iterations"]
+    (3, {'order2': 2})
     """
     config = RunConfig.from_keys(
         {
@@ -80,5 +93,5 @@ def fit(
     run_folder = None if folder is None else RunFolder(Path(folder).expanduser())
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:
-            stack.enter_context(run_folder.claimed(resume, overwrite))
+            stack.enter_context(run_folder.locked(resume, overwrite))
         return run(config, read_data, run_folder, resume)

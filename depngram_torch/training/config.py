@@ -56,7 +56,7 @@ class RunConfig:
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> "RunConfig":
-        """`keys` is nested as in train.yaml, with the model's kind under `model.name`."""
+        """Check keys that are nested as in train.yaml, with the model's kind as `model.name`."""
         model = dict(checked("model", keys["model"], Mapping))
         kind = model.pop("name", None)
         data, train = (checked(name, keys.get(name, {}), Mapping) for name in ("data", "train"))

@@ -38,8 +38,8 @@ class RunFolder:
         return any(p.exists() for p in (self.model, self.progress, self.metrics, self.test_set))
 
     @contextmanager
-    def claimed(self, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
-        """Keeps other runs out. The lock goes with its process, even on SIGKILL."""
+    def locked(self, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
+        """Keep other runs out. The lock ends with its process, even on SIGKILL."""
         lock = self.path / ".lock"
         with ExitStack() as stack:
             try:
@@ -61,14 +61,14 @@ class RunFolder:
                 with suppress(OSError):
                     lock.unlink()
 
-    def begin(self, settings: Mapping[str, Any], sentences: Mapping[str, str]) -> None:
+    def begin(self, settings: Mapping[str, Any], checksums: Mapping[str, str]) -> None:
         """Clear away an earlier run, and note what this one is."""
         self.drop_state()
         for path in (self.metrics, self.model, self.test_set, *self.path.glob(EVENTS.format("*"))):
             path.unlink(missing_ok=True)
-        atomic.write_json(self.description, {"settings": settings, "sentences": sentences})
+        atomic.write_json(self.description, {"settings": settings, "sentences": checksums})
 
-    def refuse_changes(self, settings: Mapping[str, Any], sentences: Mapping[str, str]) -> None:
+    def refuse_changes(self, settings: Mapping[str, Any], checksums: Mapping[str, str]) -> None:
         began = atomic.read_json(self.description)
         if not all(isinstance(began.get(part), dict) for part in ("settings", "sentences")):
             raise atomic.damaged(self.description, "it does not describe a run")
@@ -78,7 +78,7 @@ class RunFolder:
                     f"The run in {self.path} began with {key}={before}, not {value}; "
                     "set it back, or start a new run."
                 )
-        for split, checksum in sentences.items():
+        for split, checksum in checksums.items():
             if began["sentences"].get(split) != checksum:
                 raise UserError(
                     f"The {split} sentences have changed since the run in {self.path} began; "
@@ -86,21 +86,21 @@ class RunFolder:
                 )
 
     def drop_state(self) -> None:
-        """Removes only a run's own files, in case the folder is shared with others."""
+        """Remove the saved state, and no file that another program put beside it."""
         self.progress.unlink(missing_ok=True)
         self.drop_tensors()
         with suppress(OSError):
             self.state.rmdir()
 
     def drop_tensors(self, keep: Collection[str] = ()) -> None:
-        """The state's, and any scratch file that safetensors was writing when it was killed."""
+        """Remove the state's tensors, and the scratch files that a killed safetensors leaves."""
         scratch = (*self.state.glob(".tmp??????"), *self.path.glob(".tmp??????"))
         for path in (*self.state.glob("stage*.safetensors*"), *scratch):
             if path.name not in keep and path.is_file():
                 path.unlink()
 
     def write_test_set(self, sentences: Sequence[Sentence]) -> None:
-        """As the model reads them, so that no preprocessing is applied twice."""
+        """Store the test set as the model reads it, so that it is not preprocessed twice."""
         rows = (
             {name: value for name in SENTENCE_FIELDS if (value := getattr(s, name)) is not None}
             for s in sentences

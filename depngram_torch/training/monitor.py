@@ -1,11 +1,19 @@
 """What a user sees while a run trains: a bar for each stage, a line and a point each iteration."""
 
 import logging
+import os
+import textwrap
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from io import BytesIO
+from pathlib import Path
 from typing import Any
 
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
 from tqdm import tqdm
 
 from depngram_torch.display.text import format_tree
@@ -13,10 +21,10 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
+from depngram_torch.runtime.atomic import cannot_write, encoded
 from depngram_torch.text.dataset import Dataset
-from depngram_torch.training.board import Board
 from depngram_torch.training.config import RunConfig
-from depngram_torch.training.folder import RunFolder
+from depngram_torch.training.folder import EVENTS, RunFolder
 from depngram_torch.training.progress import History
 
 logger = logging.getLogger(__name__)
@@ -80,3 +88,41 @@ class Monitor:
                 self.board.verbatim(f"dev_parses/{number}", format_tree(tree), 0)
         figures = {name: metrics[name] for name in FINAL_FIGURES if name in metrics}
         self.board.hparams(self.config.spelt(), figures)
+
+
+class Board:
+    """A TensorBoard event file, to which each event is appended at once.
+
+    `SummaryWriter` writes from a thread, which loses points to a kill and hides a full disk.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / EVENTS.format(f"{int(time.time())}.{os.getpid()}")
+        self._write(file_version="brain.Event:2")
+
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        points = [Summary.Value(tag=tag, simple_value=float(v)) for tag, v in values.items()]
+        self._write(summary=Summary(value=points), step=step)
+
+    def verbatim(self, tag: str, text: str, step: int) -> None:
+        """Log text as a code block, so that no word is read as Markdown or HTML."""
+        block = textwrap.indent(encoded(text).decode(), "    ")
+        self._write(summary=summary.text(tag, block), step=step)
+
+    def hparams(self, settings: Mapping[str, Any], figures: Mapping[str, float]) -> None:
+        """Log this job's row, but not its columns, which a whole sweep would then be held to."""
+        values = {k: encoded(v).decode() if isinstance(v, str) else v for k, v in settings.items()}
+        _columns, start, end = summary.hparams(values, {})
+        self._write(summary=start)
+        # The table sorts its columns by tag, and these belong before the stages' curves.
+        self.scalars({f"_final/{name}": value for name, value in figures.items()}, 0)
+        self._write(summary=end)
+
+    def _write(self, **fields: Any) -> None:
+        record = BytesIO()
+        RecordWriter(record).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        try:
+            with self.path.open("ab") as file:
+                file.write(record.getvalue())
+        except OSError as error:
+            raise cannot_write(self.path, error) from error

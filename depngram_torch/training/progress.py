@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 
 import torch
 
@@ -27,7 +26,7 @@ class History:
         return len(self.dev)
 
     def add(self, step: Step, budget: int) -> bool:
-        """Returns whether to keep this step's result: the lowest on dev, or else the last."""
+        """Record a step, and say whether to keep it: the lowest on dev, or else the last."""
         best = self.dev[self.chosen - 1] if self.chosen else None
         self.train.append(None if step.train is None else float(step.train))
         self.dev.append(None if step.dev is None else float(step.dev))
@@ -41,75 +40,64 @@ class History:
         return keep
 
 
-@dataclass
 class Progress:
-    """The last stage may be under way, and then `state` is what its next iteration needs."""
+    """Each stage's curves and best result so far, and the state of the stage under way."""
 
-    stages: list[History] = field(default_factory=list)
-    kept: list[State] = field(default_factory=list)  # each stage's best result so far
-    state: State = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.stages: list[History] = []
+        self.kept: list[State] = []
+        self.state: State = {}
+        self._started = time.perf_counter()
+        self._checksums: dict[str, str] = {}  # of the files on disk, by name
 
-
-class Checkpoints:
-    """New tensors go to new files, and then `progress.json` is replaced to point to them.
-
-    So a run that is cut short at any moment leaves either the old state or the new one.
-    """
-
-    def __init__(self, folder: RunFolder | None, started: float) -> None:
-        self.folder = folder  # without one, nothing is saved
-        self.started = started
-        self.checksums: dict[str, str] = {}
+    def history(self, number: int, name: str) -> History:
+        """The history of stage `number`, which is begun if it is the next."""
+        if number == len(self.stages):
+            self.stages.append(History(name))
+            self.kept.append({})
+        return self.stages[number]
 
     def seconds(self) -> float:
-        """Spent on the run, by this process and by those that it goes on from."""
-        return time.perf_counter() - self.started
+        """The run's time so far, counting the processes that this one goes on from."""
+        return time.perf_counter() - self._started
 
-    def save(self, progress: Progress) -> None:
-        if not self.folder:
+    def save(self, folder: RunFolder) -> None:
+        """Write the new tensors to new files, and then replace `progress.json` to point to them.
+
+        So a run that is cut short at any moment leaves either the old state or the new one.
+        """
+        wanted = dict(zip(self._files(), [*self.kept, self.state], strict=False))
+        for name, tensors in wanted.items():
+            if name not in self._checksums:
+                with atomic.replacing(folder.state / name) as draft:
+                    self._checksums[name] = write_tensors(draft, tensors)
+        self._checksums = {name: self._checksums[name] for name in wanted}
+        stages = [asdict(stage) for stage in self.stages]
+        record = {"stages": stages, "seconds": self.seconds(), "sha256": self._checksums}
+        atomic.write_json(folder.progress, record)
+        folder.drop_tensors(keep=wanted)
+
+    def load(self, folder: RunFolder, device: torch.device) -> None:
+        """Take up what `save` left in `folder`, if anything."""
+        if not folder.progress.exists():
             return
-        wanted = dict(zip(_result_files(progress), progress.kept, strict=True))
-        if not progress.stages[-1].finished:
-            wanted[_state_file(progress)] = progress.state
-        self.checksums = {
-            name: self.checksums.get(name) or _write(self.folder.state / name, tensors)
-            for name, tensors in wanted.items()
-        }
-        stages = [asdict(stage) for stage in progress.stages]
-        record = {"stages": stages, "seconds": self.seconds(), "sha256": self.checksums}
-        atomic.write_json(self.folder.progress, record)
-        self.folder.drop_tensors(keep=wanted)
-
-    def load(self, device: torch.device) -> Progress:
-        if not self.folder or not self.folder.progress.exists():
-            return Progress()
-        record, state = atomic.read_json(self.folder.progress), self.folder.state
+        record = atomic.read_json(folder.progress)
         try:
-            self.checksums = record["sha256"]
-            self.started -= record["seconds"]
-            progress = Progress([History(**stage) for stage in record["stages"]])
-            progress.kept = [self._read(state / name, device) for name in _result_files(progress)]
-            if not progress.stages[-1].finished:
-                progress.state = self._read(state / _state_file(progress), device)
+            self._checksums = record["sha256"]
+            self._started -= record["seconds"]
+            self.stages = [History(**stage) for stage in record["stages"]]
+            files = [(folder.state / name, self._checksums[name]) for name in self._files()]
         except (KeyError, IndexError, TypeError) as error:
-            raise atomic.damaged(self.folder.progress, "it does not describe a run") from error
-        return progress
+            raise atomic.damaged(folder.progress, "it does not describe a run") from error
+        for path, checksum in files:
+            tensors = read_tensors(path, checksum, torch.device("cpu"))
+            # A copy is aligned as a new tensor is, which matrix products need for the same bits.
+            self.kept.append({key: value.to(device, copy=True) for key, value in tensors.items()})
+        self.state = {} if self.stages[-1].finished else self.kept.pop()
 
-    def _read(self, path: Path, device: torch.device) -> State:
-        # A copy is aligned as a fresh tensor is, which matrix products need to give the same bits.
-        tensors = read_tensors(path, self.checksums[path.name], torch.device("cpu"))
-        return {key: tensor.to(device, copy=True) for key, tensor in tensors.items()}
-
-
-def _write(path: Path, tensors: State) -> str:
-    with atomic.replacing(path) as draft:
-        return write_tensors(draft, tensors)
-
-
-def _result_files(progress: Progress) -> list[str]:
-    stages = enumerate(progress.stages, 1)
-    return [f"stage{number}-result{stage.chosen}.safetensors" for number, stage in stages]
-
-
-def _state_file(progress: Progress) -> str:
-    return f"stage{len(progress.stages)}-state{progress.stages[-1].done}.safetensors"
+    def _files(self) -> list[str]:
+        """The names of each stage's best result, and then of the state if a stage is under way."""
+        names = [f"stage{n}-result{stage.chosen}" for n, stage in enumerate(self.stages, 1)]
+        if not self.stages[-1].finished:
+            names.append(f"stage{len(self.stages)}-state{self.stages[-1].done}")
+        return [f"{name}.safetensors" for name in names]

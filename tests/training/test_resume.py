@@ -127,5 +127,5 @@ def test_another_programs_files_are_safe(tmp_path):
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
-    with RunFolder(tmp_path).claimed(), pytest.raises(UserError, match="Another run"):
+    with RunFolder(tmp_path).locked(), pytest.raises(UserError, match="Another run"):
         run(tmp_path)

@@ -1,4 +1,4 @@
-"""A sweep's one table. Its jobs may run in other processes, so each leaves its row in a file."""
+"""What `train.py` reports at its end: the figures of one run, or the table of a sweep."""
 
 import csv
 import io
@@ -15,10 +15,54 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from depngram_torch.cli import console
+from depngram_torch.cli.app import command_name
 from depngram_torch.cli.arguments import key_of
-from depngram_torch.cli.summary import FIGURES, figure
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
+from depngram_torch.training.folder import RunFolder
+
+FIGURES = {
+    "dev_perplexity": "dev perplexity",
+    "test_perplexity": "test perplexity",
+    "test_perplexity_with_eos": "  counting </s>",
+    "dev_entropy": "dev bits a word",
+    "test_entropy": "test bits a word",
+}
+
+
+def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
+    rows = {label: figure(metrics[key]) for key, label in FIGURES.items() if key in metrics}
+    if "test_oov_rate" in metrics:
+        rows["unknown test words"] = f"{metrics['test_oov_rate']:.2%}"
+    for label, key in (("iterations kept", "chosen_iterations"), ("left out", "skipped_sentences")):
+        if metrics[key]:
+            rows[label] = ", ".join(f"{name}: {count:,}" for name, count in metrics[key].items())
+    if "parameters" in metrics:
+        rows["parameters"] = f"{metrics['parameters']:,}"
+    rows["time"] = f"{metrics['seconds']:,.1f} s"
+    rows["peak memory"] = f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB"
+    place = shlex.quote(str(folder.path))
+    evaluate = f"{command_name('evaluate')} checkpoint={place}"
+    task = "task=score" if metrics["model"] == "kneser_ney" else "task=parse format=text"
+    steps = [
+        *([evaluate] if folder.test_set.exists() else []),
+        f"echo 'we must work together .' | {evaluate} {task} input=-",
+        f"tensorboard --logdir {place}",
+    ]
+    return "\n".join(
+        [
+            f"\nThe {metrics['model']} model is in {folder.path}",
+            *(f"  {label:<20}{value}" for label, value in rows.items()),
+            "\nNext:",
+            *(f"  {step}" for step in steps),
+        ]
+    )
+
+
+def figure(value: float | None) -> str:
+    """Three decimals. `metrics.json` holds an infinity as None."""
+    return "inf" if value is None else f"{value:.3f}"
+
 
 logger = logging.getLogger(__name__)
 
@@ -30,8 +74,8 @@ Row = dict[str, Any]
 
 
 @contextmanager
-def job() -> Iterator[dict[str, Any]]:
-    """Yields a dict for the job's metrics. A job that is refused does not end the sweep."""
+def sweep_job() -> Iterator[dict[str, Any]]:
+    """Yield a dict for a job's metrics, and save its row. A refused job does not end the sweep."""
     hydra = HydraConfig.get()
     overrides = list(hydra.overrides.task)
     logger.info(f"Job {hydra.job.num}: {' '.join(overrides)}")
@@ -50,6 +94,8 @@ def job() -> Iterator[dict[str, Any]]:
 
 
 class Table(Callback):
+    """Gathers the rows, which jobs leave in files since they may run in other processes."""
+
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         shutil.rmtree(Path(config.hydra.sweep.dir) / ROWS, ignore_errors=True)
 
