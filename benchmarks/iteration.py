@@ -14,8 +14,7 @@ from chart import forward_backward, problem, supar_chart
 
 from depngram_torch.models.depngram import DepngramLearner, DepngramSettings
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import load_dataset
-from depngram_torch.text.settings import DataSettings
+from depngram_torch.text.dataset import DataSettings, load_dataset
 
 ITERATIONS = 3
 PARSED = 100_000

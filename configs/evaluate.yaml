@@ -1,4 +1,4 @@
-# The keys that all tasks share. Each task's own are its `Options`, in depngram_torch/cli/tasks/.
+# The keys that all tasks share. Each task's own are its `Options`, in depngram_torch/tasks/.
 defaults:
   - _self_
   - override hydra/job_logging: none

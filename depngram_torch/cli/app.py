@@ -13,9 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from depngram_torch.cli import help as help_text
 from depngram_torch.cli.arguments import Arguments, quoted
-from depngram_torch.cli.catalogue import CONFIGS
+from depngram_torch.cli.catalogue import CONFIGS, register_help
 from depngram_torch.errors import UserError
 from depngram_torch.settings import flatten, unknown_choice, unknown_key
 
@@ -25,7 +24,7 @@ CLASHING_FLAGS = ("Only one of --run", "The --resolve flag")  # as Hydra's plain
 def start(name: str, job: Callable[[DictConfig], Any], arguments: Arguments) -> None:
     """Runs `job` on `configs/<name>.yaml`, once or for each job of a sweep."""
     words = [*arguments.overrides.values(), *arguments.flags]
-    help_text.register()
+    register_help()
     if not {"-h", "--help"}.isdisjoint(words):
         words.insert(0, f"hydra.help.app_name={quoted(command_name(name))}")
     earlier, sys.argv = sys.argv, [sys.argv[0], *words]

@@ -35,8 +35,8 @@ def main(words: Sequence[str] | None = None) -> None:
 
 
 def _run(keys: dict[str, Any]) -> int:
-    from depngram_torch.cli.request import Request
     from depngram_torch.runtime.memory import explaining_exhaustion
+    from depngram_torch.tasks.request import Request
 
     name = str(keys.pop("task"))
     task = task_module(name)

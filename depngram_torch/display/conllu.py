@@ -6,7 +6,7 @@ from itertools import chain
 
 from depngram_torch.display.probabilities import why_unparsed
 from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
-from depngram_torch.text.punctuation import is_punctuation
+from depngram_torch.text.preprocessing import is_punctuation
 from depngram_torch.text.sentence import Sentence, Tree
 
 # What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.

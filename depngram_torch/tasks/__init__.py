@@ -1,1 +1,7 @@
-"""What a trained model is used for."""
+"""What a trained model is used for: one module for each `task=` of `evaluate.py`.
+
+A task's module has its keys as the dataclass `Options`, and `run(options, request)`, which returns
+the exit status. The first line of its docstring describes it in `--help`.
+"""
+
+HELPERS = ("error_rates", "nbest", "request", "streaming")  # every other module is a task

@@ -1,7 +1,9 @@
-"""How often a model's heads are a treebank's, beside the two adjacent-word baselines."""
+"""Attachment accuracy against a treebank, as JSON."""
 
+import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
 from itertools import chain
 from typing import Any
 
@@ -9,10 +11,29 @@ import numpy as np
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel
-from depngram_torch.tasks.score import LongLines
-from depngram_torch.tasks.streaming import chunks
+from depngram_torch.settings import at_least
+from depngram_torch.tasks.request import Request, results
+from depngram_torch.tasks.streaming import LongLines, chunks
 from depngram_torch.text.preprocessing import without_punctuation
 from depngram_torch.text.sentence import Sentence
+
+
+@dataclass(frozen=True)
+class Options:
+    decode: Decode = "viterbi"
+    drop_punctuation: bool = False
+    max_length: int | None = None
+
+    def __post_init__(self) -> None:
+        at_least("max_length", self.max_length, 1)
+
+
+def run(options: Options, request: Request) -> int:
+    report = attachment(request.model, request.sentences(), request.source, **asdict(options))
+    with results(request.output) as out:
+        print(json.dumps(report), file=out)
+    return 1 if report["skipped"] else 0
+
 
 BASELINES = ("head_is_next_word", "head_is_previous_word")
 MEASURES = ("directed", "undirected")

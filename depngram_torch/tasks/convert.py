@@ -1,8 +1,14 @@
-"""Kana to kanji: the trigram's best paths through a lattice, rescored by the headword model."""
+"""Kana lines in, kanji text out; with references, the character error rates as JSON.
 
+The trigram's best paths through a lattice of words are rescored by the headword model.
+"""
+
+import json
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +18,30 @@ from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
 from depngram_torch.models.headword.lexicon import kana_of, units
 from depngram_torch.models.headword.model import HeadwordModel
-from depngram_torch.tasks.error_rates import Tally, count_errors
+from depngram_torch.settings import within
+from depngram_torch.tasks.error_rates import ErrorCounts, count_errors
 from depngram_torch.tasks.nbest import Hypothesis, NBest
+from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
+from depngram_torch.tasks.streaming import live_chunks
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
 
+MAX_PATHS = 10_000
 PATHS_AT_ONCE = 20_000
 TIE = 1e-9  # scores this close differ only by rounding, and the trigram's order decides
+
+
+@dataclass(frozen=True)
+class Options:
+    references: str | None = None
+    nbest: int = 100
+    lists: str | None = None
+
+    def __post_init__(self) -> None:
+        within("nbest", self.nbest, 1, MAX_PATHS)
 
 
 class Line(NamedTuple):
@@ -40,6 +62,51 @@ class Line(NamedTuple):
         return cls(sentence.line, kana_of(sentence), spelt(sentence))
 
 
+def run(options: Options, request: Request) -> int:
+    """Standard output gets the first of: whatever is sent to "-", the report, the text."""
+    if request.input is None:
+        raise UserError("This task needs kana; add input=FILE, or input=- for standard input.")
+    refuse_to_overwrite(request.output, options.references, options.lists)
+    refuse_to_overwrite(options.lists, request.input, options.references)
+    model = converter(request.model)
+    chunks = _lines(request.input, options.references, request)
+    first = next(chunks, [])
+    reporting = bool(first) and first[0].reference is not None
+    output = request.output or (None if reporting or options.lists == "-" else "-")
+    errors, too_long = ErrorCounts("char"), 0
+    with ExitStack() as stack:
+        text, lists = (p and stack.enter_context(results(p)) for p in (output, options.lists))
+        for lines in chain([first], chunks):
+            for conversion in convert(model, lines, options.nbest):
+                conversion.add_to(errors)
+                too_long += conversion.too_long
+                if text:
+                    print(conversion.text, file=text, flush=output == "-")
+                if lists:
+                    print(conversion.nbest.to_json(), file=lists, flush=options.lists == "-")
+    if reporting and "-" not in (output, options.lists):
+        print(json.dumps({**errors.report(), **model.weights._asdict(), "too_long": too_long}))
+    return 1 if too_long else 0
+
+
+def _lines(path: str, references: str | None, request: Request) -> Iterator[list[Line]]:
+    """The input is read as it was typed, whatever the model's preprocessing."""
+    sentences = read_sentences(path, Preprocessing(), request.encoding)
+    if references is None:
+        for chunk in live_chunks(sentences):
+            yield [Line.of(sentence, request.source) for sentence in chunk]
+        return
+    lines = [Line.of(sentence, request.source) for sentence in sentences]
+    truths = list(map(spelt, read_sentences(references, Preprocessing(), request.encoding)))
+    if any(truths[len(lines) :]) or any(line.kana for line in lines[len(truths) :]):
+        raise UserError(
+            f"{request.source} has {len(lines):,} lines but {references} has {len(truths):,}; "
+            "give one reference for each line."
+        )
+    truths += [""] * (len(lines) - len(truths))
+    yield [line._replace(reference=truth) for line, truth in zip(lines, truths, strict=False)]
+
+
 @dataclass(frozen=True)
 class Conversion:
     nbest: NBest  # in the trigram's order, with the trigram's scores
@@ -50,10 +117,10 @@ class Conversion:
     def text(self) -> str:
         return self.nbest.hypotheses[self.chosen].text
 
-    def add_to(self, tally: Tally) -> None:
+    def add_to(self, errors: ErrorCounts) -> None:
         if (reference := self.nbest.reference) is not None:
-            errors = count_errors(reference, [h.text for h in self.nbest.hypotheses], tally.unit)
-            tally.add(reference, errors, 0, self.chosen)
+            texts = [hypothesis.text for hypothesis in self.nbest.hypotheses]
+            errors.add(reference, count_errors(reference, texts, errors.unit), 0, self.chosen)
 
 
 def spelt(sentence: Sentence) -> str:

@@ -41,7 +41,7 @@ def p_value(differences: Sequence[int]) -> float:
 
 
 @dataclass
-class Tally:
+class ErrorCounts:
     """The errors of the choices from N-best lists, beside the first choices' and the oracle's."""
 
     unit: Unit

@@ -1,6 +1,7 @@
-"""The best tree of each sentence, written as it is found."""
+"""The best tree of each sentence, as CoNLL-U, indented text or a page of arc diagrams."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Literal, TextIO
 
 from depngram_torch.display import html
@@ -9,10 +10,26 @@ from depngram_torch.display.probabilities import BLANK, TOO_LONG
 from depngram_torch.display.text import format_linkage, format_tree
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel
-from depngram_torch.tasks.score import LongLines
+from depngram_torch.tasks.request import Request, results
+from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.text.sentence import Linkage, Sentence
 
 Format = Literal["conllu", "text", "html"]
+
+
+@dataclass(frozen=True)
+class Options:
+    format: Format | None = None  # CoNLL-U, or text for a model that has no tree
+    decode: Decode = "viterbi"
+
+
+def run(options: Options, request: Request) -> int:
+    chunks = request.chunks()
+    with results(request.output) as out:
+        too_long = write_parses(
+            request.model, chunks, out, request.source, options.format, options.decode
+        )
+    return 1 if too_long else 0
 
 
 def write_parses(

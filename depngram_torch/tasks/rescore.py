@@ -1,6 +1,11 @@
-"""Choosing from N-best lists by their own scores, language models and a word bonus."""
+"""The best hypothesis of each N-best list, and the error rates as JSON.
 
+A hypothesis scores its own score, plus each model's weighted ln P, plus a bonus for each word.
+"""
+
+import json
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,17 +15,80 @@ from torch import Tensor
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel
-from depngram_torch.tasks.error_rates import Tally, Unit, count_errors, split_units
-from depngram_torch.tasks.line_search import fewest_errors
-from depngram_torch.tasks.nbest import Hypothesis, NBest
+from depngram_torch.settings import spell
+from depngram_torch.tasks.error_rates import ErrorCounts, Unit, count_errors, split_units
+from depngram_torch.tasks.nbest import Hypothesis, NBest, is_folder, read_lists, write_choices
+from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.diagnostics import watch
+from depngram_torch.text.files import source_name
 from depngram_torch.text.tokenizers import Tokenizer, split_words
 
 logger = logging.getLogger(__name__)
 
+# Of the line searches that tune the weights.
+RANDOM_DIRECTIONS = 10  # a round, besides the axes
+MAX_ROUNDS = 20
+NARROWEST = 1e-6  # a shorter stretch of a line is an accident of rounding
 
-class Judge(NamedTuple):
+
+@dataclass(frozen=True)
+class Options:
+    lm_weight: tuple[float, ...] | None = None
+    word_bonus: float | None = None
+    tune: str | None = None
+    unit: Unit = "word"
+    tokenizer: tuple[Tokenizer | None, ...] | None = None
+    acoustic_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if (self.lm_weight is None) == (self.tune is None):
+            raise UserError(
+                "Give one of tune=FILE, N-best lists with references to choose the weights on, "
+                "and lm_weight=0.3, a fixed weight."
+            )
+        numbers = *(self.lm_weight or ()), self.word_bonus or 0, self.acoustic_scale
+        if not all(map(math.isfinite, numbers)):
+            raise UserError("lm_weight, word_bonus and acoustic_scale must be finite numbers.")
+
+
+def run(options: Options, request: Request) -> int:
+    if request.input is None:
+        raise UserError("This task needs N-best lists; add input=FILE, or input=- for a pipe.")
+    refuse_to_overwrite(request.output, options.tune)
+    models = len(request.checkpoints)
+    tokenizers = options.tokenizer or (None,)
+    tokenizers *= models if len(tokenizers) == 1 else 1
+    for key, values in (("lm_weight", options.lm_weight), ("tokenizer", tokenizers)):
+        if values is not None and len(values) != models:
+            raise UserError(f"{key}={spell(values)} needs one entry for each of {models} models.")
+    paths = [path for path in (request.input, options.tune) if path is not None]
+    lists = {
+        p: read_lists(p, options.acoustic_scale, request.encoding) for p in dict.fromkeys(paths)
+    }
+    rescorers = list(map(Rescorer, map(request.load, request.checkpoints), tokenizers))
+    scored = {p: score_lists(lists[p], rescorers, options.unit, source_name(p)) for p in lists}
+    if options.tune is None:
+        weights, tuning = Weights(options.lm_weight or (), options.word_bonus or 0.0), {}
+    else:
+        weights = scored[options.tune].tune(options.word_bonus, request.seed)
+        on_dev = scored[options.tune].report(weights)
+        tuning = {f"tune_{key}": on_dev[key] for key in ("error_rate", "baseline_error_rate")}
+    report = scored[request.input].report(weights) | tuning
+    if request.output is not None:
+        with results(request.output) as out:
+            chosen = scored[request.input].choose(weights).tolist()
+            write_choices(lists[request.input], chosen, is_folder(request.input), out)
+    elif not report["references"]:
+        logging.getLogger(__name__).warning(
+            f"{request.source} has no references to score against; add output=FILE for the choices."
+        )
+    if request.output != "-":
+        print(json.dumps(report))
+    return 0
+
+
+class Rescorer(NamedTuple):
     """A model, and any tokenizer that is to replace its own."""
 
     model: LanguageModel[Any]
@@ -71,14 +139,14 @@ class ScoredLists:
 
     def report(self, weights: Weights) -> dict[str, Any]:
         chosen, first = self.choose(weights), self.own.argmax(1)
-        tally = Tally(self.unit)
+        counts = ErrorCounts(self.unit)
         rows = self.lists, self.errors.tolist(), first.tolist(), chosen.tolist()
         for nbest, errors, baseline, choice in zip(*rows, strict=True):
             if nbest.reference is not None:
-                tally.add(nbest.reference, errors[: len(nbest.hypotheses)], baseline, choice)
+                counts.add(nbest.reference, errors[: len(nbest.hypotheses)], baseline, choice)
         lm_weights = list(weights.lm_weights)
         return {
-            **tally.report(),
+            **counts.report(),
             "lm_weight": lm_weights if len(lm_weights) > 1 else lm_weights[0],
             "word_bonus": weights.word_bonus,
             "lists": len(self.lists),
@@ -105,7 +173,10 @@ class ScoredLists:
 
 
 def score_lists(
-    lists: Sequence[NBest], judges: Sequence[Judge], unit: Unit = "word", name: str = "the lists"
+    lists: Sequence[NBest],
+    rescorers: Sequence[Rescorer],
+    unit: Unit = "word",
+    name: str = "the lists",
 ) -> ScoredLists:
     """Score the hypotheses of all the lists together."""
     sizes = torch.tensor([len(nbest.hypotheses) for nbest in lists])
@@ -121,7 +192,7 @@ def score_lists(
         name,
         unit,
         padded([hypothesis.score for hypothesis in hypotheses], -torch.inf),
-        torch.stack([padded(_log_probs(judge, hypotheses, name)) for judge in judges], 2),
+        torch.stack([padded(_log_probs(rescorer, hypotheses, name)) for rescorer in rescorers], 2),
         padded([_length(hypothesis, unit) for hypothesis in hypotheses]),
         padded([count for nbest in lists for count in _errors(nbest, unit)]).long(),
     )
@@ -133,11 +204,11 @@ def score_lists(
     return scored
 
 
-def _log_probs(judge: Judge, hypotheses: list[Hypothesis], name: str) -> Tensor:
+def _log_probs(rescorer: Rescorer, hypotheses: list[Hypothesis], name: str) -> Tensor:
     """[hypotheses]: ln P, with equal ones scored once."""
-    model = judge.model
+    model = rescorer.model
     for_text = replace(
-        model.preprocessing, tokenizer=judge.tokenizer or model.preprocessing.tokenizer
+        model.preprocessing, tokenizer=rescorer.tokenizer or model.preprocessing.tokenizer
     )
     # Given tokens are not split again, except for a model of characters.
     for_tokens = (
@@ -161,3 +232,68 @@ def _errors(nbest: NBest, unit: Unit) -> list[int]:
     if nbest.reference is None:
         return [0] * len(nbest.hypotheses)
     return count_errors(nbest.reference, [h.text for h in nbest.hypotheses], unit)
+
+
+def fewest_errors(own: Tensor, features: Tensor, errors: Tensor, seed: int = 0) -> Tensor:
+    """The weights [features] under which the best of `own + features @ weights` errs least.
+
+    This is minimum error rate training (Och 2003): exact line searches, one direction at a time.
+    `own` and `errors` are [lists, hypotheses], and `own` is -inf where there is no choice.
+    """
+
+    def total(weights: Tensor) -> int:
+        return int(errors.gather(1, (own + features @ weights).argmax(1, keepdim=True)).sum())
+
+    size = features.shape[2]
+    generator = torch.Generator().manual_seed(seed)
+    # Steps are measured in how much each score varies within a list, so their units do not matter.
+    scales = _spread(own[:, :, None], own) / _spread(features, own)
+    weights = features.new_zeros(size)
+    least = total(weights)
+    for _ in range(MAX_ROUNDS):
+        before = least
+        random = torch.randn(RANDOM_DIRECTIONS * (size > 1), size, generator=generator)
+        for direction in torch.cat([torch.eye(size), random]) * scales:
+            step = _best_step(own + features @ weights, features @ direction, errors)
+            if (found := total(moved := weights + step * direction)) < least:
+                weights, least = moved, found
+        if least == before:
+            break
+    return weights
+
+
+def _spread(values: Tensor, own: Tensor) -> Tensor:
+    """[features]: the mean distance from the value of the list's own first choice, or 1."""
+    first = values[torch.arange(len(own)), own.argmax(1)]
+    spread = (values - first[:, None])[own.isfinite()].abs().mean(0)
+    return spread.where(spread > 0, 1.0)
+
+
+def _best_step(scores: Tensor, slopes: Tensor, errors: Tensor) -> float:
+    """The t at which the best of `scores + t * slopes` errs least; of several, the nearest to 0."""
+    steps, changes = _turns(scores, slopes, errors)
+    if not len(steps):
+        return 0.0
+    steps, order = steps.sort(stable=True)
+    totals = torch.cat([changes.new_zeros(1), changes[order].cumsum(0)])
+    bounds = torch.cat([steps[:1] - 2, steps, steps[-1:] + 2])
+    wide = bounds.diff() > NARROWEST
+    middles, totals = ((bounds[:-1] + bounds[1:]) / 2)[wide], totals[wide]
+    best = middles[totals == totals.min()]
+    return float(best[best.abs().argmin()]) if len(best) else 0.0
+
+
+def _turns(scores: Tensor, slopes: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Each t at which a list's choice changes as t rises, and the change in its errors."""
+    lowest = slopes.where(scores.isfinite(), torch.inf).amin(1, keepdim=True)
+    chosen = scores.where(slopes == lowest, -torch.inf).argmax(1, keepdim=True)
+    steps, changes = [], []
+    while len(chosen):
+        steeper = slopes - slopes.gather(1, chosen)
+        meeting = ((scores.gather(1, chosen) - scores) / steeper).where(steeper > 0, torch.inf)
+        step, overtaking = meeting.min(1, keepdim=True)
+        more = step[:, 0].isfinite()
+        steps.append(step[more, 0])
+        changes.append((errors.gather(1, overtaking) - errors.gather(1, chosen))[more, 0])
+        scores, slopes, errors, chosen = scores[more], slopes[more], errors[more], overtaking[more]
+    return torch.cat(steps), torch.cat(changes)

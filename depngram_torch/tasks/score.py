@@ -1,55 +1,21 @@
-"""ln P(S), one line of output for each sentence."""
+"""ln P(S), one line for each line of input."""
 
-import logging
-from collections.abc import Iterable
-from typing import Any, TextIO
+from dataclasses import dataclass
 
-from depngram_torch.models.base import LanguageModel
-from depngram_torch.text.sentence import Sentence
-
-logger = logging.getLogger(__name__)
-
-NAMED_LINES = 10  # later ones are only counted
+from depngram_torch.tasks.request import Request, results
+from depngram_torch.tasks.streaming import LongLines
 
 
-class LongLines:
-    """Counts the sentences past a model's length limit, and names the first few as they come."""
-
-    def __init__(self, model: LanguageModel[Any], source: str) -> None:
-        self.model = model
-        self.source = source
-        self.count = 0
-        self.longest = 0
-
-    def note(self, sentences: list[Sentence]) -> list[Sentence]:
-        """Passes `sentences` through."""
-        for sentence in sentences:
-            if sentence.tokens and not self.model.takes(sentence):
-                self.count += 1
-                self.longest = max(self.longest, len(sentence))
-                if self.count <= NAMED_LINES:
-                    logger.warning(
-                        f"{self.source}, line {sentence.line}: {len(sentence):,} words are past "
-                        f"the limit of {self.model.length_limit}, so the line is not scored; "
-                        "split it, or raise length_limit."
-                    )
-        return sentences
-
-    def close(self) -> int:
-        if self.count > NAMED_LINES:
-            logger.warning(
-                f"{self.source}: {self.count:,} lines in all were not scored; "
-                f"length_limit={self.longest} would take them."
-            )
-        return self.count
+@dataclass(frozen=True)
+class Options:
+    pass
 
 
-def write_scores(
-    model: LanguageModel[Any], chunks: Iterable[list[Sentence]], out: TextIO, source: str
-) -> int:
-    """Returns the number of lines that were too long, each of which gets `nan`."""
-    long_lines = LongLines(model, source)
-    for chunk in map(long_lines.note, chunks):
-        out.write("".join(f"{score:.6f}\n" for score in model.log_probs(chunk).tolist()))
-        out.flush()
-    return long_lines.close()
+def run(options: Options, request: Request) -> int:
+    chunks = request.chunks()
+    long_lines = LongLines(request.model, request.source)  # each of which gets `nan`
+    with results(request.output) as out:
+        for chunk in map(long_lines.note, chunks):
+            out.write("".join(f"{s:.6f}\n" for s in request.model.log_probs(chunk).tolist()))
+            out.flush()
+    return 1 if long_lines.close() else 0

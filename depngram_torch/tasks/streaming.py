@@ -1,14 +1,20 @@
 """Reading sentences a chunk at a time, so that memory does not grow with the input."""
 
+import logging
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from queue import Empty, Queue
 from threading import Thread
+from typing import Any
 
 from depngram_torch.errors import UserError
+from depngram_torch.models.base import LanguageModel
 from depngram_torch.text.sentence import Sentence
 
+logger = logging.getLogger(__name__)
+
+NAMED_LINES = 10  # of those past the length limit; later ones are only counted
 CHUNK_SENTENCES = 20_000  # enough to fill a batch of each length
 CHUNK_WORDS = 500_000
 PAUSE = 0.02  # seconds of silence after which a pipe's sentences are answered
@@ -61,3 +67,35 @@ def live_chunks(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
     Thread(target=read, args=[sys.stdin], daemon=True).start()
     while not ended:
         yield from chunks(until_a_pause())
+
+
+class LongLines:
+    """Counts the sentences past a model's length limit, and names the first few as they come."""
+
+    def __init__(self, model: LanguageModel[Any], source: str) -> None:
+        self.model = model
+        self.source = source
+        self.count = 0
+        self.longest = 0
+
+    def note(self, sentences: list[Sentence]) -> list[Sentence]:
+        """Passes `sentences` through."""
+        for sentence in sentences:
+            if sentence.tokens and not self.model.takes(sentence):
+                self.count += 1
+                self.longest = max(self.longest, len(sentence))
+                if self.count <= NAMED_LINES:
+                    logger.warning(
+                        f"{self.source}, line {sentence.line}: {len(sentence):,} words are past "
+                        f"the limit of {self.model.length_limit}, so the line is not scored; "
+                        "split it, or raise length_limit."
+                    )
+        return sentences
+
+    def close(self) -> int:
+        if self.count > NAMED_LINES:
+            logger.warning(
+                f"{self.source}: {self.count:,} lines in all were not scored; "
+                f"length_limit={self.longest} would take them."
+            )
+        return self.count

@@ -8,7 +8,7 @@ from typing import Any
 
 from depngram_torch.errors import UserError
 from depngram_torch.text.files import read_lines
-from depngram_torch.text.treebank_tokens import ABBREVIATIONS
+from depngram_torch.text.tokenizers import ABBREVIATIONS
 
 # The `data.*` keys that the demo fills in where the user has not.
 DEMO_SETTINGS: dict[str, Any] = {

@@ -1,15 +1,16 @@
 """From a line of text to the tokens that a model reads. A model stores these settings."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import repeat
 from sys import intern
 from typing import Literal, TypeVar, get_args
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
-from depngram_torch.text.punctuation import is_punctuation
 from depngram_torch.text.sentence import Sentence, restrict
 from depngram_torch.text.tokenizers import ASCII_SPACE, Tokenizer, split_words, tokenize
 
@@ -18,6 +19,19 @@ TagColumn = Literal["upos", "xpos"]
 T = TypeVar("T")
 
 NUMBER = re.compile(r"[+−-]?[.,]?\d+(?:[.,:/\xa0\u202f-]\d+)*")
+
+
+# The punctuation tags of UD, the Penn Treebank, TreeTagger and the Chinese Treebank.
+PUNCTUATION_TAGS = frozenset(
+    ". , : `` '' \" ( ) -LRB- -RRB- -LSB- -RSB- -LCB- -RCB- HYPH PUNCT SENT PU".split()  # noqa: SIM905
+)
+# Tags under which a mark is a word: a possessive ', a / that means "or", a smiley.
+WORD_TAGS = frozenset(
+    "ADJ ADP ADV AUX CCONJ DET INTJ NOUN NUM PART PRON PROPN SCONJ SYM VERB X "  # noqa: SIM905
+    "CC CD IN NN NNS POS TO UH".split()
+)
+BRACKET_NAMES = frozenset(["-LRB-", "-RRB-", "-LSB-", "-RSB-", "-LCB-", "-RCB-"])
+SPOKEN_MARKS = "%‰&#@§％＆＃＠"  # punctuation to Unicode, but read aloud as words
 
 
 @dataclass(frozen=True)
@@ -104,3 +118,19 @@ def _unwrapped(given: Sequence[str]) -> list[str]:
             f"A sentence is a string or a list of strings, not {given!r:.60}."
         ) from None
     return words[words[:1] == ["<s>"] : -1 if words[-1:] == ["</s>"] else None]
+
+
+@lru_cache(maxsize=1 << 16)
+def is_punctuation(word: str, tag: str | None = None) -> bool:
+    """By the tag if it is from a known tag set, or else by the word's characters."""
+    if tag in PUNCTUATION_TAGS:
+        return True
+    if tag in WORD_TAGS or not word:
+        return False
+    return word.upper() in BRACKET_NAMES or all(map(_is_mark, word))
+
+
+def _is_mark(character: str) -> bool:
+    if character in SPOKEN_MARKS:
+        return False
+    return character == "`" or unicodedata.category(character).startswith("P")

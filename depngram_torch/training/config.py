@@ -9,7 +9,7 @@ from depngram_torch.models.base import ModelSettings
 from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
 from depngram_torch.settings import at_least, checked, flatten, from_mapping, spell, within
-from depngram_torch.text.settings import DataSettings
+from depngram_torch.text.dataset import DataSettings
 
 
 @dataclass(frozen=True)

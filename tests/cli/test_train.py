@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.settings import from_mapping
-from depngram_torch.text.settings import DataSettings
+from depngram_torch.text.dataset import DataSettings
 from depngram_torch.training.monitor import Monitor
 
 

@@ -9,9 +9,8 @@ from depngram_torch import UserError
 from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
 from depngram_torch.models.depngram_kn.starts import CHAIN_BONUS
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import build_dataset
+from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.settings import DataSettings
 from depngram_torch.training.api import fit
 from tests import enumeration
 from tests.models.dependency_tools import TINY, trained

@@ -9,8 +9,7 @@ from depngram_torch.chart.executor import log_totals
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import build_dataset
-from depngram_torch.text.settings import DataSettings
+from depngram_torch.text.dataset import DataSettings, build_dataset
 from tests.models.dependency_tools import SENTENCES, TINY, trained
 
 META = torch.device("meta")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from depngram_torch.tasks.error_rates import Tally, count_errors, p_value
+from depngram_torch.tasks.error_rates import ErrorCounts, count_errors, p_value
 
 WORDS = st.sampled_from(["a", "an", "the", "then", "Ä"])
 
@@ -17,7 +17,7 @@ def lines(shortest):
 @pytest.mark.parametrize(("unit", "outside"), [("word", jiwer.wer), ("char", jiwer.cer)])
 @given(st.lists(st.tuples(lines(1), lines(0), lines(0)), min_size=1, max_size=4))
 def test_rates_equal_jiwers(unit, outside, utterances):
-    tally = Tally(unit)
+    tally = ErrorCounts(unit)
     for reference, *hypotheses in utterances:
         tally.add(reference, count_errors(reference, hypotheses, unit), 0, 1)
     references, firsts, chosen = map(list, zip(*utterances, strict=True))

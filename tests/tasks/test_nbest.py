@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
-from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines
-from depngram_torch.tasks.nbest_kaldi import read_kaldi
+from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines, read_kaldi
 
 LISTS = [
     NBest("é-1", [Hypothesis("can't", -1.5, "ca n't"), Hypothesis("", -2.0)], "can't"),

@@ -7,9 +7,8 @@ import pytest
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import demo
-from depngram_torch.text.dataset import build_dataset, load_dataset
+from depngram_torch.text.dataset import DataSettings, build_dataset, load_dataset
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.settings import DataSettings
 
 
 def numbered(count):

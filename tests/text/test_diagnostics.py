@@ -1,9 +1,8 @@
 import pytest
 
-from depngram_torch.text.dataset import build_dataset
+from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.diagnostics import SAMPLE_SENTENCES, watch
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.settings import DataSettings
 from depngram_torch.text.vocabulary import Vocabulary
 
 

@@ -3,8 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
-from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.punctuation import is_punctuation
+from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 from depngram_torch.text.vocabulary import UNK, Vocabulary
 
 

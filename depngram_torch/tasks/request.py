@@ -1,17 +1,23 @@
-"""What `evaluate.py` hands to a task."""
+"""The keys that all tasks share: the model, the input, and where the results go."""
 
+import bz2
+import gzip
+import lzma
 import os
 import stat
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from io import TextIOWrapper
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TextIO
 
-from depngram_torch.cli.output import refuse_to_overwrite
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.models.base import LanguageModel
+from depngram_torch.runtime.atomic import cannot_write, replacing
 from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import chunks, live_chunks
 from depngram_torch.text.diagnostics import watch
@@ -19,10 +25,16 @@ from depngram_torch.text.files import source_name
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 
+COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
+    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+    ".bz2": partial(bz2.BZ2File, mode="wb"),
+    ".xz": partial(lzma.LZMAFile, mode="wb"),
+}
+
 
 @dataclass(frozen=True)
 class Request:
-    """The keys that all tasks share."""
+    """What `evaluate.py` hands to a task beside the task's own `Options`."""
 
     checkpoint: tuple[str, ...] | None = None
     input: str | None = None
@@ -81,3 +93,33 @@ class Request:
         else:
             is_file = Path(str(self.input)).expanduser().is_file()
         return chunks(sentences) if is_file else live_chunks(sentences)
+
+
+def refuse_to_overwrite(output: str | None, *others: str | None) -> None:
+    """Results never take the place of a file that the same command reads or writes."""
+    files = [Path(p).expanduser().resolve() for p in (output, *others) if p and p != "-"]
+    # A terminal may well be both read and written.
+    if output and output != "-" and files[0] in files[1:] and not files[0].is_char_device():
+        raise UserError(f"{output} is named twice, and would be overwritten; use another file.")
+
+
+@contextmanager
+def results(output: str | None) -> Iterator[TextIO]:
+    """Standard output, or a file that appears whole or not at all, compressed as its name says."""
+    if output is None or output == "-":
+        yield sys.stdout
+        return
+    path = Path(output).expanduser()
+    if path.is_dir():
+        raise UserError(f"output={output} is a folder; name a file.")
+    if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
+        try:
+            with path.open("w", encoding="utf-8") as file:
+                yield file
+        except OSError as error:
+            raise cannot_write(path, error) from error
+        return
+    with replacing(path.resolve()) as draft, draft.open("wb") as raw:
+        packed = COMPRESSORS[path.suffix](raw) if path.suffix in COMPRESSORS else raw
+        with TextIOWrapper(packed, encoding="utf-8", newline="\n") as text:
+            yield text

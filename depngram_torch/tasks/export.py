@@ -3,11 +3,10 @@
 import logging
 from dataclasses import asdict, dataclass
 
-from depngram_torch.cli.output import results
-from depngram_torch.cli.request import Request
 from depngram_torch.counts.arpa_writer import format_arpa
 from depngram_torch.models.kneser_ney import KneserNeyModel
 from depngram_torch.settings import spell
+from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import Preprocessing
 
 

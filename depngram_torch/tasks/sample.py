@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from depngram_torch.cli.output import results
-from depngram_torch.cli.request import Request
 from depngram_torch.settings import at_least
+from depngram_torch.tasks.request import Request, results
 
 MAX_LENGTH = 100
 
