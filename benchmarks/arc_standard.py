@@ -14,9 +14,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 import depngram_torch
 from depngram_torch.models.arc_standard import ArcStandardModel
-from depngram_torch.models.arc_standard.forest import Forest
+from depngram_torch.models.arc_standard.forest import Forest, HeldOut, first_weights
 from depngram_torch.models.arc_standard.learner import EM_ITERATIONS
-from depngram_torch.models.arc_standard.smoothing import HeldOut, first_weights
 from depngram_torch.models.arc_standard.treebank import Decisions
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence

@@ -75,7 +75,7 @@ def _back_off(
     discounted = good_turing(counts) * kept
     stays = total_by(contexts, discounted, size)
     totals = total_by(contexts, counts.double(), size)
-    totals += stays == totals  # only large counts: one more sighting leaves room for new words
+    totals += stays == totals  # only large counts: one more count leaves room for new words
     unseen = 1 - total_by(contexts, shorter * kept, size)
     complete = unseen < NO_MASS  # every word was seen here, so there is none to back off to
     totals = stays.where(complete, totals)
@@ -84,7 +84,7 @@ def _back_off(
 
 def _drop_removed(table: CountTable, probs: list[Tensor], backoffs: list[Tensor]) -> None:
     """Take the removed events out of the table, and the contexts that are left with none."""
-    numbers = table.contexts[0]  # the new number of each context one symbol shorter
+    numbers = table.contexts[0]  # the new number of each context one word shorter
     for depth in range(1, table.depth + 1):
         kept = probs[depth] > 0
         contexts, outcomes = table.event_contexts(depth)[kept], table.event_outcomes(depth)[kept]

@@ -1,4 +1,4 @@
-"""P(word | tag, stack) from a random forest. All trees are walked at once."""
+"""The random forest for P(word | tag, stack) (Kim, Pate & Johnson, Section 4.3)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,18 +7,20 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import distinct, find, number_keys, take, total_by
-from depngram_torch.models.arc_standard.growing import LEAF, MAX_DEPTH, VALUES, DecisionTree
+from depngram_torch.models.arc_standard.decision_tree import LEAF, MAX_DEPTH, VALUES, DecisionTree
+from depngram_torch.models.arc_standard.treebank import Decisions
 from depngram_torch.text.vocabulary import EOS, UNK
 
-SCORE_BINS = 12  # of count / distinct words, in steps of √2
+SCORE_BINS = 12  # of Chen's score, count / distinct words, in steps of √2
 BUCKETS = 2 * MAX_DEPTH * SCORE_BINS  # by level, then leaf or not, then score
 COMMON = 63  # ids are by frequency, so a mask of this many bits answers most questions
 WALKS = 1 << 16  # (example, tree) pairs at a time, to stay in the cache
+PRIOR_COUNT = 2.0  # pseudo-counts that hold a little-used bucket near its first weight
 
 
 @dataclass(frozen=True)
-class Rung:
-    """One step of many climbs from a leaf to its root."""
+class Ancestors:
+    """The nodes that many climbs, each from a leaf to its root, reach after as many steps."""
 
     climbs: Tensor  # those that have not yet passed their root
     buckets: Tensor  # of the node that each has reached
@@ -51,12 +53,8 @@ class Forest:
     def _index_questions(self) -> None:
         numbered = list(zip(self.trees, self._roots.tolist(), strict=True))
         self._questions = torch.cat([tree.questions for tree in self.trees]).long()
-        self._children = torch.cat(
-            [
-                first + self._tags + 2 * ((t.questions != LEAF).cumsum(0) - 1)
-                for t, first in numbered
-            ]
-        )
+        ranks = [first + 2 * ((t.questions != LEAF).cumsum(0) - 1) for t, first in numbered]
+        self._children = torch.cat(ranks) + self._tags
         members = torch.cat([tree.members + first * VALUES for tree, first in numbered])
         common = members % VALUES < COMMON
         nodes, values = members[common] // VALUES, members[common] % VALUES
@@ -113,26 +111,26 @@ class Forest:
             nodes = self._children.index_select(0, nodes) + answers.scatter_(0, rare, found.long())
         return leaves.view(len(self.trees), -1)
 
-    def climb(self, nodes: Tensor, words: Tensor) -> list[Rung]:
+    def climb(self, nodes: Tensor, words: Tensor) -> list[Ancestors]:
         """The way up from each node, for one word each."""
         keys = words * self._places
         climbs = torch.arange(len(nodes), device=nodes.device)
         first = keys + take(self._starts, nodes)
         low = torch.searchsorted(self._occurrences, first)
         high = torch.searchsorted(self._occurrences, first + take(self._counts, nodes))
-        rungs = []
+        path = []
         while len(nodes):
             frequencies = (high - low).double() / self._counts.index_select(0, nodes)
-            rungs.append(Rung(climbs, self._buckets.index_select(0, nodes), frequencies))
+            path.append(Ancestors(climbs, self._buckets.index_select(0, nodes), frequencies))
             edges = self._edges.index_select(0, nodes)
             found = torch.searchsorted(self._occurrences, edges.add_(keys))
             low, high = torch.minimum(low, found), torch.maximum(high, found)
             nodes = self._parents.index_select(0, nodes)
             nodes, keys, climbs, low, high = _rows(nodes >= 0, nodes, keys, climbs, low, high)
-        return rungs
+        return path
 
     def probs(self, weights: Tensor, atoms: Tensor, tags: Tensor, words: Tensor) -> Tensor:
-        """[examples]: the mean over the trees."""
+        """Eq. 3, [examples]: the mean over the trees."""
         size = len(self._parents)
         parts = []
         chunks = (column.split(WALKS // len(self.trees) + 1) for column in (atoms, tags, words))
@@ -147,8 +145,8 @@ class Forest:
     def root_probs(self, weights: Tensor, words: Tensor) -> Tensor:
         """[words, tags]: p(word | the tag's root), from the first tree."""
         roots = torch.arange(self._tags, device=words.device).repeat(len(words))
-        rungs = self.climb(roots, words.repeat_interleave(self._tags))
-        return interpolate(rungs, weights, self.uniform).view(len(words), -1)
+        path = self.climb(roots, words.repeat_interleave(self._tags))
+        return interpolate(path, weights, self.uniform).view(len(words), -1)
 
     def draw(
         self, weights: Tensor, atoms: Tensor, tags: Tensor, generator: torch.Generator
@@ -171,11 +169,53 @@ class Forest:
         return torch.where(nodes >= 0, self._words[places], uniform)
 
 
-def interpolate(rungs: Sequence[Rung], weights: Tensor, uniform: float) -> Tensor:
+def interpolate(path: Sequence[Ancestors], weights: Tensor, uniform: float) -> Tensor:
     """[climbs]: p(word | the node that it started from)."""
-    probs = torch.full_like(rungs[0].frequencies, uniform)
-    for rung in reversed(rungs):
-        above = probs.index_select(0, rung.climbs)
-        weight = weights.index_select(0, rung.buckets)
-        probs.scatter_(0, rung.climbs, above + weight * (rung.frequencies - above))
+    probs = torch.full_like(path[0].frequencies, uniform)
+    for step in reversed(path):
+        above = probs.index_select(0, step.climbs)
+        weight = weights.index_select(0, step.buckets)
+        probs.scatter_(0, step.climbs, above + weight * (step.frequencies - above))
     return probs
+
+
+def first_weights(device: torch.device) -> Tensor:
+    """[BUCKETS]: where EM starts, and all there is without held-out data."""
+    bins = torch.arange(BUCKETS, dtype=torch.float64, device=device) % SCORE_BINS
+    weights = (0.02 + 0.03 * bins).clamp_(max=0.25)  # trust a node whose words repeat
+    weights[: 2 * SCORE_BINS] = 0.9  # above a root there is only the uniform distribution
+    return weights
+
+
+class HeldOut:
+    """Held-out words, walked through the forest once, on which EM fits the buckets' λs."""
+
+    def __init__(self, forest: Forest, decisions: Decisions) -> None:
+        self._trees = len(forest.trees)
+        self._uniform = forest.uniform
+        leaves = forest.leaves(decisions.atoms[decisions.shifts], decisions.tags).flatten()
+        self._path = forest.climb(leaves, decisions.words.repeat(self._trees))
+
+    def probs(self, weights: Tensor) -> Tensor:
+        """[words]."""
+        return interpolate(self._path, weights, self._uniform).view(self._trees, -1).mean(0)
+
+    def improve(self, weights: Tensor) -> Tensor:
+        """One EM step on the whole forest: which tree, and which of its nodes, gave each word?
+
+        Weights fitted to each tree alone would smooth away what averaging already smooths.
+        """
+        by_tree = interpolate(self._path, weights, self._uniform).view(self._trees, -1)
+        reach = (1 / by_tree.sum(0)).repeat(self._trees)  # Π (1 - λ) so far, over the total
+        unexplained = by_tree.flatten() * reach  # posterior of this node or one above it
+        used = PRIOR_COUNT * first_weights(weights.device)
+        reached = torch.full_like(weights, PRIOR_COUNT)
+        for step in self._path:
+            weight, left = take(weights, step.buckets), take(unexplained, step.climbs)
+            here = take(reach, step.climbs)
+            posterior = here * weight * step.frequencies
+            used.index_add_(0, step.buckets, posterior)
+            reached.index_add_(0, step.buckets, left)
+            unexplained.index_copy_(0, step.climbs, left - posterior)
+            reach.index_copy_(0, step.climbs, here * (1 - weight))
+        return used / reached

@@ -1,37 +1,113 @@
-"""Trains the two classifiers, then the forest, then its interpolation weights."""
+"""Trains the two maximum-entropy models, then the random forest, then its interpolation weights.
+
+The dev figures of these stages are per word, and given the gold derivation.
+"""
 
 import logging
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from depngram_torch.models.arc_standard.forest import Forest
-from depngram_torch.models.arc_standard.growing import DecisionTree, Examples
-from depngram_torch.models.arc_standard.maxent import Layout
-from depngram_torch.models.arc_standard.model import ArcStandardModel
-from depngram_torch.models.arc_standard.objective import Choices, Objective
-from depngram_torch.models.arc_standard.settings import ArcStandardSettings
-from depngram_torch.models.arc_standard.smoothing import HeldOut, first_weights
+from depngram_torch.models.arc_standard.decision_tree import DecisionTree, Examples, grow
+from depngram_torch.models.arc_standard.forest import Forest, HeldOut, first_weights
+from depngram_torch.models.arc_standard.maxent import (
+    Choices,
+    Classifier,
+    Objective,
+    Templates,
+    WeightIndex,
+)
+from depngram_torch.models.arc_standard.model import ArcStandardModel, ArcStandardSettings
 from depngram_torch.models.arc_standard.stacks import allowed, atom_columns
-from depngram_torch.models.arc_standard.stages import ClassifierStage, ForestStage, SmoothingStage
-from depngram_torch.models.arc_standard.templates import Templates
 from depngram_torch.models.arc_standard.treebank import (
     Decisions,
     Scheme,
     check_treebank,
     is_annotated,
 )
-from depngram_torch.models.learner import Budget, Learner, Stage, State
+from depngram_torch.models.learner import Budget, Learner, Stage, State, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
 
+LBFGS_STEPS = 20  # in one iteration
 logger = logging.getLogger(__name__)
-
 EM_ITERATIONS = 8
 HELD_OUT_WORDS = 50_000  # plenty for a few hundred weights; more would only take memory
+
+
+def _perplexity(probs: Tensor) -> float:
+    return math.exp(-float(probs.log().mean()))
+
+
+@dataclass
+class ClassifierStage(Stage):
+    """Minimises Eq. 5. Each iteration starts L-BFGS afresh, so the weights are the whole state."""
+
+    name: str
+    objective: Objective
+    dev: Choices
+    dev_words: int
+    first: Tensor  # the weights to start from
+    known: Tensor  # the keys of the features
+
+    def start(self) -> State:
+        return {"weights": self.first}
+
+    def step(self, state: State, iteration: int) -> Step:
+        weights = self.objective.minimise(state["weights"], LBFGS_STEPS)
+        classifier = Classifier(self.objective.index, weights)
+        dev = None
+        if self.dev_words:
+            dev = math.exp(-self.dev.log_likelihood(classifier) / self.dev_words)
+        result = {"features": self.known, **classifier.tensors(self.name)}
+        return Step({"weights": weights}, result, dev=dev)
+
+
+@dataclass
+class ForestStage(Stage):
+    """Grows one tree an iteration. All are kept, so the dev curve chooses nothing."""
+
+    examples: Examples
+    dev: Decisions
+    tags: int
+    words: int
+    seed: int
+
+    def start(self) -> State:
+        return {"dev_totals": torch.zeros_like(self.dev.words, dtype=torch.float64)}
+
+    def step(self, state: State, iteration: int) -> Step:
+        # Only the low 32 bits of a seed count.
+        generator = torch.Generator().manual_seed((self.seed * 100_003 + iteration) % 2**32)
+        tree = grow(self.examples, self.tags, generator)
+        totals, scalars = state.pop("dev_totals"), {}
+        if len(totals):
+            held_out = HeldOut(Forest([tree], self.tags, self.words), self.dev)
+            totals = totals + held_out.probs(first_weights(totals.device))
+            scalars["dev_word_perplexity"] = _perplexity(totals / iteration)
+        trees = state | tree.tensors(iteration - 1)
+        return Step({**trees, "dev_totals": totals}, trees, scalars=scalars)
+
+
+@dataclass
+class SmoothingStage(Stage):
+    """EM on the forest's interpolation weights."""
+
+    held_out: HeldOut
+    device: torch.device
+
+    def start(self) -> State:
+        return {"smoothing": first_weights(self.device)}
+
+    def step(self, state: State, iteration: int) -> Step:
+        weights = self.held_out.improve(state["smoothing"])
+        dev = _perplexity(self.held_out.probs(weights))
+        return Step({"smoothing": weights}, {"smoothing": weights}, dev=dev)
 
 
 class ArcStandardLearner(Learner[ArcStandardSettings]):
@@ -40,9 +116,8 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         check_treebank(data.train, settings.labelled, data.preprocessing.tag_column)
         self.scheme = Scheme.of(data.train, settings.labelled)
         self.words, self.tags = len(data.vocabulary), len(self.scheme.tags)
-        self.templates = Templates(
-            settings.labelled, self.words, self.tags, len(self.scheme.labels)
-        )
+        self.labels = len(self.scheme.labels)
+        self.templates = Templates(settings.labelled, self.words, self.tags, self.labels)
         self.held_out = _held_out(data.dev)
         if data.dev and not self.held_out:
             logger.warning(
@@ -71,7 +146,7 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         if name == "forest":
             train = self._train_steps
             columns = train.words.new_tensor(atom_columns(self.settings.labelled))
-            base = 1 + max(self.words, self.tags, len(self.scheme.labels))
+            base = 1 + max(self.words, self.tags, self.labels)
             examples = Examples(train.atoms[train.shifts], train.tags, train.words, columns, base)
             return ForestStage(examples, self._dev_steps, self.tags, self.words, self.runtime.seed)
         if name == "smoothing":
@@ -87,42 +162,40 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         }
         for result in kept:
             tensors |= result
-        data = self.data
-        return ArcStandardModel(
-            self.settings, data.vocabulary, data.preprocessing, self.scheme, tensors
-        )
+        text = self.data.vocabulary, self.data.preprocessing
+        return ArcStandardModel(self.settings, *text, self.scheme, tensors)
 
     def _classifier_stage(self, name: str, known: Tensor) -> Stage:
         of_tags = name == "tags"
         classes = self.tags if of_tags else self.scheme.transitions
 
         def choices(steps: Decisions) -> Choices:
+            atoms = steps.atoms[steps.shifts] if of_tags else steps.atoms
+            features = self.templates.features(known, atoms)
             if of_tags:
-                return Choices(
-                    self.templates.features(known, steps.atoms[steps.shifts]), steps.tags
-                )
-            features = self.templates.features(known, steps.atoms)
+                return Choices(features, steps.tags)
             return Choices(features, steps.transitions, allowed(steps.atoms, classes))
 
         train = choices(self._train_steps)
-        layout = Layout.observe(train.features, train.outcomes, len(known), classes)
+        index = WeightIndex.observe(train.features, train.outcomes, len(known), classes)
         sigma = self.settings.tag_sigma if of_tags else self.settings.transition_sigma
-        first = known.new_zeros(len(layout), dtype=self.runtime.dtype)
-        objective = Objective(layout, train, sigma)
+        first = known.new_zeros(len(index), dtype=self.runtime.dtype)
+        objective = Objective(index, train, sigma)
         dev_words = len(self._dev_steps.words)
         return ClassifierStage(name, objective, choices(self._dev_steps), dev_words, first, known)
 
     @cached_property
     def _train_steps(self) -> Decisions:
-        train = Decisions.of(
-            self.data.train, self.data.vocabulary, self.scheme, self.runtime.device
-        )
+        train = self._decisions(self.data.train)
         logger.info(f"Lifted {train.lifted:,} non-projective trees")
         return train
 
     @cached_property
     def _dev_steps(self) -> Decisions:
-        return Decisions.of(self.held_out, self.data.vocabulary, self.scheme, self.runtime.device)
+        return self._decisions(self.held_out)
+
+    def _decisions(self, sentences: list[Sentence]) -> Decisions:
+        return Decisions.of(sentences, self.data.vocabulary, self.scheme, self.runtime.device)
 
 
 def _held_out(dev: list[Sentence]) -> list[Sentence]:

@@ -1,22 +1,20 @@
-"""The trained model. Its P(S) is the sum over the final beam, and so a lower bound."""
+"""The arc-standard model and its settings."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.arc_standard.beam import Search
-from depngram_torch.models.arc_standard.hypotheses import Hypotheses
-from depngram_torch.models.arc_standard.oracle import rebuild
-from depngram_torch.models.arc_standard.parser import Parser
-from depngram_torch.models.arc_standard.sampling import draw
-from depngram_torch.models.arc_standard.settings import ArcStandardSettings
+from depngram_torch.models.arc_standard.beam import Hypotheses, Search
+from depngram_torch.models.arc_standard.parser import Parser, draw
 from depngram_torch.models.arc_standard.stacks import Stacks
-from depngram_torch.models.arc_standard.treebank import Scheme
-from depngram_torch.models.base import Decode, Draws, LanguageModel, Stored
+from depngram_torch.models.arc_standard.treebank import Scheme, rebuild
+from depngram_torch.models.base import Decode, Draws, LanguageModel, ModelSettings, Stored
+from depngram_torch.settings import at_least, within
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.text.vocabulary import EOS, Vocabulary
@@ -25,7 +23,28 @@ BATCH = 200_000  # words x beam
 DRAWS = 256  # sentences drawn side by side
 
 
+@dataclass(frozen=True)
+class ArcStandardSettings(ModelSettings):
+    """The `model.*` keys."""
+
+    labelled: bool = True
+    trees: int = 40
+    beam: int = 10
+    item_cost: float | None = 0.3  # None is the paper's ln 4L
+    transition_sigma: float = 0.45
+    tag_sigma: float = 0.3
+
+    def __post_init__(self) -> None:
+        at_least("model.trees", self.trees, 1)
+        at_least("model.beam", self.beam, 1)
+        within("model.item_cost", self.item_cost, 0, 100)
+        within("model.transition_sigma", self.transition_sigma, 0.001, 1000)
+        within("model.tag_sigma", self.tag_sigma, 0.001, 1000)
+
+
 class ArcStandardModel(LanguageModel[ArcStandardSettings]):
+    """P(S) is Eq. 1 summed over the final beam (Section 4.5), and so a lower bound."""
+
     kind = "arc_standard"
 
     def __init__(
@@ -55,12 +74,8 @@ class ArcStandardModel(LanguageModel[ArcStandardSettings]):
         labels = [*self.scheme.labels, self.scheme.root_label]  # the root's is numbered -1
         trees = {}
         for rows, final, pool in self._search(sentences):
-            columns = (
-                rows.tolist(),
-                pool.histories(final.stacks),
-                final.best.tolist(),
-                final.total.tolist(),
-            )
+            scores = final.best.tolist(), final.total.tolist()
+            columns = rows.tolist(), pool.histories(final.stacks), *scores
             for row, (transitions, tags), best, total in zip(*columns, strict=True):
                 heads, arcs = rebuild(transitions)
                 trees[row] = Tree(

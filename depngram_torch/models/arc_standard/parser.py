@@ -1,4 +1,4 @@
-"""The three distributions that make up a step (Eq. 2 of Kim, Pate & Johnson)."""
+"""The three distributions of a step (Eq. 2 of Kim, Pate & Johnson), and sampling from them."""
 
 from collections.abc import Mapping
 
@@ -6,11 +6,17 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import take
+from depngram_torch.models.arc_standard.decision_tree import DecisionTree
 from depngram_torch.models.arc_standard.forest import Forest
-from depngram_torch.models.arc_standard.growing import DecisionTree
-from depngram_torch.models.arc_standard.maxent import Classifier
-from depngram_torch.models.arc_standard.stacks import allowed, distinct_rows
-from depngram_torch.models.arc_standard.templates import Templates
+from depngram_torch.models.arc_standard.maxent import Classifier, Templates
+from depngram_torch.models.arc_standard.stacks import (
+    EMPTY,
+    END,
+    SHIFT,
+    Stacks,
+    allowed,
+    distinct_rows,
+)
 from depngram_torch.models.arc_standard.treebank import Scheme
 
 
@@ -36,7 +42,7 @@ class Parser:
     def transition_log_probs(self, atoms: Tensor) -> Tensor:
         """[stacks, transitions]."""
         atoms, places = distinct_rows(atoms)
-        mask = allowed(atoms, self.transitions.layout.classes)
+        mask = allowed(atoms, self.transitions.index.classes)
         features = self.templates.features(self.known, atoms)
         return take(self.transitions.log_probs(features, mask).double(), places)
 
@@ -55,3 +61,33 @@ class Parser:
     def rough_word_log_probs(self, words: Tensor) -> Tensor:
         """[words, tags]: ln p(word | tag), whatever the stack."""
         return self.forest.root_probs(self.smoothing, words).log()
+
+
+def draw(
+    parser: Parser, count: int, max_length: int, generator: torch.Generator
+) -> list[list[int]]:
+    """The word ids of those of `count` draws that end within `max_length` words."""
+    device = parser.known.device
+
+    def choose(log_probs: Tensor) -> Tensor:
+        return torch.multinomial(log_probs.exp().cpu(), 1, generator=generator)[:, 0].to(device)
+
+    pool = Stacks(device)
+    active = torch.arange(count, device=device)
+    stacks, lengths = torch.full_like(active, EMPTY), torch.zeros_like(active)
+    shifted = [torch.full_like(active, -1)]  # for each step, the word that each draw shifted
+    while len(active):
+        atoms = pool.atoms(stacks)
+        moves = choose(parser.transition_log_probs(atoms))
+        shifts, arcs = moves == SHIFT, moves > END
+        if shifts.any():
+            tags = choose(parser.tag_log_probs(atoms[shifts]))
+            words = parser.forest.draw(parser.smoothing, atoms[shifts], tags, generator)
+            stacks[shifts] = pool.shift(stacks[shifts], words, tags)
+            shifted.append(shifted[0].index_copy(0, active[shifts], words))
+            lengths[active[shifts]] += 1
+        stacks[arcs] = pool.reduce(stacks[arcs], moves[arcs])
+        going = (moves != END) & (lengths[active] <= max_length)
+        active, stacks = active[going], stacks[going]
+    rows = torch.stack(shifted, 1)[lengths <= max_length].tolist()
+    return [[word for word in row if word >= 0] for row in rows]

@@ -1,9 +1,13 @@
-"""Many parser stacks at once, and their features (Table 1 of Kim, Pate & Johnson)."""
+"""Many parser stacks at once, their transitions, and their atomic features ("atoms").
+
+See Section 4.1 and Table 1 of Kim, Pate & Johnson.
+"""
 
 import torch
 from torch import Tensor
 
-from depngram_torch.models.arc_standard.oracle import END, FIRST_ARC, SHIFT
+SHIFT, END = 0, 1  # the transitions of Section 4.1, and one that ends the sentence
+FIRST_ARC = 2  # then Left-Arc and Right-Arc alternate, label by label
 
 # An item is a word and tag, and the word, tag and label of its outermost dependent on each side.
 # Each is stored as its id + 1, so that 0 can mean "absent".

@@ -1,4 +1,7 @@
-"""From a treebank to the decisions that the classifiers and the forest learn from."""
+"""From a treebank to the transitions that training learns from, and from transitions to trees.
+
+Heads are 1-based, with 0 for the root.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,13 +13,80 @@ import torch
 from torch import Tensor
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.arc_standard.oracle import END, FIRST_ARC, SHIFT, derive, is_tree, lift
-from depngram_torch.models.arc_standard.stacks import EMPTY, Stacks
+from depngram_torch.models.arc_standard.stacks import EMPTY, END, FIRST_ARC, SHIFT, Stacks
 from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, with_one_root, word_in_cycle
 from depngram_torch.text.vocabulary import Vocabulary
 
 NO_LABEL = "_"
+
+
+def is_tree(heads: Sequence[int]) -> bool:
+    """Whether every word leads up to a root."""
+    return all(0 <= head <= len(heads) for head in heads) and word_in_cycle(heads) is None
+
+
+def lift(heads: Sequence[int]) -> list[int]:
+    """A projective tree with one root (Nivre & Nilsson 2005).
+
+    Further roots go under the first. Then the shortest arc that spans a word from outside its
+    head's subtree moves up to the head's head, until there is none.
+    """
+    above = [0, *with_one_root(heads)]
+
+    def dominates(head: int, word: int) -> bool:
+        while word not in (head, 0):
+            word = above[word]
+        return word == head
+
+    def crosses(word: int) -> bool:
+        head = above[word]
+        return not all(dominates(head, k) for k in range(min(head, word) + 1, max(head, word)))
+
+    while crossing := [word for word in range(1, len(above)) if crosses(word)]:
+        word = min(crossing, key=lambda word: abs(above[word] - word))
+        above[word] = above[above[word]]
+    return above[1:]
+
+
+def derive(heads: Sequence[int], labels: Sequence[int]) -> list[int] | None:
+    """The oracle: 2n transitions, each arc as early as possible; None if the tree needs `lift`."""
+    waiting = [0] * (len(heads) + 1)  # dependents not yet attached
+    for head in heads:
+        waiting[head] += 1
+    stack, transitions = [], []
+    for word in range(1, len(heads) + 1):
+        stack.append(word)
+        transitions.append(SHIFT)
+        while len(stack) > 1:
+            under, top = stack[-2:]
+            if heads[under - 1] == top and not waiting[under]:
+                transitions.append(FIRST_ARC + 2 * labels[under - 1])  # Left-Arc
+                del stack[-2]
+            elif heads[top - 1] == under and not waiting[top]:
+                transitions.append(FIRST_ARC + 2 * labels[top - 1] + 1)  # Right-Arc
+                del stack[-1]
+            else:
+                break
+            waiting[stack[-1]] -= 1
+    return [*transitions, END] if len(stack) == 1 else None
+
+
+def rebuild(transitions: Sequence[int]) -> tuple[list[int], list[int]]:
+    """The heads and labels that a derivation builds. The root's label is -1."""
+    heads: list[int] = []
+    labels: list[int] = []
+    stack: list[int] = []
+    for transition in transitions:
+        if transition == SHIFT:
+            heads.append(0)
+            labels.append(-1)
+            stack.append(len(heads))
+        elif transition != END:
+            label, rightward = divmod(transition - FIRST_ARC, 2)
+            dependent = stack.pop(-1 if rightward else -2)
+            heads[dependent - 1], labels[dependent - 1] = stack[-1], label
+    return heads, labels
 
 
 def _is_filled(column: list[str] | None) -> bool:
@@ -108,11 +178,7 @@ class Decisions:
 
     @classmethod
     def of(
-        cls,
-        sentences: Sequence[Sentence],
-        vocabulary: Vocabulary,
-        scheme: Scheme,
-        device: torch.device,
+        cls, sentences: list[Sentence], vocabulary: Vocabulary, scheme: Scheme, device: torch.device
     ) -> Self:
         """Replay all derivations side by side, on the same `Stacks` that the beam uses."""
         moves, lifted = _derivations(sentences, scheme)

@@ -1,4 +1,4 @@
-"""The words that each string of kana can spell."""
+"""The lexicon for kana-kanji conversion: the words that each string of kana can spell."""
 
 import math
 import re

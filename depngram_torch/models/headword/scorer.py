@@ -1,4 +1,7 @@
-"""Eq. 13: a word trigram, mixed at each headword with a headword and a dependency bigram."""
+"""Gao & Suzuki's Section 3.2: the score of a sentence, by Eq. 13.
+
+It is a word trigram, mixed at each headword with a headword bigram and a dependency bigram.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,9 +13,7 @@ from torch import Tensor
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import Tokens
-from depngram_torch.models.headword.batches import Headwords, batches, headwords_of
-from depngram_torch.models.headword.links import LinkModel
-from depngram_torch.models.headword.parser import parse
+from depngram_torch.models.headword.parser import Headwords, LinkModel, batches, headwords_of, parse
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
 
@@ -27,17 +28,17 @@ class Weights(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
-    """All of a corpus's score that does not depend on the weights, in float64."""
+    """The terms of Eq. 13 for a corpus, in float64, before any weight is applied."""
 
     function_words: Tensor  # [sentences]: Σ ln p(w | two words) over function words and `</s>`
-    parse: Tensor  # [sentences]: ln P(D | W)
+    parse: Tensor  # [sentences]: ln P(D | W), Eq. 3
     sentences: Tensor  # [headwords]: the sentence that each is in
     trigram: Tensor  # [headwords]: p(w | two words)
     bigram: Tensor  # [headwords]: P(H) p(w | the headword before)
     dependency: Tensor  # [headwords]: P(H) p(w | the related word, R)
 
     def scores(self, weights: Weights) -> Tensor:
-        """[sentences]: ln P(W | D) + PW ln P(D | W)."""
+        """[sentences]: Σ ln Eq. 13 + PW ln P(D | W), which stands for Eq. 7 (Section 5)."""
         bigrams = self.dependency.lerp(self.bigram, weights.bigram_weight)
         mixed = self.trigram.lerp(bigrams, weights.headword_weight).log()
         headwords = total_by(self.sentences, mixed, len(self.parse))
@@ -46,6 +47,8 @@ class Terms:
 
 @dataclass(frozen=True)
 class Scorer:
+    """The counted parts of the model: three Katz back-off models, and the parsing model."""
+
     is_headword: Tensor  # [vocabulary]
     headword_share: Tensor  # P(H), a scalar
     trigram: BackoffModel

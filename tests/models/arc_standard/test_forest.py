@@ -6,9 +6,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from depngram_torch.models.arc_standard.forest import BUCKETS, Forest
-from depngram_torch.models.arc_standard.growing import LEAF, VALUES, Examples, grow
-from depngram_torch.models.arc_standard.smoothing import HeldOut, first_weights
+from depngram_torch.models.arc_standard.decision_tree import LEAF, VALUES, Examples, grow
+from depngram_torch.models.arc_standard.forest import BUCKETS, Forest, HeldOut, first_weights
 from depngram_torch.models.arc_standard.treebank import Decisions
 
 WORDS, TAGS = 30, 2

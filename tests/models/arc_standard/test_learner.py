@@ -9,7 +9,7 @@ import torch
 
 import depngram_torch
 from depngram_torch.errors import UserError
-from depngram_torch.models.arc_standard import stages
+from depngram_torch.models.arc_standard import learner
 from tests.models.arc_standard.treebanks import conllu, run, trained, treebank
 
 
@@ -66,7 +66,7 @@ def test_plain_text_as_dev_is_scored_with_a_warning(caplog):
 def test_a_run_resumed_in_the_forest_gives_the_same_bytes(tmp_path, monkeypatch):
     data = treebank(40, nouns=8), treebank(8, 1)
     whole = run(*data, folder=tmp_path / "whole").model
-    step = stages.ForestStage.step
+    step = learner.ForestStage.step
 
     def interrupted(self, state, iteration):
         if iteration == 3:
@@ -74,7 +74,7 @@ def test_a_run_resumed_in_the_forest_gives_the_same_bytes(tmp_path, monkeypatch)
         return step(self, state, iteration)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages.ForestStage, "step", interrupted)
+        patch.setattr(learner.ForestStage, "step", interrupted)
         run(*data, folder=tmp_path / "cut")
     run(*data, folder=tmp_path / "cut", resume=True)
     stored = [(tmp_path / name / "model.safetensors").read_bytes() for name in ("whole", "cut")]

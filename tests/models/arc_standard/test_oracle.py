@@ -7,10 +7,16 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from depngram_torch.models.arc_standard.oracle import derive, is_tree, lift, rebuild
+from depngram_torch.models.arc_standard.maxent import Templates
 from depngram_torch.models.arc_standard.stacks import ATOMS, atom_columns
-from depngram_torch.models.arc_standard.templates import Templates
-from depngram_torch.models.arc_standard.treebank import Decisions, Scheme
+from depngram_torch.models.arc_standard.treebank import (
+    Decisions,
+    Scheme,
+    derive,
+    is_tree,
+    lift,
+    rebuild,
+)
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import Vocabulary
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import depngram_torch
 from depngram_torch.errors import UserError
-from depngram_torch.models.headword.function_words import read_function_words
-from depngram_torch.models.headword.tuning import PAPER
+from depngram_torch.models.headword.learner import PAPER, read_function_words
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS
