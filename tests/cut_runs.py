@@ -1,0 +1,82 @@
+"""Tiny runs that were cut short, kept so that later releases prove that they can finish them.
+
+    python tests/cut_runs.py
+
+stores one set for the format of the package that Python imports. Each run is a real run folder of
+`train.py`, with its corpus's path made relative. Beside it is what an unbroken run gave.
+"""
+
+import json
+import os
+import shutil
+import tarfile
+from contextlib import chdir, suppress
+from itertools import count
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+from depngram_torch import load
+from depngram_torch.cli.train import main
+from depngram_torch.models.registry import KINDS
+from depngram_torch.models.store import FORMAT_VERSION
+from depngram_torch.training.monitor import Monitor
+
+DATA = Path(__file__).resolve().parent / "data"
+SENTENCES = ["the dog barks", "a cat sees the old dog", "the zebra sleeps"]
+# For each model, its keys and how many iterations it has left. All else is at its default.
+RUNS = {
+    "depngram": ({"order": 3}, 4),
+    "depngram_kn": ({"order": 3}, 3),
+    "hybrid": ({}, 2),
+    "hybrid_neural": ({"size": 8}, 2),
+    "pdg": ({}, 3),
+    "headword": ({}, 1),
+    "arc_standard": ({"trees": 2}, 11),
+    "dmv": ({}, 2),
+}
+
+
+def make(kind, keys, left):
+    words = [f"model={kind}", *(f"model.{key}={value}" for key, value in keys.items())]
+    words += ["data.train=tiny.conllu", "data.dev=tiny.conllu", "data.holdout=0", "device=cpu"]
+    main([*words, "hydra.run.dir=whole", "overwrite=true"])
+    metrics = json.loads(Path("whole/metrics.json").read_text())
+    scores = load("whole").log_probs(SENTENCES).tolist()
+    unbroken = {"keys": keys, "scores": dict(zip(SENTENCES, map(str, scores), strict=True))}
+    unbroken |= {name: metrics[name] for name in ("curves", "chosen_iterations")}
+    Path(f"{kind}.json").write_text(json.dumps(unbroken))
+
+    saved, ended = sum(len(stage["dev"]) for stage in metrics["curves"].values()) - left, count()
+
+    def interrupt(*_):
+        if next(ended) == saved:
+            raise KeyboardInterrupt
+
+    with patch.object(Monitor, "end_iteration", interrupt), suppress(SystemExit):
+        main([*words, f"hydra.run.dir={kind}"])
+    assert Path(kind, "state/progress.json").exists()
+    record = Path(kind, ".hydra/overrides.yaml")
+    record.write_text(record.read_text().replace(f"{Path.cwd()}{os.sep}", ""))
+
+
+def anonymous(member):
+    member.uid = member.gid = member.mtime = 0
+    member.uname = member.gname = ""
+    return member
+
+
+if __name__ == "__main__":
+    (DATA / "cut").mkdir(exist_ok=True)
+    with (
+        # "x": a released set is never written again
+        tarfile.open(DATA / "cut" / f"format{FORMAT_VERSION}.tar.xz", "x:xz") as archive,
+        TemporaryDirectory() as scratch,
+        chdir(scratch),
+    ):
+        shutil.copy(DATA / "tiny.conllu", ".")
+        for kind in sorted(RUNS.keys() & set(KINDS)):
+            make(kind, *RUNS[kind])
+        shutil.rmtree("whole")
+        for path in sorted(Path().iterdir()):
+            archive.add(path, filter=anonymous)

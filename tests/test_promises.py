@@ -1,0 +1,166 @@
+"""What was released keeps working: unfinished runs, Python names, and the commands' keys."""
+
+import inspect
+import json
+import re
+import shutil
+import tarfile
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import yaml
+
+import depngram_torch
+from depngram_torch.cli.catalogue import CONFIGS
+from depngram_torch.models.registry import family
+from depngram_torch.settings import flatten
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
+from depngram_torch.training.api import fit
+
+ARCHIVES = sorted((Path(__file__).parent / "data" / "cut").glob("*.tar.xz"))
+
+
+def cut_runs():
+    for path in ARCHIVES:
+        with tarfile.open(path) as archive:
+            kinds = [Path(name).stem for name in archive.getnames() if "/" not in name]
+        version = path.name.partition(".")[0]
+        yield from (pytest.param(path, k, id=f"{version}-{k}") for k in sorted({*kinds} - {"tiny"}))
+
+
+@pytest.mark.parametrize("way", ["fit", "command"])
+@pytest.mark.parametrize(("path", "kind"), list(cut_runs()))
+def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cli):
+    with tarfile.open(path) as archive:
+        for member in archive:
+            if member.isfile() and re.match(rf"{kind}[./]|tiny", member.name):
+                Path(member.name).parent.mkdir(parents=True, exist_ok=True)
+                with Path(member.name).open("wb") as copy:
+                    shutil.copyfileobj(archive.extractfile(member), copy)
+    unbroken = json.loads(Path(f"{kind}.json").read_text())
+    begun = json.loads(Path(kind, "state/progress.json").read_text())["stages"][0]
+
+    if way == "fit":
+        text = list(read_sentences("tiny.conllu", Preprocessing()))
+        options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}
+        fit(text, kind, dev=text, folder=kind, resume=True, **options)
+    else:
+        finished = train_cli(f"resume={kind}")
+        assert finished.status == 0, finished.err
+
+    metrics = json.loads(Path(kind, "metrics.json").read_text())
+    for split in ("train", "dev"):  # to the last bit, or the run has started again
+        assert metrics["curves"][begun["name"]][split][: len(begun[split])] == begun[split]
+    assert metrics["chosen_iterations"] == unbroken["chosen_iterations"]
+    found = flatten(metrics["curves"])
+    for name, curve in flatten(unbroken["curves"]).items():
+        if any(curve):
+            assert found[name] == pytest.approx(curve, rel=1e-4), name
+    scores = depngram_torch.load(kind, "cpu").log_probs(list(unbroken["scores"])).tolist()
+    assert scores == pytest.approx(list(map(float, unbroken["scores"].values())), rel=1e-4)
+
+
+TRAINING = "sentences model dev test iterations"
+FUNCTIONS = {  # the arguments that may be given by position, and then those given by name
+    "depngram_torch.train": (TRAINING, ""),
+    "depngram_torch.training.api.fit": (
+        TRAINING,
+        "data folder resume overwrite check_memory length_limit device dtype seed",
+    ),
+    "depngram_torch.load": ("path device", ""),
+    "depngram_torch.save": ("model folder", ""),
+    "depngram_torch.chart.log_partition": ("scores lengths", ""),
+    "depngram_torch.chart.marginals": ("scores lengths", ""),
+    "depngram_torch.chart.best_heads": ("scores lengths", ""),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_released_functions_keep_their_arguments(name):
+    module, _, function = name.rpartition(".")
+    signature = inspect.signature(getattr(import_module(module), function))
+    by_position, by_name = map(str.split, FUNCTIONS[name])
+    assert list(signature.parameters)[: len(by_position)] == by_position
+    assert set(by_name) <= set(signature.parameters)
+    signature.bind(*by_position, **dict.fromkeys(by_name))  # no new argument is required
+
+
+def test_released_results_keep_their_names(tmp_path):
+    text = ["the dog barks", ["dogs", "bark"]]
+    outcome = fit(text, dev=text, test=text, iterations=1, folder=tmp_path)
+    sizes = "perplexity perplexity_with_eos sentences words oov oov_rate"
+    assert outcome.metrics.keys() >= {
+        *(f"{split}_{name}" for split in ("dev", "test") for name in sizes.split()),
+        *("train_perplexity", "train_sentences", "train_words", "skipped_sentences"),
+        *("chosen_iterations", "curves", "weights", "parameters", "seconds", "peak_memory_bytes"),
+        *("vocabulary_size", "vocabulary_checksum", "test_checksum"),
+    }
+    files = "model.json vocabulary.json model.safetensors metrics.json test.jsonl run.json events.*"
+    assert all(any(tmp_path.glob(name)) for name in files.split())
+    assert outcome.model.log_probs(sentences=text).shape == (2,)
+    assert isinstance(outcome.model.score(sentence=text[0]), float)
+    tree = outcome.model.parse(sentences=text, decode="mbr")[1]
+    assert (tree.words, tree.heads) in [(text[1], [0, 1]), (text[1], [2, 0])]
+    assert issubclass(depngram_torch.UserError, ValueError)
+
+
+MODEL_KEYS = {
+    "depngram": "order direction",
+    "depngram_kn": "order direction init folds prune",
+    "hybrid": "order folds",
+    "hybrid_neural": "order folds head size context dropout learning_rate weight_decay batch_words",
+    "kneser_ney": "order smoothing",
+    "pdg": "order direction tolerance",
+    "headword": "headword_weight bigram_weight parse_weight window cutoff link_smoothing "
+    "function_words function_tags",
+    "arc_standard": "labelled trees beam item_cost transition_sigma tag_sigma",
+}
+DATA_KEYS = (
+    "train dev test holdout encoding tokenizer language column tag_column lowercase "
+    "drop_punctuation numbers min_count max_vocabulary min_length max_length"
+)
+RUN_KEYS = "train.iterations train.check_memory length_limit device dtype seed resume overwrite"
+CHOICES = {
+    "model": "headword_wtm headword_hbm headword_dlm1 headword_pw_dlm1 headword_dlm2",
+    "experiment": "ding_yamamoto_english ding_yamamoto_german ding_yamamoto_spanish gao_suzuki "
+    "ding_yamamoto_japanese ding_yamamoto_weibo lee_choi_korean kim_pate_johnson",
+}
+
+
+@pytest.mark.parametrize("kind", MODEL_KEYS)
+def test_released_models_keep_their_keys(kind):
+    written = yaml.safe_load((CONFIGS / "model" / f"{kind}.yaml").read_bytes())
+    taken = {field.name for field in fields(family(kind).settings)}
+    assert set(MODEL_KEYS[kind].split()) <= taken & written.keys()
+
+
+def test_training_keeps_its_keys_and_choices(train_cli):
+    keys = flatten(yaml.safe_load(train_cli("--cfg", "job").out))
+    assert keys.keys() >= {*RUN_KEYS.split(), *(f"data.{key}" for key in DATA_KEYS.split())}
+    for group, names in CHOICES.items():
+        assert set(names.split()) <= {path.stem for path in (CONFIGS / group).iterdir()}
+
+
+SHARED_TASK_KEYS = "task checkpoint input output encoding length_limit beam device seed"
+TASK_KEYS = {
+    "perplexity": "",
+    "score": "",
+    "export": "",
+    "parse": "format decode",
+    "attachment": "decode drop_punctuation max_length",
+    "inspect": "head phrase top drop_punctuation drop_unknown format",
+    "sample": "count max_length",
+    "rescore": "lm_weight word_bonus tune unit tokenizer acoustic_scale",
+    "convert": "references nbest lists",
+}
+
+
+def test_released_tasks_keep_their_keys(evaluate_cli):
+    shared, _, tasks = evaluate_cli("--help").out.partition("== Tasks")
+    assert set(SHARED_TASK_KEYS.split()) <= set(re.findall(r"^(\w+):", shared, re.MULTILINE))
+    listed = {part.split()[0]: re.findall(r"(\w+)=", part) for part in tasks.split("\ntask=")[1:]}
+    for task, keys in TASK_KEYS.items():
+        assert set(keys.split()) <= set(listed[task])
