@@ -37,7 +37,7 @@ def trees(length, direction="both"):
 
 
 def factors(heads, order, stops=True, valence=False):
-    """The tree's (slot, ancestors, dependent) tuples, where a stop's dependent is 0."""
+    """The tree's (side, ancestors, dependent) tuples, where a stop's dependent is 0."""
 
     def history(head):
         return tuple([head, *ancestors(heads, head), *[0] * order][: order - 1])

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import reference
 from depngram_torch.chart.executor import (
     SHORTEST_ROW,
     Semiring,
@@ -20,6 +19,7 @@ from depngram_torch.chart.executor import (
     log_max,
     log_sum,
     log_totals,
+    plain_counts,
 )
 from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.projective import Projective
@@ -132,7 +132,7 @@ class _Arcs:
 
     def plain_marginals(self, scores: Tensor) -> Tensor:
         factors = self.factors(scores, self.lengths)
-        return self.matrices(reference.counts(self.plan, factors, self.lengths)).reshape_as(scores)
+        return self.matrices(plain_counts(self.plan, factors, self.lengths)).reshape_as(scores)
 
     def _factors_of(self, part: slice) -> Tensor:
         return self.factors(self.scores[part], self.lengths[part])

@@ -1,4 +1,8 @@
-"""Runs any plan on [factors, batch] log-weights. Expected counts are its gradient."""
+"""Runs any plan on [factors, batch] log-weights. Expected counts are its gradient.
+
+Inside, values are logarithms to base 2: on a CPU `exp2` is twice as fast as `exp`, and ten times
+as fast on the very negative numbers that a trained model is full of.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import reference
 from depngram_torch.chart.plan import Level, Plan
 
 LN2 = math.log(2)
@@ -158,5 +161,27 @@ class _LogTotals(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         factors, lengths, counts = ctx.saved_tensors
         if torch.is_grad_enabled():  # create_graph=True
-            counts = reference.counts(ctx.plan, factors, lengths)
+            counts = plain_counts(ctx.plan, factors, lengths)
         return counts * grad, None, None
+
+
+def plain_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
+    """`log_totals` by plain tensor operations: slow, but with derivatives of every order."""
+
+    def added(terms: Tensor) -> Tensor:
+        impossible = terms.isneginf().all(0)  # there `logsumexp` has NaN gradients
+        return terms.masked_fill(impossible, 0).logsumexp(0).masked_fill(impossible, -math.inf)
+
+    one = torch.zeros_like(factors[:1])
+    chart = torch.cat([factors, one, one - math.inf])
+    for level in plan.levels:
+        operands = chart.index_select(0, level.operands.view(-1))
+        terms = operands.view(level.terms, -1, level.operands.shape[1], len(lengths)).sum(2)
+        chart = torch.cat([chart, added(terms)])
+    return added(_goal_operands(plan, chart, lengths).sum(0))
+
+
+def plain_counts(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
+    """The gradient of the totals, itself differentiable."""
+    totals = plain_totals(plan, factors, lengths)
+    return torch.autograd.grad(totals, factors, torch.ones_like(totals), create_graph=True)[0]

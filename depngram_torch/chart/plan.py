@@ -1,22 +1,23 @@
-"""A grammar compiled, for one sentence length, into levels of row indices."""
+"""A grammar compiled, for one sentence length, into a plan: levels of rows to multiply and add."""
 
 import threading
-from collections import OrderedDict, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import torch
+from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 from torch import Tensor
 
 Nodes = NDArray[np.int64]
 
-# A node is the integer stratum * STRATUM + code, and is built only from lower strata.
-# Stratum 0 holds the factors, which are the chart's input, and stratum 1 two constants.
-STRATUM = 1 << 48
-ONE, ZERO = STRATUM, STRATUM + 1
-FIRST_ITEM_STRATUM = 2
+# A node is the integer level * LEVEL + code, and is built only from lower levels.
+# Level 0 holds the factors, which are the chart's input, and level 1 two constants.
+LEVEL = 1 << 48
+ONE, ZERO = LEVEL, LEVEL + 1
+FIRST_ITEM_LEVEL = 2
 
 CACHED_TERMS = 40_000_000  # about 600 MB of plans
 
@@ -30,8 +31,14 @@ class Grammar(Protocol):
     def goals(self) -> Nodes:
         """[length + 1, terms, operands]: P(S) for each length, as a sum of products."""
 
-    def rule(self, stratum: int, codes: Nodes) -> Nodes:
-        """[terms, items, operands]: these items of one stratum, as sums of products."""
+    def rule(self, level: int, codes: Nodes) -> Nodes:
+        """[terms, items, operands]: these items of one level, as sums of products."""
+
+    def factor_estimate(self) -> int:
+        """About how many factors the plan has, without compiling it."""
+
+    def term_estimate(self) -> int:
+        """About how many terms the plan adds up, which is its time and its memory."""
 
 
 @dataclass(frozen=True)
@@ -62,57 +69,46 @@ class Plan:
         return sum(len(level.operands) for level in self.levels)
 
 
-_plans: OrderedDict[tuple[Grammar, torch.device], tuple[Plan, int]] = OrderedDict()
-_lock = threading.Lock()
-
-
+@cached(
+    LRUCache(CACHED_TERMS, getsizeof=lambda plan: min(plan.terms, CACHED_TERMS)),
+    condition=threading.Condition(),
+)
+@torch.inference_mode(False)
 def plan_for(grammar: Grammar, device: torch.device) -> Plan:
-    """The compiled grammar, from a cache that drops the least recently used."""
-    with _lock, torch.inference_mode(False):
-        key = grammar, device
-        if key not in _plans:
-            plan = _compile(grammar, device)
-            _plans[key] = plan, plan.terms
-            while len(_plans) > 1 and sum(terms for _, terms in _plans.values()) > CACHED_TERMS:
-                _plans.popitem(last=False)
-        _plans.move_to_end(key)
-        return _plans[key][0]
-
-
-def _compile(grammar: Grammar, device: torch.device) -> Plan:
+    """The compiled grammar."""
     goals = grammar.goals()
-    strata, rules = _expand(grammar, goals)
-    nodes = np.concatenate([strata[stratum] for stratum in sorted(strata)])
+    by_level, rules = _expand(grammar, goals)
+    nodes = np.concatenate([by_level[level] for level in sorted(by_level)])
     levels = []
-    for stratum in sorted(rules):
-        rule = rules.pop(stratum)
+    for level in sorted(rules):
+        rule = rules.pop(level)
         terms, items, arity = rule.shape
-        first = int(np.searchsorted(nodes, stratum * STRATUM))
+        first = int(np.searchsorted(nodes, level * LEVEL))
         operands = torch.from_numpy(np.searchsorted(nodes, rule)).view(-1, arity)
         offsets = torch.arange(0, rule.size, arity, dtype=torch.int32, device=device)
         levels.append(Level(slice(first, first + items), terms, operands.int().to(device), offsets))
     goal_rows = torch.from_numpy(np.searchsorted(nodes, goals)).permute(2, 1, 0).contiguous()
-    return Plan(torch.from_numpy(strata[0]), tuple(levels), goal_rows.to(device), len(nodes))
+    return Plan(torch.from_numpy(by_level[0]), tuple(levels), goal_rows.to(device), len(nodes))
 
 
 def _expand(grammar: Grammar, goals: Nodes) -> tuple[dict[int, Nodes], dict[int, Nodes]]:
-    """Each stratum's nodes and rule. Working down from the goals keeps only what a tree uses."""
+    """Each level's nodes and rule. Working down from the goals keeps only what a tree uses."""
     wanted: defaultdict[int, list[Nodes]] = defaultdict(list)
 
     def want(nodes: Nodes) -> None:
         ordered = _distinct(nodes)
-        for part in np.split(ordered, np.flatnonzero(np.diff(ordered // STRATUM)) + 1):
-            wanted[int(part[0]) // STRATUM].append(part)
+        for part in np.split(ordered, np.flatnonzero(np.diff(ordered // LEVEL)) + 1):
+            wanted[int(part[0]) // LEVEL].append(part)
 
     want(np.append(goals, [ONE, ZERO]))
-    strata, rules = {}, {}
+    by_level, rules = {}, {}
     while wanted:
-        stratum = max(wanted)
-        strata[stratum] = _distinct(np.concatenate(wanted.pop(stratum)))
-        if stratum >= FIRST_ITEM_STRATUM:
-            rules[stratum] = grammar.rule(stratum, strata[stratum] % STRATUM)
-            want(rules[stratum])
-    return strata, rules
+        level = max(wanted)
+        by_level[level] = _distinct(np.concatenate(wanted.pop(level)))
+        if level >= FIRST_ITEM_LEVEL:
+            rules[level] = grammar.rule(level, by_level[level] % LEVEL)
+            want(rules[level])
+    return by_level, rules
 
 
 def _distinct(nodes: Nodes) -> Nodes:

@@ -3,8 +3,8 @@
 `<s>` stands at 0 and never stops; `</s>` is word n + 1, and its ancestors pay no stop.
 
     open(h, h)   = 1
-    open(h, j)   = Σ_m  open(h, m-1) · take(h, m) · sealed(m, j)
-    sealed(h, j) = open(h, j) · stop(h, j+1)
+    open(h, j)   = Σ_m  open(h, m-1) · take(h, m) · Seq(m, j)
+    Seq(h, j)    = open(h, j) · stop(h, j+1)
     edge(0)      = 1
     edge(m)      = Σ_h  edge(h) · open(h, m-1) · take(h, m)
     P(S)         = edge(n + 1)
@@ -19,9 +19,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.plan import FIRST_ITEM_STRATUM, ONE, STRATUM, ZERO, Nodes, product
+from depngram_torch.chart.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
 
-OPEN, SEALED, EDGE = range(3)
+OPEN, SEQ, EDGE = range(3)
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,14 @@ class RightEdge:
         lengths = np.arange(self.length + 1)[:, None]
         return product(np.where(lengths > 0, self._edge(lengths + 1), ZERO))
 
-    def rule(self, stratum: int, codes: Nodes) -> Nodes:
-        width, kind = divmod(stratum - FIRST_ITEM_STRATUM, 3)
+    def rule(self, level: int, codes: Nodes) -> Nodes:
+        width, kind = divmod(level - FIRST_ITEM_LEVEL, 3)
         head, steps = codes[None], np.arange(width)[:, None]
         if kind == OPEN:
             word = head + steps + 1
             taken = self._take(head, word)
-            return product(self._open(head, steps), taken, self._sealed(word, width - 1 - steps))
-        if kind == SEALED:
+            return product(self._open(head, steps), taken, self._seq(word, width - 1 - steps))
+        if kind == SEQ:
             return product(self._item(OPEN, head, width), self._stop(head, head + width + 1))
         taken = self._take(steps, width)
         return product(self._edge(steps), self._open(steps, width - 1 - steps), taken)
@@ -67,13 +67,13 @@ class RightEdge:
         return (self.length + 2) ** 2 + self._take(head, word)
 
     def _item(self, kind: int, head: Nodes | int, width: Nodes | int) -> Nodes:
-        return np.asarray((FIRST_ITEM_STRATUM + 3 * width + kind) * STRATUM + head)
+        return np.asarray((FIRST_ITEM_LEVEL + 3 * width + kind) * LEVEL + head)
 
     def _open(self, head: Nodes, width: Nodes) -> Nodes:
         return np.where(width > 0, self._item(OPEN, head, width), ONE)
 
-    def _sealed(self, head: Nodes, width: Nodes) -> Nodes:
-        return np.where(width > 0, self._item(SEALED, head, width), self._stop(head, head + 1))
+    def _seq(self, head: Nodes, width: Nodes) -> Nodes:
+        return np.where(width > 0, self._item(SEQ, head, width), self._stop(head, head + 1))
 
     def _edge(self, word: Nodes) -> Nodes:
         return np.where(word > 0, self._item(EDGE, 0, word), ONE)

@@ -1,14 +1,19 @@
-"""From an E-step's tallies to a Kneser-Ney estimate, under any discounts."""
+"""Kneser-Ney on expected counts (Zhang & Chiang 2014).
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+An event's count is a sum of yes-or-no occurrences with posteriors p. Four sums over them give
+P(count = 0, 1, 2), hence the expected discount, and they add across batches, folds and ranks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.interpolated import Estimate, Interpolation
 from depngram_torch.counts.keys import add_at, take, zero_counts
-from depngram_torch.counts.table import CountTable, listed, numbered
+from depngram_torch.counts.table import CountTable
 
 SURE = 1 - 1e-4  # keeps the odds finite, and their squares within float32's precision
 NEGLIGIBLE = 1e-5  # an occurrence this unlikely is not counted
@@ -22,6 +27,16 @@ def occurrence_sums(posteriors: Tensor) -> Tensor:
     torch.square(torch.div(p, against + 1, out=sums[2]), out=sums[3])
     against.log1p_()
     return sums
+
+
+def occurrences(events: Tensor, posteriors: Tensor) -> tuple[Tensor, Tensor]:
+    """The events that are not negligible, and their `occurrence_sums`."""
+    events, posteriors = events.flatten(), posteriors.flatten()
+    counted = posteriors > NEGLIGIBLE
+    if not posteriors.is_cpu:  # picking them out would make a GPU wait for the host
+        return events, occurrence_sums(posteriors * counted).double()
+    places = torch.from_numpy(counted.numpy().nonzero()[0])
+    return take(events, places), occurrence_sums(take(posteriors, places)).double()
 
 
 def count_distribution(sums: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,16 +53,28 @@ def count_distribution(sums: Tensor) -> tuple[Tensor, Tensor]:
     return counts, seen
 
 
+class _ByDepth:
+    """A dataclass of three lists, each with a tensor for every depth."""
+
+    def flat(self) -> tuple[Tensor, ...]:
+        return tuple(tensor for tensors in vars(self).values() for tensor in tensors)
+
+    @classmethod
+    def of(cls, flat: Sequence[Tensor]) -> Self:
+        depths = len(flat) // 3
+        return cls(*(list(flat[start : start + depths]) for start in (0, depths, 2 * depths)))
+
+
 @dataclass
-class Tallies:
-    """Each last dimension ends with a place for absent keys."""
+class Statistics(_ByDepth):
+    """What an E-step adds up. Each last dimension ends with a place for absent keys."""
 
     words: list[Tensor]  # [4, events]: `occurrence_sums`, of those counted at this depth
     pruned: list[Tensor]  # [contexts]: the count of words that had no event at this depth
     decisions: list[Tensor]  # [2, contexts]: stops, and words
 
     @classmethod
-    def zeros(cls, table: CountTable) -> "Tallies":
+    def zeros(cls, table: CountTable) -> "Statistics":
         def zeros(keys: Tensor, *rows: int) -> Tensor:
             return zero_counts((*rows, len(keys) + 1), keys.device)
 
@@ -58,20 +85,12 @@ class Tallies:
         )
 
     @classmethod
-    def of(cls, flat: Sequence[Tensor]) -> "Tallies":
-        depths = len(flat) // 3
-        return cls(*(list(flat[start : start + depths]) for start in (0, depths, 2 * depths)))
-
-    @classmethod
-    def sum(cls, parts: Sequence["Tallies"]) -> "Tallies":
+    def sum(cls, parts: Sequence["Statistics"]) -> "Statistics":
         totals = [tensor.clone() for tensor in parts[0].flat()]
         for part in parts[1:]:
             for total, tensor in zip(totals, part.flat(), strict=True):
                 total += tensor
         return cls.of(totals)
-
-    def flat(self) -> list[Tensor]:
-        return [*self.words, *self.pruned, *self.decisions]
 
 
 def add_columns(totals: Tensor, places: Tensor, values: Tensor) -> None:
@@ -85,7 +104,7 @@ WEIGHTS_A_DEPTH = 4  # three discounts, and the stops' smoothing
 
 
 @dataclass
-class ExpectedCounts:
+class ExpectedCounts(_ByDepth):
     """Counts as shares of their context's total, from which any discounts follow pointwise."""
 
     events: list[Tensor]  # [4, events]: as `count_distribution`
@@ -101,14 +120,6 @@ class ExpectedCounts:
             columns(self.contexts, contexts),
             columns(self.decisions, contexts),
         )
-
-    def tensors(self) -> dict[str, Tensor]:
-        lists = (numbered(f"counts.{name}", values) for name, values in vars(self).items())
-        return {key: tensor for tensors in lists for key, tensor in tensors.items()}
-
-    @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "ExpectedCounts":
-        return cls(*(listed(f"counts.{field.name}", tensors) for field in fields(cls)))
 
     def smoothed(self, weights: Tensor) -> Estimate:
         """`weights` is [depths, 4] in (0, 1): D1, D2 / 2, D3 / 3 and α / (1 + α)."""
@@ -139,8 +150,8 @@ def named_smoothing(weights: Tensor) -> dict[str, float]:
     return named
 
 
-class Ladder:
-    """Passes counts down a table: each depth counts how many longer events are seen."""
+class Continuations:
+    """Kneser-Ney's continuation counts: each depth counts the longer events that are seen."""
 
     def __init__(self, table: CountTable) -> None:
         depths = range(table.depth + 1)
@@ -148,21 +159,21 @@ class Ladder:
         self.contexts = [table.event_contexts(depth) for depth in depths]
         self.shorter = {depth: table.shorter_events(depth) for depth in depths[1:]}
 
-    def counts(self, tallies: Tallies) -> ExpectedCounts:
-        """Uses up `tallies`."""
-        result = ExpectedCounts([], [], tallies.decisions)
+    def counts(self, statistics: Statistics) -> ExpectedCounts:
+        """Uses up `statistics`."""
+        result = ExpectedCounts([], [], statistics.decisions)
         for decisions in result.decisions:
             decisions[:, -1] = 0
         for depth in reversed(range(len(self.sizes))):
-            sums = tallies.words.pop()
+            sums = statistics.words.pop()
             sums[:, -1] = 0
             events, seen = count_distribution(sums)
             del sums
             if depth > 0:
-                add_columns(tallies.words[-1], self.shorter[depth], occurrence_sums(seen[:-1]))
+                add_columns(statistics.words[-1], self.shorter[depth], occurrence_sums(seen[:-1]))
             contexts = events.new_zeros((4, self.sizes[depth] + 1), dtype=torch.float64)
             add_columns(contexts, self.contexts[depth], events[:, :-1])
-            pruned = tallies.pruned[depth]
+            pruned = statistics.pruned[depth]
             totals = contexts[0] + pruned
             empty = totals < NEGLIGIBLE / 2
             empty[-1] = True

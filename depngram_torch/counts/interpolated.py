@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.projective import forced_stops
 from depngram_torch.counts.keys import take
 from depngram_torch.counts.table import CountTable, listed, numbered
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.text.vocabulary import EOS
 
 
 @dataclass
@@ -27,12 +30,23 @@ class Interpolation:
             [take(weight, found) for weight, found in zip(self.backoff, contexts, strict=False)],
         )
 
-    def climb(self, floor: Tensor | float) -> Tensor:
-        """p at the top, where `at` was given shapes that broadcast."""
-        probability = self.own[0] + self.backoff[0] * floor
-        for own, backoff in zip(self.own[1:], self.backoff[1:], strict=True):
-            probability = own + backoff * probability
-        return probability
+    def probs(
+        self, floor: Tensor, shorter: Sequence[Tensor] = (), contexts: Sequence[Tensor] = ()
+    ) -> Tensor:
+        """p at the last depth, from the entries that `at` gave.
+
+        Their shapes broadcast; or else, at each depth, `shorter` gives each event's row in the
+        depth below, and `contexts` its row in `backoff`.
+        """
+        probs = floor
+        for depth in range(len(shorter or self.own)):
+            if shorter:
+                probs = take(probs, shorter[depth])
+            if depth < len(self.own):  # a lower order's estimate stops short
+                backoff = self.backoff[depth]
+                backoff = take(backoff, contexts[depth]) if contexts else backoff
+                probs = torch.addcmul(self.own[depth], backoff, probs)
+        return probs
 
     def tensors(self, prefix: str) -> dict[str, Tensor]:
         return numbered(f"{prefix}own", self.own) | numbered(f"{prefix}backoff", self.backoff)
@@ -49,6 +63,9 @@ class Estimate:
     words: Interpolation
     stops: Interpolation  # its events are the contexts; empty where the stop is one of the words
 
+    def at(self, events: Sequence[Tensor], contexts: Sequence[Tensor]) -> "Estimate":
+        return Estimate(self.words.at(events, contexts), self.stops.at(contexts, contexts))
+
     def tensors(self, prefix: str = "") -> dict[str, Tensor]:
         return self.words.tensors(f"{prefix}words.") | self.stops.tensors(f"{prefix}stops.")
 
@@ -64,43 +81,55 @@ EVEN_STOP = 0.5  # the floor under the stops
 SUREST_STOP = 1 - 1e-6  # leaves room to go on, even in float32
 
 
-def word_probs(
-    table: CountTable,
-    words: Interpolation,
-    floor: Tensor,
-    history: Sequence[Tensor],
-    outcomes: Tensor,
-) -> Tensor:
-    contexts = table.find_contexts(history)
-    events = [table.find_events(depth, found, outcomes) for depth, found in enumerate(contexts)]
-    return words.at(events, contexts).climb(take(floor, outcomes))
+def uniform_floor(size: int, excluded: tuple[int, ...], runtime: Runtime) -> Tensor:
+    floor = torch.full((size,), 1 / (size - len(excluded)), dtype=runtime.dtype)
+    floor[list(excluded)] = 0
+    return floor.to(runtime.device)
 
 
-def stop_probs(table: CountTable, stops: Interpolation, history: Sequence[Tensor]) -> Tensor:
-    contexts = table.find_contexts(history)
-    return stops.at(contexts, contexts).climb(EVEN_STOP).clamp(max=SUREST_STOP)
+def over_valences(first: Tensor, later: Tensor) -> Tensor:
+    """Two distributions, weighed by how many decisions of each kind a head expects to make."""
+    decisions = (1 - first[EOS]) / later[EOS]
+    return (first + decisions * later) / (1 + decisions)
 
 
-class Drawer:
-    """Draws outcomes exactly, with no pass over the vocabulary: a depth first, then its event."""
+@dataclass
+class Parameters:
+    """The numbers of a counted dependency model."""
 
-    def __init__(self, table: CountTable, words: Interpolation, floor: Tensor) -> None:
-        self.table, self.backoff = table, words.backoff
-        self.floor = floor.double().cumsum(0)
-        # below[d][e] is the mass of all events before e, and a context's events are adjacent.
-        self.below = [torch.cat([own[-1:], own[:-1]]).double().cumsum(0) for own in words.own]
+    table: CountTable
+    estimate: Estimate
+    floor: Tensor  # [vocabulary]: the distribution below depth 0
+    weights: Tensor  # what was tuned on dev; `estimate` already includes it
 
-    def draw(self, history: Sequence[Tensor], chance: Tensor) -> Tensor:
-        """`chance` is [2 * depths + 1, draws], uniform in [0, 1)."""
-        outcomes = torch.searchsorted(self.floor, chance[-1] * self.floor[-1], right=True)
-        for depth, contexts in enumerate(self.table.find_contexts(history)):
-            keys, below = self.table.events[depth], self.below[depth]
-            if len(keys) == 0:
-                continue
-            first = torch.searchsorted(keys, contexts * self.table.base)
-            end = torch.searchsorted(keys, (contexts + 1) * self.table.base)
-            target = torch.lerp(below[first], below[end], chance[2 * depth])
-            event = (torch.searchsorted(below, target, right=True) - 1).minimum(end - 1)
-            here = (chance[2 * depth + 1] >= self.backoff[depth][contexts]) & (end > first)
-            outcomes = torch.where(here, keys[event] % self.table.base, outcomes)
-        return outcomes
+    def tensors(self) -> dict[str, Tensor]:
+        numbers = {"floor": self.floor, "weights": self.weights}
+        return self.table.tensors("table.") | self.estimate.tensors() | numbers
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Parameters":
+        table = CountTable.from_tensors(tensors, "table.")
+        return cls(table, Estimate.from_tensors(tensors), tensors["floor"], tensors["weights"])
+
+    def count(self) -> int:
+        stops = self.table.contexts if self.estimate.stops.own else []
+        return sum(len(keys) for keys in (*self.table.events, *stops))
+
+    def word_probs(self, history: Sequence[Tensor], outcomes: Tensor) -> Tensor:
+        """p(outcome | history, no stop). The arguments broadcast."""
+        contexts = self.table.find_contexts(history)
+        events = [self.table.find_events(d, found, outcomes) for d, found in enumerate(contexts)]
+        return self.estimate.words.at(events, contexts).probs(take(self.floor, outcomes))
+
+    def stop_probs(self, history: Sequence[Tensor]) -> Tensor:
+        contexts = self.table.find_contexts(history)
+        stops = self.estimate.stops.at(contexts, contexts)
+        return stops.probs(self.floor.new_tensor(EVEN_STOP)).clamp(max=SUREST_STOP)
+
+    def next_probs(self, history: Sequence[Tensor], outcomes: Tensor, direction: str) -> Tensor:
+        """p(outcome | history), where `</s>` is the stop and the history starts with a side."""
+        probs = self.word_probs(history, outcomes)
+        if not self.estimate.stops.own:
+            return probs
+        stops = forced_stops(self.stop_probs(history), history[0], direction)
+        return torch.where(outcomes == EOS, stops, (1 - stops) * probs)

@@ -69,6 +69,11 @@ def take(values: Tensor, places: Tensor) -> Tensor:
     return values.index_select(0, places.flatten()).view(places.shape + values.shape[1:])
 
 
+def narrowed(places: Tensor, keys: Tensor) -> Tensor:
+    """int32 wherever it can hold them, since these numbers are most of a run's memory."""
+    return places.int() if len(keys) < torch.iinfo(torch.int32).max else places
+
+
 def with_missing(values: Tensor, missing: float) -> Tensor:
     """`values` with one more entry, for the place that `find` gives to an absent key."""
     return torch.cat([values, values.new_full((1, *values.shape[1:]), missing)])

@@ -13,17 +13,17 @@ from depngram_torch.counts.keys import find
 class CountTable:
     """Numbers the contexts and events that were seen; the values live in tensors beside it.
 
-    A history is a list of symbols, the nearest first. Its first d symbols are its context at
+    A history is a list of words or sides, the nearest first. The first d are its context at
     depth d, so backing off drops the furthest. An event is a context and an outcome.
 
-        context key = (number of the context one symbol shorter) * base + symbol
+        context key = (number of the context one shorter) * base + element
         event key   = (number of the context) * base + outcome
 
     Numbering depth by depth keeps keys small at any order. What is absent gets the number one
     past the last, and so does all that extends it: see `keys.with_missing`.
     """
 
-    base: int  # above every symbol and outcome
+    base: int  # above every element and outcome
     contexts: list[Tensor]  # sorted keys for each depth; depth 0 has the empty context alone
     events: list[Tensor]
 
@@ -36,14 +36,14 @@ class CountTable:
     def depth(self) -> int:
         return len(self.contexts) - 1
 
-    def key(self, context: Tensor, symbol: Tensor) -> Tensor:
-        return torch.add(symbol, context.long(), alpha=self.base)
+    def key(self, context: Tensor, element: Tensor) -> Tensor:
+        return torch.add(element, context.long(), alpha=self.base)
 
     def find_contexts(self, history: Sequence[Tensor]) -> list[Tensor]:
         """The context's number at each depth from 0; depth 0 is a scalar, which broadcasts."""
         found = [self.contexts[0].new_zeros(())]
-        for keys, symbols in zip(self.contexts[1:], history, strict=False):
-            found.append(find(keys, self.key(found[-1], symbols).masked_fill_(symbols < 0, -1)))
+        for keys, elements in zip(self.contexts[1:], history, strict=False):
+            found.append(find(keys, self.key(found[-1], elements).masked_fill_(elements < 0, -1)))
         return found
 
     def find_events(self, depth: int, contexts: Tensor, outcomes: Tensor) -> Tensor:

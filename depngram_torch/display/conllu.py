@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import chain
 
-from depngram_torch.display.probabilities import why_unparsed
+from depngram_torch.display.text import why_unparsed
 from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
 from depngram_torch.text.preprocessing import is_punctuation
 from depngram_torch.text.sentence import Sentence, Tree

@@ -8,7 +8,7 @@ import re
 from html import escape
 from unicodedata import bidirectional
 
-from depngram_torch.display.probabilities import tree_probabilities, why_unparsed
+from depngram_torch.display.text import tree_probabilities, why_unparsed
 from depngram_torch.text.sentence import Linkage, Tree
 
 PAGE_END = "</main>\n</body>\n</html>\n"

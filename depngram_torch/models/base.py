@@ -58,7 +58,17 @@ class LanguageModel(ABC, Generic[S]):
         self.length_limit = settings.length_limit()
 
     def log_probs(self, sentences: Sequence[Text]) -> Tensor:
-        """ln P(S) in float64 on the CPU: -inf if impossible, nan if past `length_limit`."""
+        """Score a list of sentences, each a string or a list of words.
+
+        Returns:
+            [sentences] of ln P(S), in float64 on the CPU: -inf for a sentence that is blank or
+            impossible, and nan for one past `length_limit`.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["the dog barks", "dogs bark"], iterations=1)
+        >>> model.log_probs(["dogs bark", ""]).isfinite().tolist()
+        [True, False]
+        """
         read = self.read(sentences)
         scores = torch.tensor([math.nan if s else -math.inf for s in read], dtype=torch.float64)
         rows = [row for row, sentence in enumerate(read) if self.takes(sentence)]
@@ -68,11 +78,30 @@ class LanguageModel(ABC, Generic[S]):
         return scores
 
     def score(self, sentence: Text) -> float:
-        """log10 P(S), like `kenlm.Model.score`."""
+        """log10 P(S) of one sentence, like `kenlm.Model.score`.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["the dog barks", "dogs bark"], iterations=1)
+        >>> model.score("dogs bark") > model.score("bark the")
+        True
+        """
         return float(self.log_probs([sentence])[0]) / math.log(10)
 
     def parse(self, sentences: Sequence[Text], decode: Decode = "viterbi") -> list[Tree]:
-        """One tree a sentence. It has no heads where `log_probs` is -inf or nan."""
+        """Find each sentence's best tree.
+
+        Args:
+            sentences: each a string or a list of words.
+            decode: "viterbi" for the likeliest tree, "mbr" for the most correct heads expected.
+
+        Returns:
+            One `Tree` a sentence. It has no heads where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], direction="left", iterations=1)
+        >>> model.parse(["dogs bark"])[0].heads
+        [2, 0]
+        """
         if decode not in ("viterbi", "mbr"):
             raise UserError(f"decode={decode} is unknown; use viterbi or mbr.")
         read = self.read(sentences)

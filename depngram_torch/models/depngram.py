@@ -1,7 +1,8 @@
 """Ding & Yamamoto's dependency N-gram model, as published.
 
-Plain EM trains each order alone. Held-out text is scored by p_N' = λ_N p_N + (1-λ_N) p_(N-1)',
-where at the bottom a word has λ_uni times its unigram probability and a stop has 1 - λ_uni.
+EM (`dependency/em.py`) trains each order alone. Held-out text is scored as in their section 5.1,
+by p_N' = λ_N p_N + (1-λ_N) p_(N-1)'. At the bottom a word has λ_uni times its unigram
+probability, and a stop has 1 - λ_uni.
 """
 
 import math
@@ -12,15 +13,13 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.executor import log_totals
-from depngram_torch.counts.interpolated import Estimate, Interpolation
+from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.batching import batches_of
-from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
-from depngram_torch.models.dependency.likelihood import PlainEm
-from depngram_torch.models.dependency.model import DependencyModel
-from depngram_torch.models.dependency.parameters import Parameters
-from depngram_torch.models.dependency.settings import ChainSettings
+from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner, Em
+from depngram_torch.models.dependency.factors import ngram_log_probs
+from depngram_torch.models.dependency.indexing import batches_of, looked_up
+from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
 from depngram_torch.models.tuning import tune
@@ -32,7 +31,7 @@ DEV_PASSES = 12  # in each iteration, starting from the last one's weights
 
 
 @dataclass(frozen=True)
-class DepngramSettings(ChainSettings):
+class DepngramSettings(DependencySettings):
     def named_weights(self, weights: Tensor) -> dict[str, float]:
         return {
             f"lambda_{k}" if k > 1 else "lambda_uni": w for k, w in enumerate(weights.tolist(), 1)
@@ -49,9 +48,9 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
         return [Budget(f"order{order}", 10 if order == 2 else 3) for order in orders]
 
     def memory_needed(self) -> int:
-        slots = self.slots(self.settings.grammar)
-        events = self.distinct_events(slots, self.settings.order)
-        return WORKING_BYTES + 4 * slots // self.runtime.ranks.size + 40 * events
+        factors = self.factor_count(self.settings.grammar)
+        events = self.distinct_events(factors, self.settings.order)
+        return WORKING_BYTES + 4 * factors // self.runtime.ranks.size + 40 * events
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
@@ -60,13 +59,13 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
         return DepngramModel.trained(self, kept[-1])
 
     def _unigrams(self) -> Parameters:
-        """The bottom: depth 1 has the root's slot and the two sides', and a stop for each side."""
+        """The bottom: depth 1 has the root and the two sides, and a stop for each side."""
         device, dtype, size = self.runtime.device, self.runtime.dtype, len(self.data.vocabulary)
         floor = unigram_distribution(self.train.ids.bincount(minlength=size), excluded=(BOS, EOS))
         floor = floor.to(device, dtype)
-        table, slots = CountTable.empty(2 * size, device), torch.arange(3, device=device)
-        table.contexts.append(slots)
-        table.events.append(slots[1:] * table.base + EOS)
+        table, sides = CountTable.empty(2 * size, device), torch.arange(3, device=device)
+        table.contexts.append(sides)
+        table.events.append(sides[1:] * table.base + EOS)
         raw = Interpolation(
             own=[floor.new_tensor([0]), floor.new_tensor([1, 1, 0])],
             backoff=[floor.new_tensor([0, 0]), floor.new_tensor([0, 1, 1, 0])],
@@ -97,10 +96,10 @@ class _Order(Stage):
         self.runtime, self.lower = learner.runtime, lower
         self.train_words, self.dev_words = learner.train.words, learner.dev.words
         self.settings = replace(learner.settings, order=len(lower.weights) + 1)
-        self.em = PlainEm(lower.table, learner.train, self.settings.grammar, self.runtime)
+        self.em = Em(lower.table, learner.train, self.settings.grammar, self.runtime)
         rows, device = self.runtime.ranks.share(len(learner.dev)), self.runtime.device
         dev = batches_of(learner.dev, rows, self.settings.grammar, device)
-        self.dev = self.em.indexer.looked_up(dev)
+        self.dev = looked_up(lower.table, dev, self.em.factors, self.runtime)
         words, lambdas = lower.estimate.words, _lambdas(lower.weights.to(self.runtime.dtype))
         self.raw_lower = Interpolation(
             [own / share for own, share in zip(words.own, lambdas, strict=True)],
@@ -110,20 +109,20 @@ class _Order(Stage):
     def start(self) -> State:
         untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
         weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
-        return {"probs": self.em.maximise(self.em.slot_counts())[0], "weights": weights}
+        return {"probs": self.em.m_step(self.em.start_counts())[0], "weights": weights}
 
     def step(self, state: State, iteration: int) -> Step:
-        log_likelihood, counts = self.em.expect(state.pop("probs"))
-        probs, seen = self.em.maximise(counts)
+        log_likelihood, counts = self.em.e_step(state.pop("probs"))
+        probs, seen = self.em.m_step(counts)
         del counts
         weights, dev = state["weights"], None
         raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
 
         def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
-            chains = self.em.shape(batch.length)
-            gathered = _interpolated(raw.at(*chains.layout.found(batch)), trial)
-            factors = chains.log_factors(gathered, self.lower.floor, batch["tokens"])
-            return log_totals(chains.plan, factors, batch.lengths)
+            factors = self.em.factors(batch.length)
+            gathered = _interpolated(raw.at(batch.events, batch.contexts), trial)
+            log_probs = ngram_log_probs(factors, gathered, self.lower.floor, batch.tokens)
+            return log_totals(factors.plan, log_probs, batch.lengths)
 
         if self.dev_words:
             weights, dev = tune(

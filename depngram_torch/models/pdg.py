@@ -7,23 +7,20 @@ from dataclasses import dataclass
 import torch
 
 from depngram_torch.chart.projective import Projective
-from depngram_torch.counts.interpolated import Estimate, Interpolation
+from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Draws
+from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner, Em
 from depngram_torch.models.dependency.indexing import bare_table
-from depngram_torch.models.dependency.learner import WORKING_BYTES, ChartLearner
-from depngram_torch.models.dependency.likelihood import PlainEm
-from depngram_torch.models.dependency.model import DependencyModel
-from depngram_torch.models.dependency.parameters import Parameters
-from depngram_torch.models.dependency.settings import ChainSettings
+from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
 from depngram_torch.settings import at_least
 
 
 @dataclass(frozen=True)
-class PdgSettings(ChainSettings):
+class PdgSettings(DependencySettings):
     tolerance: float = 1e-4
 
     def __post_init__(self) -> None:
@@ -48,8 +45,8 @@ class PdgLearner(ChartLearner[PdgSettings]):
         return [Budget("order2", 200)]
 
     def memory_needed(self) -> int:
-        slots = self.slots(self.settings.grammar)
-        return WORKING_BYTES + 4 * slots + 40 * self.distinct_events(slots, 2)
+        factors = self.factor_count(self.settings.grammar)
+        return WORKING_BYTES + 4 * factors + 40 * self.distinct_events(factors, 2)
 
     def memory_remedies(self) -> str:
         return "lower data.max_length or raise data.min_count"
@@ -65,7 +62,7 @@ class _Reestimation(Stage):
     def __init__(self, learner: PdgLearner) -> None:
         self.learner, runtime = learner, learner.runtime
         self.table = bare_table(len(learner.data.vocabulary), runtime.device)
-        self.em = PlainEm(self.table, learner.train, learner.settings.grammar, runtime)
+        self.em = Em(self.table, learner.train, learner.settings.grammar, runtime)
 
     def start(self) -> State:
         keys, types = self.table.events[-1], len(self.learner.train.ids.unique())
@@ -73,8 +70,8 @@ class _Reestimation(Stage):
         return {"probs": with_missing(uniform, 0), "entropy": torch.tensor(math.inf).double()}
 
     def step(self, state: State, iteration: int) -> Step:
-        log_likelihood, counts = self.em.expect(state["probs"])
-        probs, _ = self.em.maximise(counts)
+        log_likelihood, counts = self.em.e_step(state["probs"])
+        probs, _ = self.em.m_step(counts)
         entropy = -log_likelihood / math.log(2) / self.learner.train.words
         words = Interpolation(
             [*(probs.new_zeros(len(keys) + 1) for keys in self.table.events[:-1]), probs],

@@ -27,7 +27,17 @@ HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
 
 
 def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
-    """Write `model` into `folder`. A model that is there stays whole until the new one is."""
+    """Write a model to disk.
+
+    Args:
+        model: from `train` or `load`.
+        folder: made if it is missing. A model that is there stays whole until the new one is.
+
+    >>> import depngram_torch
+    >>> save(depngram_torch.train(["the dog barks"], iterations=1), "small")
+    >>> load("small").kind
+    'depngram'
+    """
     folder = Path(folder).expanduser()
     with (
         replacing(folder / HEADER) as header_draft,  # the last to move into place
@@ -51,7 +61,20 @@ def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], device: str | torch.device = "auto") -> LanguageModel[Any]:
-    """The model in a run folder or an ARPA file."""
+    """Read a model from disk.
+
+    Args:
+        path: a run folder, a folder that `save` wrote, or an ARPA file.
+        device: "auto" (a GPU if there is one), "cpu", "cuda" or "cuda:1".
+
+    Returns:
+        The model, with the preprocessing that it was trained with.
+
+    >>> import depngram_torch
+    >>> save(depngram_torch.train(["the dog barks"], "kneser_ney"), "ngrams")
+    >>> load("ngrams", device="cpu").vocabulary.words
+    ['<unk>', '<s>', '</s>', 'barks', 'dog', 'the']
+    """
     path, device = Path(path).expanduser(), choose_device(device)
     if not path.exists():
         raise UserError(f"{path} does not exist; name a run folder or an ARPA file.")

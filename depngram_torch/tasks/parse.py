@@ -6,8 +6,7 @@ from typing import Any, Literal, TextIO
 
 from depngram_torch.display import html
 from depngram_torch.display.conllu import format_conllu
-from depngram_torch.display.probabilities import BLANK, TOO_LONG
-from depngram_torch.display.text import format_linkage, format_tree
+from depngram_torch.display.text import BLANK, TOO_LONG, format_linkage, format_tree
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel
 from depngram_torch.tasks.request import Request, results

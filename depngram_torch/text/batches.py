@@ -1,31 +1,51 @@
 """Sentences bucketed by length, and work run over the buckets."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from depngram_torch.runtime.threads import side_by_side
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.vocabulary import EOS
 
 Result = TypeVar("Result")
 
 SHORTEST_SHARE = 0.75  # of a batch's longest sentence, so that one long line pads no short one
 
 
+NONE = torch.empty(0)
+
+
 @dataclass(frozen=True)
 class Batch:
-    """Every tensor has the sentences in its last dimension."""
+    """Sentences of about one length. Every tensor has them in its last dimension."""
 
     length: int  # what they are padded to
     rows: Tensor  # their numbers in the corpus
     lengths: Tensor
-    columns: dict[str, Tensor] = field(default_factory=dict)
+    tokens: Tensor = NONE  # [length + 2]: the words at 1..length
+    heads: Tensor = NONE  # [length + 2]: of the trees that EM starts from
+    # For each depth, the count table's numbers for the chart's factors, and their expected counts.
+    contexts: tuple[Tensor, ...] = ()
+    events: tuple[Tensor, ...] = ()
+    counts: tuple[Tensor, ...] = ()
+    likely: tuple[Tensor, ...] = ()  # masks of the next depth's contexts and events that are kept
+    # [order, length + 2]: what each order of an N-gram model gives this word, and all words.
+    parts: Tensor = NONE
+    masses: Tensor = NONE
 
-    def __getitem__(self, name: str) -> Tensor:
-        return self.columns[name]
+    def padded(self, corpus: Corpus, fill: int) -> Tensor:
+        """[length + 2, batch]: these sentences of `corpus`, with `fill` before and after."""
+        words = corpus.padded(self.rows, fill)
+        return pad(words, (0, 0, 1, self.length + 1 - len(words)), value=fill)
+
+    def with_tokens(self, corpus: Corpus) -> "Batch":
+        return replace(self, tokens=self.padded(corpus, EOS))
 
     def to(self, device: torch.device) -> "Batch":
         return self._map(lambda tensor: tensor.to(device))
@@ -34,12 +54,13 @@ class Batch:
         middle = len(self.rows) // 2
         return self._map(lambda t: t[..., :middle]), self._map(lambda t: t[..., middle:])
 
-    def having(self, columns: dict[str, Tensor]) -> "Batch":
-        return replace(self, columns=columns)
-
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
-        columns = {name: change(tensor) for name, tensor in self.columns.items()}
-        return Batch(self.length, change(self.rows), change(self.lengths), columns)
+        changed: dict[str, Any] = {
+            name: tuple(map(change, value)) if isinstance(value, tuple) else change(value)
+            for name, value in vars(self).items()
+            if name != "length" and value is not NONE
+        }
+        return replace(self, **changed)
 
 
 def bucket(lengths: Tensor, rows: Tensor, capacity: Callable[[int], int]) -> list[Batch]:

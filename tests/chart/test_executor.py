@@ -3,9 +3,15 @@ import math
 import pytest
 import torch
 
+from depngram_torch.chart import inside
 from depngram_torch.chart import plan as plans
-from depngram_torch.chart import reference
-from depngram_torch.chart.executor import expectations, log_max, log_totals
+from depngram_torch.chart.executor import (
+    expectations,
+    log_max,
+    log_totals,
+    plain_counts,
+    plain_totals,
+)
 from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.projective import Projective
 from depngram_torch.chart.right_edge import RightEdge
@@ -24,9 +30,9 @@ def derivations(grammar, length):
         names = [(*pair, False) for pair in pairs] + [(*pair, True) for pair in pairs if pair[0]]
         listed = enumeration.right_edge_derivations(length)
     else:
-        slots, above, dependents = grammar.describe(plan.factors)
+        sides, above, dependents = grammar.describe(plan.factors)
         above = map(tuple, torch.stack(above).T.tolist())
-        names = list(zip(slots.tolist(), above, dependents.tolist(), strict=True))
+        names = list(zip(sides.tolist(), above, dependents.tolist(), strict=True))
         listed = [
             enumeration.factors(heads, grammar.order, grammar.stops, grammar.valence)
             for heads in enumeration.trees(length, grammar.direction)
@@ -81,6 +87,27 @@ def test_a_padded_batch_matches_enumeration(grammar):
                 torch.testing.assert_close(scores[chosen][0], scores.max())
 
 
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_the_compiled_chart_equals_the_papers_recursion(order):
+    grammar = Projective(7, order, stops=True)
+    plan, root = plan_for(grammar, CPU), grammar.length + 1
+    factors = scores_of("random", (len(plan.factors), 1)).requires_grad_()
+    sides, above, dependents = grammar.describe(plan.factors)
+    names = zip(sides.tolist(), dependents.tolist(), *(a.tolist() for a in above), strict=True)
+    probs = dict(zip(names, factors[:, 0].exp(), strict=True))
+
+    def p(d):
+        ancestors = [position % root for position in d[1:]]
+        if d[0] in (inside.STOP_LEFT, inside.STOP_RIGHT):
+            return probs[1 + (d[0] == inside.STOP_RIGHT), 0, *ancestors]
+        return probs[0 if d[1] == root else 1 + (d[0] > d[1]), d[0], *ancestors]
+
+    total = inside.sentence_probability(p, grammar.length, order).log()
+    totals, counts = expectations(plan, factors, torch.tensor([grammar.length]))
+    torch.testing.assert_close(totals[0], total)
+    torch.testing.assert_close(counts, torch.autograd.grad(total, factors)[0])
+
+
 @pytest.mark.parametrize(
     ("direction", "expected"), [("both", [1, 2, 7, 30, 143, 728]), ("left", [1, 1, 2, 5, 14, 42])]
 )
@@ -99,8 +126,8 @@ def test_long_sentences_match_the_plain_chart(grammar, sentences):
     factors = (50 * scores_of("holes", (len(plan.factors), sentences))).requires_grad_()
     lengths = grammar.length - torch.arange(sentences)
     totals, counts = expectations(plan, factors, lengths)
-    torch.testing.assert_close(totals, reference.log_totals(plan, factors, lengths))
-    torch.testing.assert_close(counts, reference.counts(plan, factors, lengths))
+    torch.testing.assert_close(totals, plain_totals(plan, factors, lengths))
+    torch.testing.assert_close(counts, plain_counts(plan, factors, lengths))
 
 
 def test_totals_have_first_and_second_derivatives():
@@ -124,8 +151,11 @@ def test_size_estimates_are_near_the_real_plan(grammar):
 
 
 def test_the_plan_cache_is_bounded(monkeypatch):
-    monkeypatch.setattr(plans, "CACHED_TERMS", 1000)
+    plan_for.cache_clear()
+    full = plans.CACHED_TERMS  # as if 1,000 terms filled the cache
+    monkeypatch.setattr(plan_for.cache, "getsizeof", lambda p: min(full, p.terms * full // 1000))
     small = plan_for(Projective(7, 2, "right"), CPU)
     assert plan_for(Projective(7, 2, "right"), CPU) is small
     plan_for(Projective(29, 2, "right"), CPU)
     assert plan_for(Projective(7, 2, "right"), CPU) is not small
+    plan_for.cache_clear()

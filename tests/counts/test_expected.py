@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from depngram_torch.counts.expected import (
     SURE,
-    Ladder,
-    Tallies,
+    Continuations,
+    Statistics,
     add_columns,
     count_distribution,
     occurrence_sums,
 )
-from depngram_torch.counts.interpolated import word_probs
+from depngram_torch.counts.interpolated import Parameters
 from depngram_torch.counts.kneser_ney import discounted
 from depngram_torch.counts.ngrams import count_occurrences
 
@@ -41,11 +41,11 @@ def test_four_sums_give_the_distribution_of_the_count(posteriors, dtype, toleran
 def test_sure_occurrences_give_ordinary_kneser_ney():
     heads, words = torch.randint(6, (2, 60), generator=torch.Generator().manual_seed(0))
     table = count_occurrences([heads], words, 6).table
-    tallies = Tallies.zeros(table)
+    statistics = Statistics.zeros(table)
     events = table.find_events(1, table.find_contexts([heads])[1], words)
-    add_columns(tallies.words[1], events, occurrence_sums(torch.ones(60, dtype=torch.float64)))
+    add_columns(statistics.words[1], events, occurrence_sums(torch.ones(60, dtype=torch.float64)))
     weights = torch.tensor([[0.6, 1.2 / 2, 1.5 / 3, 0.5]] * 2, dtype=torch.float64)
-    estimate = Ladder(table).counts(tallies).smoothed(weights)
+    estimate = Continuations(table).counts(statistics).smoothed(weights)
 
     def smooth(counts, lower):
         kept = discounted(counts, (0.6, 1.2, 1.5)) / counts.sum(-1, keepdim=True)
@@ -55,7 +55,9 @@ def test_sure_occurrences_give_ordinary_kneser_ney():
         (heads * 6 + words).bincount(minlength=36).view(6, 6),
         weights.new_full((6,), 1 / 6),
     )
-    found = word_probs(table, estimate.words, floor, [torch.arange(6)[:, None]], torch.arange(6))
+    found = Parameters(table, estimate, floor, weights).word_probs(
+        [torch.arange(6)[:, None]], torch.arange(6)
+    )
     torch.testing.assert_close(
         found, smooth(pairs, smooth((pairs > 0).sum(0), floor)), atol=1e-3, rtol=0
     )

@@ -5,8 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from depngram_torch.display.probabilities import scientific
-from depngram_torch.display.text import format_linkage, format_tree
+from depngram_torch.display.text import format_linkage, format_tree, scientific
 from depngram_torch.text.sentence import Linkage, Tree
 
 

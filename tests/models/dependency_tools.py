@@ -23,9 +23,9 @@ def trained(kind, **settings):
     return fit(TINY, kind, dev=DEV, device="cpu", **options).model
 
 
-def history_of(ids, slot, above):
+def history_of(ids, side, above):
     """The table's symbols for a factor of `enumeration.factors`; `ids[0]` is `</s>`."""
-    symbols = [slot, ids[above[0]]]
+    symbols = [side, ids[above[0]]]
     for below, ancestor in pairwise(above):
         symbols.append(2 * ids[ancestor] + (0 < ancestor < below))
     return symbols
@@ -37,8 +37,8 @@ def tree_log_probs(model, sentence):
     grammar = model.settings.grammar(1)
 
     @cache
-    def log_prob(slot, above, dependent):
-        history = [torch.tensor([symbol]) for symbol in history_of(ids, slot, above)]
+    def log_prob(side, above, dependent):
+        history = [torch.tensor([symbol]) for symbol in history_of(ids, side, above)]
         outcome = torch.tensor([ids[dependent]])
         return float(model.parameters.next_probs(history, outcome, grammar.direction).log())
 

@@ -11,7 +11,7 @@ import torch
 from depngram_torch import UserError
 from depngram_torch.text.vocabulary import BOS, EOS, UNK
 from depngram_torch.training.api import fit
-from tests import enumeration
+from tests import enumeration, tiny_em
 from tests.models.dependency_tools import (
     DATA,
     DEV,
@@ -38,6 +38,10 @@ def test_em_follows_the_enumerated_reference(row):
     run = fit(TINY, row["model"], iterations=4, dtype="float64", data={"holdout": 0}, **settings)
     key = "train_entropy" if row["model"] == "pdg" else "train_perplexity"
     assert run.metrics[key] == pytest.approx(row[key], abs=1e-6, rel=0)
+
+
+def test_the_reference_is_what_enumeration_gives():
+    assert list(tiny_em.rows()) == json.loads((DATA / "tiny-em.json").read_text())
 
 
 @each_smoothed

@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from depngram_torch import UserError
-from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
-from depngram_torch.models.depngram_kn.starts import CHAIN_BONUS
+from depngram_torch.models.depngram_kn import CHAIN_BONUS, DepngramKnLearner, DepngramKnSettings
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
@@ -44,9 +43,9 @@ TREE_WEIGHTS = {
 def test_each_start_has_the_posteriors_of_its_definition(init):
     data = build_dataset(treebank(CROSSING), None, None, DataSettings(holdout=0), None)
     stage = DepngramKnLearner(DepngramKnSettings(init=init), data, Runtime()).stage([], 1)
-    chains, found = stage.shape(4), stage.first_posteriors(0, stage.data.folds[0][0])
+    factors, found = stage.factors(4), stage.first_posteriors(0, stage.folds[0][0])
     ours, expected = torch.zeros(2, 5, 5)
-    ours.index_put_((chains.dependent, chains.head), found.words[:, 0], accumulate=True)
+    ours.index_put_((factors.dependent, factors.head), found.words[:, 0], accumulate=True)
     for heads in enumeration.trees(4):
         expected[[1, 2, 3, 4], list(heads)] += TREE_WEIGHTS[init](list(enumerate(heads, 1)))
     torch.testing.assert_close(ours, expected / expected[1].sum(), atol=1e-4, rtol=0)

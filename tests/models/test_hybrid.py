@@ -31,10 +31,10 @@ def decisions(model, tokens):
     """{(head, position, stopped): ln p}, where going on includes the word."""
     (batch,) = model.batches(model.vocabulary.encode([tokens]))
     with torch.no_grad():
-        edges, factors = model.chart_input(batch)
-    pairs = [tuple(pair) for pair in edges.grammar.pairs().T.tolist()]
+        factors, rows = model.chart_input(batch)
+    pairs = [tuple(pair) for pair in factors.grammar.pairs().T.tolist()]
     names = [(*pair, False) for pair in pairs] + [(*pair, True) for pair in pairs if pair[0]]
-    return dict(zip(names, factors[:, 0].tolist(), strict=True))
+    return dict(zip(names, rows[:, 0].tolist(), strict=True))
 
 
 def printed(derivation, length):

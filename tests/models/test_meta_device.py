@@ -1,7 +1,5 @@
 """The `meta` device holds no values, so these fail if a batch's work reads one on the host."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 
@@ -26,26 +24,22 @@ def stage_on_cpu(kind):
 
 def test_plain_em_runs_on_the_meta_device():
     em = stage_on_cpu("depngram").em
-    probs, seen = em.maximise(em.slot_counts())
+    probs, seen = em.m_step(em.start_counts())
     em.table, em.runtime = CountTable.from_tensors(moved(em.table.tensors("")), ""), Runtime(META)
-    em.contexts = em.contexts.to(META)
-    log_likelihood, counts = em.expect(probs.to(META))
+    em.histories = em.histories.to(META)
+    log_likelihood, counts = em.e_step(probs.to(META))
     assert (log_likelihood.device, counts.device) == (META, META)
-    assert [tensor.shape for tensor in em.maximise(counts)] == [probs.shape, seen.shape]
+    assert [tensor.shape for tensor in em.m_step(counts)] == [probs.shape, seen.shape]
 
 
 @pytest.mark.parametrize("kind", ["depngram_kn", "hybrid"])
 def test_the_cross_validated_e_step_runs_on_the_meta_device(kind):
     stage = stage_on_cpu(kind)
     state = moved(stage.start())
-    table = CountTable.from_tensors(moved(stage.data.table.tensors("")), "")
-    stage.data, stage.runtime, stage.floor = (
-        replace(stage.data, table=table),
-        Runtime(META),
-        stage.floor.to(META),
-    )
-    log_likelihood, tallies = stage.expect(state, 0)
-    assert {tensor.device for tensor in (log_likelihood, *tallies.flat())} == {META}
+    stage.table = CountTable.from_tensors(moved(stage.table.tensors("")), "")
+    stage.runtime, stage.floor = Runtime(META), stage.floor.to(META)
+    log_likelihood, sums = stage.e_step(state, 0)
+    assert {tensor.device for tensor in (log_likelihood, *sums.flat())} == {META}
 
 
 @pytest.mark.parametrize("kind", ["depngram", "depngram_kn"])
@@ -54,5 +48,5 @@ def test_scoring_runs_on_the_meta_device(kind):
     parameters = type(model.parameters).from_tensors(moved(model.tensors()))
     on_meta = type(model)(model.settings, model.vocabulary, model.preprocessing, parameters)
     for batch in on_meta.batches(model.vocabulary.encode([s.split() for s in SENTENCES])):
-        shape, factors = on_meta.chart_input(batch.to(META))
-        assert log_totals(shape.plan, factors, batch.lengths.to(META)).shape == batch.rows.shape
+        factors, rows = on_meta.chart_input(batch.to(META))
+        assert log_totals(factors.plan, rows, batch.lengths.to(META)).shape == batch.rows.shape

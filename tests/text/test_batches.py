@@ -1,5 +1,6 @@
 import gc
 import weakref
+from dataclasses import replace
 
 import pytest
 import torch
@@ -26,14 +27,14 @@ def cramped(room):
     def work(batch):
         if len(batch.rows) > room:
             raise torch.cuda.OutOfMemoryError("injected")
-        return batch["squares"].tolist()
+        return batch.tokens.tolist()
 
     return work
 
 
 def one_batch():
     (batch,) = bucket(torch.full((11,), 5), torch.arange(11), lambda length: 100)
-    return [batch.having({"squares": batch.rows**2})]
+    return [replace(batch, tokens=batch.rows**2)]
 
 
 def test_a_batch_without_room_is_halved_until_it_fits():

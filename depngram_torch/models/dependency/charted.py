@@ -12,7 +12,7 @@ from depngram_torch.chart.executor import expectations, log_max, log_totals
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, S, Text
-from depngram_torch.models.dependency.shapes import Shape
+from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence, Tree
@@ -26,8 +26,8 @@ class ChartModel(LanguageModel[S]):
     def batches(self, corpus: Corpus) -> list[Batch]: ...
 
     @abstractmethod
-    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
-        """The batch's shape, and its [factors, batch] log-probabilities."""
+    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+        """The batch's factors, and their [factors, batch] log-probabilities."""
 
     def read_phrase(self, phrase: Text) -> Sentence:
         (sentence,) = self.read([phrase])
@@ -37,8 +37,8 @@ class ChartModel(LanguageModel[S]):
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         def score(batch: Batch) -> tuple[Tensor, Tensor]:
-            shape, factors = self.chart_input(batch)
-            return batch.rows, log_totals(shape.plan, factors, batch.lengths)
+            factors, inputs = self.chart_input(batch)
+            return batch.rows, log_totals(factors.plan, inputs, batch.lengths)
 
         rows, totals = zip(*map_batches(score, self._encode(sentences), self.device), strict=True)
         return torch.cat(totals)[torch.cat(rows).argsort()]
@@ -63,27 +63,27 @@ class ChartModel(LanguageModel[S]):
 
     def _decode(self, batch: Batch, decode: Decode) -> tuple[Tensor, ...]:
         """ln P(S, tree), ln P(S), and [batch, words] heads, link probabilities and posteriors."""
-        shape, factors = self.chart_input(batch)
-        plan, lengths, size = shape.plan, batch.lengths, batch.length + 2
-        totals, counts = expectations(plan, factors, lengths)
-        arcs = total_by(shape.dependent * size + shape.head, counts, size * size)
+        factors, inputs = self.chart_input(batch)
+        plan, lengths, size = factors.plan, batch.lengths, batch.length + 2
+        totals, counts = expectations(plan, inputs, lengths)
+        arcs = total_by(factors.dependent * size + factors.head, counts, size * size)
         arcs = arcs.view(size, size, -1)  # [dependent, head, batch]
         if decode == "viterbi":
-            scores, used = expectations(plan, factors, lengths, log_max)
-            heads = total_by(shape.dependent, used * shape.head[:, None], size).long()
+            scores, used = expectations(plan, inputs, lengths, log_max)
+            heads = total_by(factors.dependent, used * factors.head[:, None], size).long()
         else:  # the tree with the most expected correct heads, among those that the model allows
             gains = arcs.masked_fill(arcs == 0, -math.inf)[:-1, :-1].permute(2, 0, 1)
             heads = torch.nn.functional.pad(best_heads(gains, lengths), (0, 1)).T
         if decode == "mbr" or not self.one_derivation_a_tree:
-            outside = off_tree(shape, heads, lengths)
-            scores, used = expectations(plan, factors.masked_fill(outside, -math.inf), lengths)
-        links = total_by(shape.dependent, used * factors.exp(), size)
+            outside = off_tree(factors, heads, lengths)
+            scores, used = expectations(plan, inputs.masked_fill(outside, -math.inf), lengths)
+        links = total_by(factors.dependent, used * inputs.exp(), size)
         posteriors = arcs[1:].gather(1, heads[1:, None])[:, 0].clamp_(max=1)
         return scores, totals, heads[1:].T, links[1:].T, posteriors.T
 
 
-def off_tree(shape: Shape, heads: Tensor, lengths: Tensor) -> Tensor:
+def off_tree(factors: Factors, heads: Tensor, lengths: Tensor) -> Tensor:
     """[factors, batch]: the links that disagree with `heads`, which is [length + 2, batch]."""
-    dependent = shape.dependent[:, None]
+    dependent = factors.dependent[:, None]
     is_word = (dependent > 0) & (dependent <= lengths)
-    return is_word & (take(heads, shape.dependent) != shape.head[:, None])
+    return is_word & (take(heads, factors.dependent) != factors.head[:, None])

@@ -6,146 +6,173 @@ No sentence can then reward its own accidents, and Kneser-Ney smoothing sits ins
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.executor import log_totals
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
+    Continuations,
     ExpectedCounts,
-    Ladder,
-    Tallies,
+    Statistics,
+    add_columns,
     named_smoothing,
+    occurrences,
 )
-from depngram_torch.counts.interpolated import Estimate
+from depngram_torch.counts.interpolated import Estimate, Parameters
+from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.table import CountTable
+from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import indexed
-from depngram_torch.models.dependency.parameters import Parameters
-from depngram_torch.models.dependency.shapes import Shape
-from depngram_torch.models.dependency.tallying import Posteriors, add_to, tally
-from depngram_torch.models.learner import Stage, State, Step
+from depngram_torch.models.learner import Learner, Stage, State, Step
 from depngram_torch.models.tuning import tune
-from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches
-from depngram_torch.text.corpus import Corpus
+
+FULL_DEPTH = 2  # up to the head, the table has every training event
+
+Addition = tuple[Tensor, Tensor, Tensor]  # totals[:, places] += values
 
 
-def fold_rows(corpus: Corpus, folds: int, runtime: Runtime) -> list[Tensor]:
-    """This rank's sentences in each fold."""
-    return [runtime.ranks.share(len(corpus), fold, folds) for fold in range(folds)]
+@dataclass
+class Posteriors:
+    """What the E-step finds in one batch."""
+
+    log_probs: Tensor  # [batch]: ln P(S)
+    words: Tensor  # [top events, batch]: that the dependency term generated this word
+    decisions: Tensor  # [top contexts, 2, batch]: that the head stopped, or went on
 
 
 def fold_estimate(state: State, fold: int) -> Estimate:
     return Estimate.from_tensors(state, f"fold{fold}.")
 
 
-@dataclass
-class Indexed:
-    """Batches that `Layout.look_up` has been through."""
+class CrossValidatedEm(Stage):
+    """A subclass sets the fields below, and writes the E-step of one batch."""
 
     table: CountTable
-    folds: list[list[Batch]]
+    folds: list[list[Batch]]  # this rank's, looked up in the table, as `dev` is
     dev: list[Batch]
-    train_words: int
-    dev_words: int
-
-
-class CrossValidated(Stage):
-    """The weights are one vector: four for each depth's smoothing, then any of the model's own."""
-
+    floor: Tensor
+    untuned: Tensor  # the weights: four for each depth's smoothing, then any of the model's own
     dev_passes = 12
 
-    def __init__(self, data: Indexed, floor: Tensor, weights: Tensor, runtime: Runtime) -> None:
-        self.data, self.floor, self.untuned, self.runtime = data, floor, weights, runtime
-        self.ladder = Ladder(data.table)
+    def __init__(self, learner: Learner[Any]) -> None:
+        self.runtime = learner.runtime
+        self.train_words, self.dev_words = learner.train.words, learner.dev.words
 
     @abstractmethod
-    def shape(self, length: int) -> Shape: ...
+    def factors(self, length: int) -> Factors: ...
 
     @abstractmethod
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
         """The E-step that EM starts from."""
 
     @abstractmethod
-    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors: ...
+    def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+        """[factors, batch] log-probabilities, from the batch's entries of an estimate."""
 
     @abstractmethod
-    def log_probs(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor: ...
+    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors: ...
+
+    @cached_property
+    def continuations(self) -> Continuations:
+        return Continuations(self.table)
 
     def start(self) -> State:
-        folds = range(len(self.data.folds))
-        tallies = [self._tallied(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
-        return self._held_out_estimates(tallies, self.untuned)
+        folds = range(len(self.folds))
+        sums = [self._summed(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
+        return self._held_out_estimates(sums, self.untuned)
 
     def step(self, state: State, iteration: int) -> Step:
-        folds, weights = range(len(self.data.folds)), state["weights"]
-        totals, tallies = zip(*(self.expect(state, fold) for fold in folds), strict=True)
+        folds, weights = range(len(self.folds)), state["weights"]
+        totals, sums = zip(*(self.e_step(state, fold) for fold in folds), strict=True)
         state.clear()
-        weights, dev, result = self._maximise(tallies, weights)
-        train = math.exp(-float(sum(totals)) / self.data.train_words)
+        weights, dev, result = self._m_step(sums, weights)
+        train = math.exp(-float(sum(totals)) / self.train_words)
         scalars = named_smoothing(self.smoothing(weights))
-        return Step(self._held_out_estimates(tallies, weights), result, train, dev, scalars)
+        return Step(self._held_out_estimates(sums, weights), result, train, dev, scalars)
 
-    def expect(self, state: State, fold: int) -> tuple[Tensor, Tallies]:
-        """One fold's log-likelihood and tallies."""
+    def e_step(self, state: State, fold: int) -> tuple[Tensor, Statistics]:
+        """One fold's log-likelihood and sufficient statistics."""
         estimate, weights = fold_estimate(state, fold), state["weights"].to(self.runtime.dtype)
 
         def posteriors(batch: Batch) -> Posteriors:
-            gathered = self.shape(batch.length).layout.gather(estimate, batch)
-            return self.posteriors(batch, gathered, weights)
+            return self.posteriors(batch, estimate.at(batch.events, batch.contexts), weights)
 
-        return self._tallied(fold, posteriors)
+        return self._summed(fold, posteriors)
 
     def smoothing(self, weights: Tensor) -> Tensor:
-        depths = self.data.table.depth + 1
+        depths = self.table.depth + 1
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
 
-    def _tallied(self, fold: int, expect: Callable[[Batch], Posteriors]) -> tuple[Tensor, Tallies]:
-        table, ranks = self.data.table, self.runtime.ranks
-        tallies = Tallies.zeros(table)
+    def _summed(self, fold: int, find: Callable[[Batch], Posteriors]) -> tuple[Tensor, Statistics]:
+        sums, ranks = Statistics.zeros(self.table), self.runtime.ranks
         log_likelihood = self.floor.new_zeros((), dtype=torch.float64)
 
-        def of_batch(batch: Batch) -> tuple[Tensor, list[tuple[Tensor, Tensor, Tensor]]]:
-            found = expect(batch)
-            layout = self.shape(batch.length).layout
-            return found.log_probs.double().sum(), tally(found, layout, batch, table, tallies)
+        def of_batch(batch: Batch) -> tuple[Tensor, list[Addition]]:
+            found = find(batch)
+            return found.log_probs.double().sum(), self._additions(found, batch, sums)
 
-        for total, additions in map_batches(of_batch, self.data.folds[fold], self.runtime.device):
+        for total, additions in map_batches(of_batch, self.folds[fold], self.runtime.device):
             log_likelihood += total
-            add_to(additions)
+            for addition in additions:  # in this thread alone, so that the order is fixed
+                add_columns(*addition)
         # Summed before they are rounded: tuning would magnify what each rank rounded off.
-        rounded = [ranks.sum_(tensor).to(self.runtime.dtype) for tensor in tallies.flat()]
-        return ranks.sum_(log_likelihood), Tallies.of(rounded)
+        rounded = [ranks.sum_(tensor).to(self.runtime.dtype) for tensor in sums.flat()]
+        return ranks.sum_(log_likelihood), Statistics.of(rounded)
 
-    def _maximise(
-        self, tallies: Sequence[Tallies], weights: Tensor
+    def _additions(self, found: Posteriors, batch: Batch, sums: Statistics) -> list[Addition]:
+        """A word counts at the deepest depth that has its event, and a decision at every depth."""
+        additions: list[Addition] = []
+        words, decisions, depths = found.words, found.decisions, self.factors(batch.length).depths
+        for depth in reversed(range(self.table.depth + 1)):
+            at, events, contexts = depths[depth], batch.events[depth], batch.contexts[depth]
+            by_kind = decisions.transpose(0, 1).flatten(1).double()
+            additions.append((sums.decisions[depth], contexts.flatten(), by_kind))
+            if depth == 0:
+                break
+            below = depths[depth - 1]
+            decisions = total_by(at.shorter_context, decisions, len(below.shorter_context))
+            if depth > FULL_DEPTH:
+                pruned = words * (events == len(self.table.events[depth]))
+                additions.append((sums.words[depth], *occurrences(events, words - pruned)))
+                lost = total_by(at.context, pruned, len(at.shorter_context)).view(1, -1).double()
+                additions.append((sums.pruned[depth][None], contexts.flatten(), lost))
+                words = total_by(at.shorter_event, pruned, len(below.context))
+            elif depth == FULL_DEPTH:
+                additions.append((sums.words[depth], *occurrences(events, words)))
+        return additions
+
+    def _m_step(
+        self, sums: Sequence[Statistics], weights: Tensor
     ) -> tuple[Tensor, float | None, State]:
         """The model of all the folds, with its weights tuned on dev."""
-        data, dev = self.data, None
-        counts = self.ladder.counts(Tallies.sum(tallies))
+        counts, dev = self.continuations.counts(Statistics.sum(sums)), None
 
         def with_counts(batch: Batch) -> Batch:
-            found = counts.at(*self.shape(batch.length).layout.found(batch))
-            return batch.having(batch.columns | found.tensors())
+            return replace(batch, counts=counts.at(batch.events, batch.contexts).flat())
 
         def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
-            found = ExpectedCounts.from_tensors(batch.columns)
-            return self.log_probs(batch, found.smoothed(self.smoothing(trial)), trial)
+            gathered = ExpectedCounts.of(batch.counts).smoothed(self.smoothing(trial))
+            plan = self.factors(batch.length).plan
+            return log_totals(plan, self.chart_input(batch, gathered, trial), batch.lengths)
 
-        if data.dev_words:
-            batches = indexed(with_counts, data.dev, self.runtime)
+        if self.dev_words:
+            batches = indexed(with_counts, self.dev, self.runtime)
             weights, dev = tune(
-                dev_log_probs, batches, weights, data.dev_words, self.runtime, self.dev_passes
+                dev_log_probs, batches, weights, self.dev_words, self.runtime, self.dev_passes
             )
         estimate = counts.smoothed(self.smoothing(weights))
-        return weights, dev, Parameters(data.table, estimate, self.floor, weights).tensors()
+        return weights, dev, Parameters(self.table, estimate, self.floor, weights).tensors()
 
-    def _held_out_estimates(self, tallies: Sequence[Tallies], weights: Tensor) -> State:
+    def _held_out_estimates(self, sums: Sequence[Statistics], weights: Tensor) -> State:
         state = {"weights": weights}
-        for fold in range(len(tallies)):
-            counts = self.ladder.counts(Tallies.sum([*tallies[:fold], *tallies[fold + 1 :]]))
+        for fold in range(len(sums)):
+            counts = self.continuations.counts(Statistics.sum([*sums[:fold], *sums[fold + 1 :]]))
             state |= counts.smoothed(self.smoothing(weights)).tensors(f"fold{fold}.")
             del counts
         return state

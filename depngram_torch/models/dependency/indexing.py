@@ -1,73 +1,75 @@
-"""Growing the count table from a corpus, so that EM looks each N-gram up only once."""
+"""From a corpus to batches of the count table's numbers, so that EM looks each N-gram up once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.executor import batch_capacity
+from depngram_torch.chart.plan import Grammar
 from depngram_torch.counts.keys import distinct, take, union
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.shapes import Shape
+from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, map_batches, stored_on
+from depngram_torch.text.batches import Batch, bucket, map_batches, stored_on
+from depngram_torch.text.corpus import Corpus
 
-# Masks of a batch's contexts and events at one depth, each [_, batch].
-Wanted = Callable[[Batch], tuple[Tensor, Tensor]]
+FactorsOf = Callable[[int], Factors]  # by a batch's length
 
 
-@dataclass(frozen=True)
-class Indexer:
-    table: CountTable
-    shape_of: Callable[[int], Shape]
-    runtime: Runtime
+def capacity_for(grammar: Callable[[int], Grammar], device: torch.device) -> Callable[[int], int]:
+    """How many sentences of each length to put in a batch."""
+    return lambda length: batch_capacity(grammar(length).term_estimate(), device)
 
-    def grow(self, batches: Sequence[Batch], depth: int) -> None:
-        """Add all that the batches use, up to `depth`."""
 
-        def used(batch: Batch) -> tuple[Tensor, Tensor]:
-            return self.shape_of(batch.length).used(len(self.table.events), batch.lengths)
-
-        while len(self.table.events) <= depth:
-            self.deepen(batches, used)
-
-    def deepen(self, batches: Sequence[Batch], wanted: Wanted) -> None:
-        """Add the next depth, from all ranks' batches."""
-        table, depth = self.table, len(self.table.events)
-
-        def context_keys(batch: Batch) -> Tensor:
-            layout, tokens = self.shape_of(batch.length).layout, batch["tokens"]
-            shorter = layout.contexts(table, tokens)[-1]
-            keys = layout.layers[depth].context_keys(table, shorter, tokens)
-            return distinct(keys[wanted(batch)[0]])
-
-        def event_keys(batch: Batch) -> Tensor:
-            layout, tokens = self.shape_of(batch.length).layout, batch["tokens"]
-            layer, contexts = layout.layers[depth], layout.contexts(table, tokens)[depth]
-            known = take(contexts < len(table.contexts[depth]), layer.context)
-            return distinct(layer.event_keys(table, contexts, tokens)[wanted(batch)[1] & known])
-
-        if depth > 0:
-            table.contexts.append(self._gathered(context_keys, batches))
-        table.events.append(self._gathered(event_keys, batches))
-
-    def looked_up(self, batches: Sequence[Batch]) -> list[Batch]:
-        """The batches with the table's numbers at every depth."""
-
-        def look_up(batch: Batch) -> Batch:
-            return self.shape_of(batch.length).layout.look_up(self.table, batch)
-
-        return indexed(look_up, batches, self.runtime)
-
-    def _gathered(self, keys_of: Callable[[Batch], Tensor], batches: Sequence[Batch]) -> Tensor:
-        device, ranks = self.runtime.device, self.runtime.ranks
-        own = union(map_batches(keys_of, batches, device), device)
-        return own if ranks.size == 1 else union(ranks.gather(own), device)
+def batches_of(
+    corpus: Corpus, rows: Tensor, grammar: Callable[[int], Grammar], device: torch.device
+) -> list[Batch]:
+    batches = bucket(corpus.lengths, rows, capacity_for(grammar, device))
+    return [batch.with_tokens(corpus) for batch in batches]
 
 
 def bare_table(vocabulary_size: int, device: torch.device) -> CountTable:
-    """A table with no depth yet. An ancestor's symbol is a word and a side."""
+    """A table with no depth yet. An ancestor in a history is a word and a side."""
     return CountTable(2 * vocabulary_size, [torch.zeros(1, dtype=torch.long, device=device)], [])
+
+
+def grow(
+    table: CountTable, depth: int, batches: Sequence[Batch], factors_of: FactorsOf, runtime: Runtime
+) -> None:
+    """Add to `table`, up to `depth`, all that the ranks' batches use, or else mark as `likely`."""
+
+    def wanted(batch: Batch) -> Sequence[Tensor]:
+        return batch.likely or factors_of(batch.length).used(len(table.events), batch.lengths)
+
+    def context_keys(batch: Batch) -> Tensor:
+        factors = factors_of(batch.length)
+        shorter = factors.contexts(table, batch.tokens)[-1]
+        keys = factors.depths[len(table.events)].context_keys(table, shorter, batch.tokens)
+        return distinct(keys[wanted(batch)[0]])
+
+    def event_keys(batch: Batch) -> Tensor:
+        factors = factors_of(batch.length)
+        at, contexts = factors.depths[table.depth], factors.contexts(table, batch.tokens)[-1]
+        known = take(contexts < len(table.contexts[-1]), at.context)
+        return distinct(at.event_keys(table, contexts, batch.tokens)[wanted(batch)[1] & known])
+
+    def collected(keys_of: Callable[[Batch], Tensor]) -> Tensor:
+        device, ranks = runtime.device, runtime.ranks
+        own = union(map_batches(keys_of, batches, device), device)
+        return own if ranks.size == 1 else union(ranks.gather(own), device)
+
+    while len(table.events) <= depth:
+        if table.events:
+            table.contexts.append(collected(context_keys))
+        table.events.append(collected(event_keys))
+
+
+def looked_up(
+    table: CountTable, batches: Sequence[Batch], factors_of: FactorsOf, runtime: Runtime
+) -> list[Batch]:
+    """The batches with the table's numbers at every depth."""
+    return indexed(lambda batch: factors_of(batch.length).look_up(table, batch), batches, runtime)
 
 
 def indexed(

@@ -1,25 +1,58 @@
 """A dependency N-gram model: `depngram`, `depngram_kn` and `pdg` differ only in their numbers."""
 
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective, slot
-from depngram_torch.models.base import Draws, Pattern, Side, Stored, Text
-from depngram_torch.models.dependency.batching import batches_of
+from depngram_torch.chart.plan import plan_for
+from depngram_torch.chart.projective import (
+    LEFT,
+    RIGHT,
+    ROOT,
+    Direction,
+    Projective,
+    forbidden,
+    side_and_valence,
+)
+from depngram_torch.counts.interpolated import Parameters, over_valences
+from depngram_torch.models.base import Draws, ModelSettings, Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel
-from depngram_torch.models.dependency.parameters import Parameters, over_valences
+from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
+from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.dependency.sampling import draw_trees
-from depngram_torch.models.dependency.settings import ChainSettings
-from depngram_torch.models.dependency.shapes import Shape, chains_for, forbidden
 from depngram_torch.models.learner import Learner, State
+from depngram_torch.settings import within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import EOS, Vocabulary
 
-C = TypeVar("C", bound=ChainSettings)
+# By order: about the longest sentence whose chart has ten million terms.
+LENGTH_LIMITS = {2: 256, 3: 72, 4: 36, 5: 26, 6: 20, 7: 18, 8: 16}
+
+
+@dataclass(frozen=True)
+class DependencySettings(ModelSettings):
+    order: int = 2
+    direction: Direction = "both"
+
+    def __post_init__(self) -> None:
+        within("model.order", self.order, min(LENGTH_LIMITS), max(LENGTH_LIMITS))
+
+    def length_limit(self) -> int:
+        return LENGTH_LIMITS[self.order]
+
+    def grammar(self, length: int) -> Projective:
+        return Projective(length, self.order, self.direction, stops=True)
+
+    def named_weights(self, weights: Tensor) -> dict[str, float]:
+        """The tuned weights, for `metrics.json` and TensorBoard."""
+        return {}
+
+
+C = TypeVar("C", bound=DependencySettings)
 
 SIDES: tuple[Side, Side] = ("left", "right")
 
@@ -44,22 +77,24 @@ class DependencyModel(ChartModel[C]):
     def batches(self, corpus: Corpus) -> list[Batch]:
         return batches_of(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
 
-    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
-        chains = chains_for(self.settings.grammar(batch.length), self.device)
-        found = chains.layout.look_up(self.parameters.table, batch)
-        gathered = chains.layout.gather(self.parameters.estimate, found)
-        return chains, chains.log_factors(gathered, self.parameters.floor, batch["tokens"])
+    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+        factors = ngram_factors(self.settings.grammar(batch.length), self.device)
+        batch = factors.look_up(self.parameters.table, batch)
+        gathered = self.parameters.estimate.at(batch.events, batch.contexts)
+        return factors, ngram_log_probs(factors, gathered, self.parameters.floor, batch.tokens)
 
     def _draws(self, seed: int, max_length: int) -> Draws:
         return draw_trees(self.parameters, self.settings.grammar(max_length), seed)
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         grammar = self.settings.grammar(1)
-        slots = [int(slot(SIDES.index(side), later)) for later in range(1 + grammar.valence)]
+        firsts = [
+            int(side_and_valence(SIDES.index(side), later)) for later in range(1 + grammar.valence)
+        ]
         history = [
-            torch.tensor(symbols, device=self.device)[:, None]
-            for symbols in (
-                ([ROOT_SLOT], [EOS]) if head is None else (slots, [self.vocabulary.id(head)])
+            torch.tensor(elements, device=self.device)[:, None]
+            for elements in (
+                ([ROOT], [EOS]) if head is None else (firsts, [self.vocabulary.id(head)])
             )
         ]
         if bool(forbidden(history[0], grammar.direction).any()):
@@ -72,13 +107,14 @@ class DependencyModel(ChartModel[C]):
         sentence = self.read_phrase(phrase)
         full = self.settings.grammar(len(sentence))
         grammar = Projective(len(sentence), min(full.order, len(sentence)), full.direction)
-        chains = chains_for(grammar, torch.device("cpu"))
-        slots, ancestors, dependent = grammar.describe(chains.plan.factors)
+        firsts, ancestors, dependent = grammar.describe(
+            plan_for(grammar, torch.device("cpu")).factors
+        )
         over_words = ancestors[-1] > 0
         positions = torch.stack([dependent, *ancestors])[:, over_words] - 1
         sides = torch.where(positions[:-1] < positions[1:], LEFT, RIGHT)
         ids = self.vocabulary.encode_sentences([sentence]).ids[positions].to(self.device)
-        history = [slots[over_words].to(self.device), ids[1], *(2 * ids[2:] + sides[1:].to(ids))]
+        history = [firsts[over_words].to(self.device), ids[1], *(2 * ids[2:] + sides[1:].to(ids))]
         probs = self.parameters.next_probs(history, ids[0], grammar.direction)
         found = [
             Pattern(tuple(sentence.words[i] for i in chain), tuple(SIDES[s] for s in turns), p)

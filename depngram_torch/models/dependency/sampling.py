@@ -1,15 +1,14 @@
 """Sentences drawn top-down, a whole frontier of decisions at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import LEFT, RIGHT, ROOT_SLOT, Projective
-from depngram_torch.counts.interpolated import Drawer
+from depngram_torch.chart.projective import LEFT, RIGHT, ROOT, Projective, forbidden, forced_stops
+from depngram_torch.counts.interpolated import Parameters
 from depngram_torch.models.base import Draws
-from depngram_torch.models.dependency.parameters import Parameters
-from depngram_torch.models.dependency.shapes import forbidden
 from depngram_torch.text.vocabulary import EOS
 
 TREES_A_ROUND = 4096
@@ -17,10 +16,10 @@ TREES_A_ROUND = 4096
 
 def draw_trees(parameters: Parameters, grammar: Projective, seed: int) -> Draws:
     """A tree that passes `grammar.length` words, or breaks its direction, is dropped."""
-    drawer = Drawer(parameters.table, parameters.estimate.words, parameters.floor)
+    sampler = _Sampler(parameters)
     generator = torch.Generator(parameters.floor.device).manual_seed(seed)
     while True:
-        yield _grow(parameters, grammar, drawer, generator), TREES_A_ROUND
+        yield _grow(parameters, grammar, sampler, generator), TREES_A_ROUND
 
 
 @dataclass
@@ -34,26 +33,27 @@ class _Round:
 
 
 def _grow(
-    parameters: Parameters, grammar: Projective, drawer: Drawer, generator: torch.Generator
+    parameters: Parameters, grammar: Projective, sampler: "_Sampler", generator: torch.Generator
 ) -> list[list[int]]:
     device = parameters.floor.device
     tree = torch.arange(TREES_A_ROUND, device=device)
     # One column for each head that is still deciding: its tree, its node, then its history.
     above = [torch.full_like(tree, EOS * (2 if k else 1)) for k in range(grammar.order - 1)]
-    frontier = torch.stack([tree, tree, torch.full_like(tree, ROOT_SLOT), *above])
+    frontier = torch.stack([tree, tree, torch.full_like(tree, ROOT), *above])
     sizes, nodes, rounds = torch.zeros_like(tree), 0, []
     while frontier.shape[1]:
         history = list(frontier[2:])
         shape = (2 * grammar.order + 4, frontier.shape[1])
         chance = torch.rand(shape, generator=generator, dtype=torch.float64, device=device)
-        word = drawer.draw(history, chance[1:])
+        word = sampler.draw(history, chance[1:])
         if grammar.valence:
-            word[chance[0] < parameters.stop_probs(history, grammar.direction)] = EOS
+            stops = forced_stops(parameters.stop_probs(history), history[0], grammar.direction)
+            word[chance[0] < stops] = EOS
         frontier, word = frontier[:, word != EOS], word[word != EOS]
-        tree, head, slots, *above = frontier
-        side = torch.where(slots == ROOT_SLOT, LEFT, (slots - 1) % 2)
+        tree, head, sides, *above = frontier
+        side = torch.where(sides == ROOT, LEFT, (sides - 1) % 2)
         rounds.append(_Round(tree, word, head, side))
-        sizes.index_add_(0, tree, 1 + grammar.length * forbidden(slots, grammar.direction))
+        sizes.index_add_(0, tree, 1 + grammar.length * forbidden(sides, grammar.direction))
 
         node = torch.arange(nodes, nodes + len(word), device=device)
         nodes += len(word)
@@ -63,7 +63,7 @@ def _grow(
             for s in (LEFT, RIGHT)
         ]
         again = torch.stack([tree, head, 1 + side + 2 * grammar.valence, *above])
-        frontier = torch.cat([again[:, slots != ROOT_SLOT], *born], dim=1)
+        frontier = torch.cat([again[:, sides != ROOT], *born], dim=1)
         frontier = frontier[:, sizes[frontier[0]] <= grammar.length]
     return _read_off(rounds, sizes, grammar.length)
 
@@ -88,3 +88,29 @@ def _read_off(rounds: list[_Round], sizes: Tensor, longest: int) -> list[list[in
     whole = sizes[tree] <= longest
     ordered = word[whole][(tree * longest + places)[whole].argsort()]
     return [words.tolist() for words in ordered.split(sizes[sizes <= longest].tolist())]
+
+
+class _Sampler:
+    """Draws outcomes exactly, with no pass over the vocabulary: a depth first, then its event."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        words = parameters.estimate.words
+        self.table, self.backoff = parameters.table, words.backoff
+        self.floor = parameters.floor.double().cumsum(0)
+        # below[d][e] is the mass of all events before e, and a context's events are adjacent.
+        self.below = [torch.cat([own[-1:], own[:-1]]).double().cumsum(0) for own in words.own]
+
+    def draw(self, history: Sequence[Tensor], chance: Tensor) -> Tensor:
+        """`chance` is [2 * depths + 1, draws], uniform in [0, 1)."""
+        outcomes = torch.searchsorted(self.floor, chance[-1] * self.floor[-1], right=True)
+        for depth, contexts in enumerate(self.table.find_contexts(history)):
+            keys, below = self.table.events[depth], self.below[depth]
+            if len(keys) == 0:
+                continue
+            first = torch.searchsorted(keys, contexts * self.table.base)
+            end = torch.searchsorted(keys, (contexts + 1) * self.table.base)
+            target = torch.lerp(below[first], below[end], chance[2 * depth])
+            event = (torch.searchsorted(below, target, right=True) - 1).minimum(end - 1)
+            here = (chance[2 * depth + 1] >= self.backoff[depth][contexts]) & (end > first)
+            outcomes = torch.where(here, keys[event] % self.table.base, outcomes)
+        return outcomes

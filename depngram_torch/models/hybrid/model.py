@@ -1,5 +1,6 @@
-"""The trained hybrid."""
+"""The hybrid's settings, and the trained model."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -8,20 +9,34 @@ from torch import Tensor
 from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, named_smoothing
-from depngram_torch.counts.interpolated import stop_probs, word_probs
-from depngram_torch.models.base import Pattern, Side, Stored, Text
-from depngram_torch.models.dependency.batching import capacity_for
+from depngram_torch.counts.interpolated import Parameters, over_valences
+from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel
-from depngram_torch.models.dependency.parameters import Parameters, over_valences
-from depngram_torch.models.dependency.shapes import Shape
-from depngram_torch.models.hybrid.edges import DEPTH, edges_for
-from depngram_torch.models.hybrid.mixture import mix
+from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.indexing import capacity_for
+from depngram_torch.models.hybrid.factors import DEPTH, mix, pair_factors
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
-from depngram_torch.models.hybrid.settings import HybridSettings
+from depngram_torch.settings import at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
+
+
+@dataclass(frozen=True)
+class HybridSettings(ModelSettings):
+    order: int = 5
+    folds: int = 5
+
+    def __post_init__(self) -> None:
+        within("model.order", self.order, 2, 10)
+        at_least("model.folds", self.folds, 2)
+
+    def length_limit(self) -> int:
+        return 256
+
+    def grammar(self, length: int) -> RightEdge:
+        return RightEdge(length)
 
 
 class HybridModel(ChartModel[HybridSettings]):
@@ -40,15 +55,16 @@ class HybridModel(ChartModel[HybridSettings]):
         self.parameters, self.ngrams, self.device = parameters, ngrams, ngrams.device
 
     def batches(self, corpus: Corpus) -> list[Batch]:
-        rows, capacity = torch.arange(len(corpus)), capacity_for(RightEdge, self.device)
+        rows, capacity = torch.arange(len(corpus)), capacity_for(self.settings.grammar, self.device)
         return NgramTerm.of(self.ngrams, corpus).batches(rows, capacity)
 
-    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
-        edges, parameters = edges_for(batch.length, self.device), self.parameters
-        found = edges.layout.look_up(parameters.table, batch)
-        gathered = edges.layout.gather(parameters.estimate, found)
+    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+        grammar, parameters = self.settings.grammar(batch.length), self.parameters
+        factors = pair_factors(grammar, self.device)
+        batch = factors.look_up(parameters.table, batch)
+        gathered = parameters.estimate.at(batch.events, batch.contexts)
         weights = parameters.weights.to(parameters.floor.dtype)
-        return edges, mix(edges, batch, gathered, parameters.floor, weights).factors
+        return factors, mix(grammar, batch, gathered, parameters.floor, weights)[0]
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         """By the dependency term alone, with the end of the sentence counted as a stop."""
@@ -80,9 +96,7 @@ class HybridModel(ChartModel[HybridSettings]):
         return sorted(found, key=lambda pattern: -pattern.probability)
 
     def _term(self, history: list[Tensor], outcomes: Tensor) -> tuple[Tensor, Tensor]:
-        table, estimate = self.parameters.table, self.parameters.estimate
-        words = word_probs(table, estimate.words, self.parameters.floor, history, outcomes)
-        return words, stop_probs(table, estimate.stops, history)
+        return self.parameters.word_probs(history, outcomes), self.parameters.stop_probs(history)
 
     def summary(self) -> dict[str, Any]:
         count = self.parameters.count() + self.ngrams.count()

@@ -1,13 +1,12 @@
 """The N-gram model's side of a hybrid, worked out once for each token."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.dependency.batching import with_tokens
 from depngram_torch.text.batches import Batch, bucket
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
@@ -36,12 +35,12 @@ class NgramTerm:
         """Batches with `<s>` first, and `parts` and `masses` as [order, length + 2, batch]."""
         batches = []
         for bare in bucket(self.corpus.lengths, rows, capacity):
-            batch = with_tokens(bare, self.corpus)
-            batch["tokens"][0] = BOS
+            batch = bare.with_tokens(self.corpus)
+            batch.tokens[0] = BOS
             positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)
             places = self.corpus.starts[batch.rows] + batch.rows + positions.minimum(batch.lengths)
             parts, masses = self.orders[:, :, places]
-            batches.append(batch.having(batch.columns | {"parts": parts, "masses": masses}))
+            batches.append(replace(batch, parts=parts, masses=masses))
         return batches
 
 

@@ -2,7 +2,7 @@
 
 from depngram_torch.models.hybrid_neural.learner import NeuralLearner
 from depngram_torch.models.hybrid_neural.model import NeuralModel
-from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.models.hybrid_neural.network import NeuralSettings
 from depngram_torch.models.registry import Family
 
 FAMILY = Family(NeuralSettings, NeuralModel, NeuralLearner)

@@ -10,12 +10,11 @@ import torch
 from torch import nn
 
 from depngram_torch.chart.executor import log_totals
-from depngram_torch.models.dependency.learner import WORKING_BYTES
-from depngram_torch.models.hybrid.edges import edges_for
-from depngram_torch.models.hybrid.held_out import NgramLearner
+from depngram_torch.chart.plan import plan_for
+from depngram_torch.models.dependency.em import WORKING_BYTES
+from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from, network_tensors
-from depngram_torch.models.hybrid_neural.network import Network
-from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.models.hybrid_neural.network import Network, NeuralSettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import EOS
@@ -88,7 +87,7 @@ class _Epochs(Stage):
                 group["lr"] = self.settings.learning_rate * min(done / WARM_UP, 1 - done)
             batch = on_host.to(device)
             with torch.enable_grad():
-                plan = edges_for(batch.length, device).plan
+                plan = plan_for(self.settings.grammar(batch.length), device)
                 total = log_totals(plan, forward(batch), batch.lengths).sum()
                 (-total / self.settings.batch_words).backward()
             nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT)

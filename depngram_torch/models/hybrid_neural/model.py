@@ -9,11 +9,10 @@ from torch import Tensor
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.models.base import Stored
 from depngram_torch.models.dependency.charted import ChartModel
-from depngram_torch.models.dependency.shapes import Shape
-from depngram_torch.models.hybrid.edges import edges_for
+from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.hybrid.factors import pair_factors
 from depngram_torch.models.hybrid.ngram_term import NgramTerm
-from depngram_torch.models.hybrid_neural.network import Network
-from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.models.hybrid_neural.network import Network, NeuralSettings
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
@@ -57,8 +56,8 @@ class NeuralModel(ChartModel[NeuralSettings]):
             torch.arange(len(corpus)), lambda length: max(1, words // length)
         )
 
-    def chart_input(self, batch: Batch) -> tuple[Shape, Tensor]:
-        return edges_for(batch.length, self.device), self.network(batch)
+    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+        return pair_factors(self.settings.grammar(batch.length), self.device), self.network(batch)
 
     def summary(self) -> dict[str, Any]:
         learnt = sum(parameter.numel() for parameter in self.network.parameters())

@@ -1,0 +1,202 @@
+"""The dependency N-gram model with valence, Kneser-Ney smoothing and cross-validated EM.
+
+Order 2 is trained first, and each higher order starts from the posteriors of the last.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart.executor import expectations
+from depngram_torch.chart.projective import ROOT, Projective, forbidden
+from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights, named_smoothing
+from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.charted import off_tree
+from depngram_torch.models.dependency.cross_validation import (
+    CrossValidatedEm,
+    Posteriors,
+    fold_estimate,
+)
+from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner
+from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
+from depngram_torch.models.dependency.indexing import (
+    bare_table,
+    batches_of,
+    grow,
+    indexed,
+    looked_up,
+)
+from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
+from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.models.registry import Family
+from depngram_torch.settings import at_least, within
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.vocabulary import BOS, EOS
+
+Init = Literal["uniform", "chain", "harmonic", "trees"]
+
+CHAIN_BONUS = 6.0  # nats for each link of the chain; chosen on dev, where 2 to 4 did worse
+# Finite, so that a tree that crosses, or breaks the direction, gives its nearest allowed ones.
+WRONG_LINK = -12.0
+
+
+@dataclass(frozen=True)
+class DepngramKnSettings(DependencySettings):
+    init: Init | None = None
+    folds: int = 4
+    prune: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        at_least("model.folds", self.folds, 2)
+        within("model.prune", self.prune, 0, 1)
+
+    @property
+    def start(self) -> Init:
+        return self.init or ("uniform" if self.order == 2 else "chain")
+
+    def grammar(self, length: int) -> Projective:
+        return Projective(length, self.order, self.direction, stops=True, valence=True)
+
+    def named_weights(self, weights: Tensor) -> dict[str, float]:
+        return named_smoothing(weights)
+
+
+class DepngramKnModel(DependencyModel[DepngramKnSettings]):
+    kind = "depngram_kn"
+
+
+class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
+    def budgets(self) -> list[Budget]:
+        orders = range(2, self.settings.order + 1)
+        first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
+        return [Budget(f"order{order}", first if order == 2 else 2) for order in orders]
+
+    def memory_needed(self) -> int:
+        settings = self.settings
+        factors = self.factor_count(settings.grammar)
+        events = self.distinct_events(self.factor_count(replace(settings, order=2).grammar), 2)
+        if settings.order > 2:
+            likely = self.train.words / max(settings.prune, 1e-9) ** 0.5
+            events += self.distinct_events(int(min(factors, likely)), settings.order)
+        index = 7 * factors // self.runtime.ranks.size
+        return WORKING_BYTES + index + (100 + 24 * settings.folds) * events
+
+    def memory_remedies(self) -> str:
+        return "lower model.order or data.max_length, or raise model.prune or data.min_count"
+
+    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+        return _Order(self, len(kept) + 2, kept[-1] if kept else None)
+
+    def model(self, kept: Sequence[State]) -> DepngramKnModel:
+        return DepngramKnModel.trained(self, kept[-1])
+
+
+class _Order(CrossValidatedEm):
+    def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
+        super().__init__(learner)
+        self.settings = replace(learner.settings, order=order, init=learner.settings.start)
+        self.lower, self.is_last = lower, order == learner.settings.order
+        runtime, size, device = self.runtime, len(learner.data.vocabulary), self.runtime.device
+        self.floor = uniform_floor(size, (BOS, EOS), runtime)
+        self.untuned = default_weights(order + 1).flatten().to(device)
+        grammar, count = self.settings.grammar, self.settings.folds
+        rows = (runtime.ranks.share(len(learner.train), fold, count) for fold in range(count))
+        folds = [batches_of(learner.train, own, grammar, device) for own in rows]
+        if lower is not None:
+            self.table = Parameters.from_tensors(lower).table
+            self.untuned[:-WEIGHTS_A_DEPTH] = lower["weights"]
+            folds = [indexed(partial(self._marked, k), own, runtime) for k, own in enumerate(folds)]
+        else:
+            self.table = bare_table(size, device)
+            if self.settings.init == "trees":
+                heads = _given_heads(learner.data.train, learner.train.lengths)
+                folds = [[replace(b, heads=b.padded(heads, 0)) for b in own] for own in folds]
+        grow(self.table, order, [batch for own in folds for batch in own], self.factors, runtime)
+        self.folds = []
+        while folds:  # one at a time, so that each fold's old batches are freed on the way
+            own = [replace(batch, likely=()) for batch in folds.pop(0)]
+            self.folds.append(looked_up(self.table, own, self.factors, runtime))
+        dev = batches_of(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
+        self.dev = looked_up(self.table, dev, self.factors, runtime)
+
+    def factors(self, length: int) -> Factors:
+        return ngram_factors(self.settings.grammar(length), self.runtime.device)
+
+    def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
+        if self.lower is None:
+            return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
+        gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
+        return self.posteriors(batch, gathered, self.lower["weights"])
+
+    def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+        return ngram_log_probs(self.factors(batch.length), gathered, self.floor, batch.tokens)
+
+    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
+        return self._posteriors(batch, self.chart_input(batch, gathered, weights))
+
+    def step(self, state: State, iteration: int) -> Step:
+        step = super().step(state, iteration)
+        # The next order starts from the folds' estimates.
+        return step if self.is_last else replace(step, result=step.state | step.result)
+
+    def _posteriors(self, batch: Batch, scores: Tensor) -> Posteriors:
+        factors = self.factors(batch.length)
+        log_probs, used = expectations(factors.plan, scores, batch.lengths)
+        sides, is_word = factors.sides, factors.dependent > 0
+        decisions = total_by(2 * factors.top.context + is_word, used, 2 * len(sides))
+        decisions = decisions.view(len(sides), 2, -1)
+        decisions *= ((sides != ROOT) & ~forbidden(sides, self.settings.direction))[:, None, None]
+        return Posteriors(log_probs, used * is_word[:, None], decisions)
+
+    def _start_scores(self, batch: Batch) -> Tensor:
+        """[factors, batch]: scores for links, whose posteriors are where EM starts."""
+        factors = self.factors(batch.length)
+        dependent, head = factors.dependent, factors.head
+        between_words = (dependent > 0) & (head > 0)
+        if self.settings.init == "trees":
+            return WRONG_LINK * off_tree(factors, batch.heads, batch.lengths)
+        if self.settings.init == "chain":  # the tree on which this is an ordinary N-gram model
+            step = -1 if self.settings.direction == "left" else 1
+            scores = CHAIN_BONUS * (between_words & (dependent - head == step))
+        elif self.settings.init == "harmonic":  # Klein & Manning's: a link weighs 1 / its length
+            scores = torch.where(between_words, -(dependent - head).abs().log(), 0)
+        else:
+            scores = torch.zeros_like(dependent)
+        return scores[:, None].expand(-1, len(batch.rows))
+
+    def _marked(self, fold: int, batch: Batch) -> Batch:
+        """Marks as likely the N-grams whose posterior under the order below reaches `prune`."""
+        factors, table = self.factors(batch.length), self.table
+        batch, top = factors.look_up(table, batch), factors.top
+        found = self.first_posteriors(fold, batch)
+        contexts, events = factors.used(self.settings.order, batch.lengths)
+        # What the order below has pruned stays pruned.
+        contexts &= take(batch.contexts[-1] < len(table.contexts[-1]), top.shorter_context)
+        events &= take(batch.events[-1] < len(table.events[-1]), top.shorter_event)
+        contexts &= found.decisions.sum(1) >= self.settings.prune
+        events &= found.words >= self.settings.prune
+        return replace(batch, likely=(contexts, events))
+
+
+def _given_heads(sentences: Sequence[Sentence], lengths: Tensor) -> Corpus:
+    heads: list[int] = []
+    for sentence in sentences:
+        if sentence.heads is None:
+            raise UserError(
+                f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
+                "give a CoNLL-U file with trees, or use model.init=uniform."
+            )
+        heads += sentence.heads
+    return Corpus(torch.tensor(heads), lengths)
+
+
+FAMILY = Family(DepngramKnSettings, DepngramKnModel, DepngramKnLearner)
