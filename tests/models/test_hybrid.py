@@ -6,7 +6,7 @@ from collections import defaultdict
 import pytest
 import torch
 
-from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid.factors import NgramTerm
 from depngram_torch.models.hybrid_neural import softmax
 from depngram_torch.text.vocabulary import BOS, EOS, UNK
 from tests import enumeration

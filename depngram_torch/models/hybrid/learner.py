@@ -21,6 +21,7 @@ from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import bare_table, capacity_for, grow, looked_up
 from depngram_torch.models.hybrid.factors import (
     DEPTH,
+    NgramTerm,
     chart_rows,
     gate_shape,
     mix,
@@ -28,7 +29,6 @@ from depngram_torch.models.hybrid.factors import (
     pairs_of,
 )
 from depngram_torch.models.hybrid.model import HybridModel, HybridSettings
-from depngram_torch.models.hybrid.ngram_term import NgramTerm
 from depngram_torch.models.learner import Budget, Stage, State
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus

@@ -14,8 +14,7 @@ from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Tex
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import capacity_for
-from depngram_torch.models.hybrid.factors import DEPTH, mix, pair_factors
-from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid.factors import DEPTH, NgramTerm, mix, pair_factors
 from depngram_torch.settings import at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus

@@ -10,8 +10,7 @@ from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.models.base import Stored
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.hybrid.factors import pair_factors
-from depngram_torch.models.hybrid.ngram_term import NgramTerm
+from depngram_torch.models.hybrid.factors import NgramTerm, pair_factors
 from depngram_torch.models.hybrid_neural.network import Network, NeuralSettings
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus

@@ -7,9 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
 from depngram_torch.counts.keys import take
-from depngram_torch.models.hybrid.factors import chart_rows, pairs_of
+from depngram_torch.models.hybrid.factors import chart_rows, ngram_features, pairs_of
 from depngram_torch.models.hybrid.model import HybridSettings
-from depngram_torch.models.hybrid.ngram_term import ngram_features
 from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax
 from depngram_torch.settings import at_least, within
 from depngram_torch.text.batches import Batch
