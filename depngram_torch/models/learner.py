@@ -42,6 +42,10 @@ class Stage(ABC):
         It may empty the dict `state` to free memory, but never changes a result's tensors.
         """
 
+    def at_start(self, state: State) -> Step:
+        """What `train.iterations=0` keeps, if the stage's budget allows that: the start itself."""
+        return Step(state, state)
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -50,6 +54,7 @@ class Budget:
     name: str  # such as "order2"; names the curves
     iterations: int
     adjustable: bool = True  # whether `train.iterations` replaces the number
+    fewest: int = 1  # 0 if the stage's start is a model in itself
 
 
 class Learner(ABC, Generic[S]):
@@ -76,6 +81,10 @@ class Learner(ABC, Generic[S]):
 
     def memory_needed(self) -> int:
         """A rough peak in bytes for this rank, worked out before anything is indexed."""
+        return 0
+
+    def host_memory(self) -> int:
+        """The part of `memory_needed` that need not be on a GPU: text, batches, working room."""
         return 0
 
     def memory_remedies(self) -> str:
