@@ -1,196 +1,330 @@
-"""Read ARPA files, the text form of a back-off model, as KenLM and SRILM write them."""
+"""Read ARPA files, the text form of a back-off model, by KenLM's rules or more leniently."""
 
+import codecs
 import logging
-import math
 import re
 import unicodedata
-from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import number_keys, take
-from depngram_torch.counts.table import CountTable
+from depngram_torch.counts.arpa_fields import Fields, NotANumber, WordIndex
+from depngram_torch.counts.arpa_index import Section, index_sections, warn_of_repeats
+from depngram_torch.counts.backoff import LN10, BackoffModel
+from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.errors import UserError
-from depngram_torch.text.files import read_lines
+from depngram_torch.text import encodings
+from depngram_torch.text.files import read_chunks
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK, Vocabulary
 
-LN10 = math.log(10)
+logger = logging.getLogger(__name__)
+
 MISSING_UNK = -100.0  # KenLM's log10 p(<unk>) for a file that has none
-
-
-@dataclass
-class Section:
-    """The N-grams of one order."""
-
-    ngrams: Tensor  # [N-grams, order]: word ids in reading order
-    log_probs: Tensor
-    log_backoffs: Tensor
-
-
-def index_sections(
-    sections: list[Section], vocabulary: Vocabulary, path: str | Path
-) -> BackoffModel:
-    """Number the N-grams' histories, and the N-grams that have a weight, as contexts.
-
-    Every suffix of either becomes a context too, so that a pruned file leaves no gaps.
-    """
-    table = CountTable.empty(len(vocabulary), torch.device("cpu"))
-    table.events[0] = torch.arange(len(vocabulary))
-    words = sections[0].ngrams[:, 0].long()
-    _refuse_repeats(sections[0], words, vocabulary, path)
-    unigrams = torch.full((len(vocabulary),), MISSING_UNK * LN10)
-    unigrams[words] = sections[0].log_probs
-    unigrams[BOS] = -math.inf
-    model = BackoffModel(table, [unigrams], [torch.zeros(1)])
-
-    # Two groups of word rows for each length 1, 2, ...: the weighted N-grams, then the histories.
-    groups: list[Tensor] = []
-    for lower, upper in pairwise(sections):
-        groups += [lower.ngrams[lower.log_backoffs != 0], upper.ngrams[:, :-1]]
-    contexts = [torch.zeros(len(group), dtype=torch.long) for group in groups]
-    for depth, section in enumerate(sections[1:], 1):
-        extended = [table.key(c, rows[:, -depth]) for c, rows in zip(contexts, groups, strict=True)]
-        keys, places = number_keys(torch.cat(extended))
-        weighted, histories, *contexts = places.split([len(group) for group in groups])
-        groups = groups[2:]
-        table.contexts.append(keys)
-        weights = sections[depth - 1].log_backoffs
-        model.log_backoffs.append(
-            torch.zeros(len(keys)).scatter_(0, weighted, weights[weights != 0])
-        )
-        keys, events = number_keys(table.key(histories, section.ngrams[:, -1]))
-        _refuse_repeats(section, events, vocabulary, path)
-        table.events.append(keys)
-        model.event_log_probs.append(torch.empty(len(keys)).scatter_(0, events, section.log_probs))
-    return model
-
-
-def _refuse_repeats(
-    section: Section, events: Tensor, vocabulary: Vocabulary, path: str | Path
-) -> None:
-    repeated = section.ngrams[take(torch.bincount(events), events) > 1]
-    if len(repeated):
-        ngram = " ".join(vocabulary.words[word] for word in repeated[0].tolist())
-        raise UserError(f"{path} lists {ngram!r:.80} more than once; keep one of those lines.")
-
-
-_COUNT = re.compile(rb"ngram(\d{1,4})=(\d{1,18})")
+ROUNDING = 0.01  # a log10 probability up to this is taken for 0
+LONGEST_LINE = 1 << 24  # bytes
+BLOCK_BYTES = 1 << 18  # parsed at a time: the work arrays then stay in the cache
+COUNT = re.compile(rb"ngram(\d{1,4})=\+?(\d{1,18})")
+OTHER_FORMATS = {
+    rb"mmap lm ": "KenLM's binary format; give the ARPA file that build_binary made it from",
+    rb"SRILM_BINARY": "SRILM's binary format; convert it with ngram -lm FILE -write-lm OUT",
+    rb"Q?blmt|qARPA": "a format of IRSTLM's own; convert it with compile-lm --text=yes FILE OUT",
+}
 
 
 def read_arpa(
     path: str | Path, device: torch.device, encoding: str | None = None
 ) -> tuple[BackoffModel, Vocabulary]:
-    """The model in a file, which may be pruned or compressed, and its words."""
-    reader = _Reader(path, encoding)
-    sections = list(reader.sections())
-    seen = set(sections[0].ngrams[sections[0].ngrams <= EOS].tolist())
-    if not {BOS, EOS} <= seen:
-        raise UserError(f"{path} lacks the 1-gram <s> or </s>; build it with sentence markers.")
-    if UNK not in seen:
-        logging.getLogger(__name__).warning(
-            "%s has no <unk>; each unknown word gets log10 p = %g, as in KenLM.", path, MISSING_UNK
-        )
-    vocabulary = _vocabulary([word.decode() for word in reader.words])
-    tensors = index_sections(sections, vocabulary, path).tensors()
+    """The model in a file, which may be pruned or compressed, and its words.
+
+    `encoding` is that of the words, if they are not UTF-8.
+    """
+    reader = _Reader(path)
+    sizes = reader.header()
+    unigrams, spellings = reader.unigrams(sizes[0])
+    vocabulary = _vocabulary(_decoded(spellings, path, encoding))
+    sections = [unigrams]
+    for order, size in enumerate(sizes[1:], 2):
+        sections.append(reader.ngrams(order, size, top=order == len(sizes)))
+    reader.close()
+    tensors = index_sections(sections, vocabulary, path, reader.interpolated).tensors()
     return BackoffModel.from_tensors({k: v.to(device) for k, v in tensors.items()}), vocabulary
 
 
+@dataclass
+class _Rows:
+    """Some lines of a section."""
+
+    fields: Fields
+    log_probs: np.ndarray
+    log_backoffs: np.ndarray
+
+
 class _Reader:
-    """Lines are split as bytes, since only ASCII white space separates ARPA fields."""
+    """Takes the file a block of lines at a time. A marker line starts with a backslash."""
 
-    def __init__(self, path: str | Path, encoding: str | None) -> None:
+    def __init__(self, path: str | Path) -> None:
         self.path = path
-        self.lines = enumerate(read_lines(path, encoding), 1)
-        self.number = 0
-        self.fields: list[bytes] = []  # the line at hand; empty at the end of the file
-        self.words = [word.encode() for word in SPECIALS]
-        self.ids = {word: index for index, word in enumerate(self.words)}
+        self.blocks = _blocks(path)
+        self.rest = b""  # what is left of the block at hand
+        self.line = 1  # where the lines that are being read begin
+        self.marker: bytes | None = None  # the last one read; None at the end of the file
+        self.interpolated = False  # IRSTLM's iARPA
+        self.rounded: list[int] = []  # the lines whose log probability was just above 0
 
-    def sections(self) -> Iterator[Section]:
-        sizes = self._header()
-        for order, size in enumerate(sizes, 1):
-            self._expect(f"\\{order}-grams:")
-            section = self._section(order)
-            if order == 1 and b"<UNK>" in self.ids and UNK not in section.ngrams:
-                self._rename_unknown(section)
-            if len(section.ngrams) != size:
-                raise self._error(f"found {len(section.ngrams)} {order}-grams, not {size}")
-            yield section
-        self._expect("\\end\\")
-
-    def _header(self) -> list[int]:
-        while self._advance() != [b"\\data\\"]:  # anything before it is a comment
-            if not self.fields:
+    def header(self) -> list[int]:
+        """The number of N-grams of each order."""
+        while self.marker != b"\\data\\":  # anything before it is a comment
+            for lines in self._until_marker():
+                if self.line == 1:
+                    self._check_format(lines)
+                self.line += lines.count(b"\n")
+            if self.marker is None:
                 raise UserError(f"{self.path} has no \\data\\ line; give an ARPA file or a run.")
         sizes: list[int] = []
-        while (match := _COUNT.fullmatch(b"".join(self._advance()))) or not sizes:
-            if not match or int(match[1]) != len(sizes) + 1:
-                raise self._error(f"expected 'ngram {len(sizes) + 1}=COUNT'")
-            sizes.append(int(match[2]))
+        for lines in self._until_marker():
+            for line in lines.splitlines():
+                match = COUNT.match(b"".join(line.split()))
+                if match and int(match[1]) == len(sizes) + 1:
+                    sizes.append(int(match[2]))
+                elif line.strip():
+                    raise self._error(f"expected 'ngram {len(sizes) + 1}=COUNT'")
+                self.line += 1
+        if not sizes:
+            raise self._marker_error("expected 'ngram 1=COUNT'")
         return sizes
 
-    def _section(self, order: int) -> Section:
-        ids, probs, backoffs = array("i"), array("d"), array("d")
-        word_id = self._new_word if order == 1 else self.ids.__getitem__
-        while (fields := self._advance()) and not fields[0].startswith(b"\\"):
-            try:
-                prob = float(fields[0])
-                (backoff,) = map(float, fields[order + 1 :]) if len(fields) != order + 1 else (0.0,)
-                ids.extend(map(word_id, fields[1 : order + 1]))
-            except ValueError:
-                shape = f"a log probability, {order} word(s) and perhaps a back-off weight"
-                raise self._error(f"expected {shape}") from None
-            except KeyError as error:
-                raise self._error(f"{error.args[0].decode()!r:.40} is not a 1-gram") from None
-            if not (prob <= 0 and backoff < 1e30):  # NaN fails too
-                raise self._error("a log probability is above 0, or a weight is not a number")
-            probs.append(prob)
-            backoffs.append(backoff)
-        return Section(
-            torch.from_numpy(np.array(ids)).view(len(probs), order),
-            torch.from_numpy(np.array(probs)).mul_(LN10).float(),
-            torch.from_numpy(np.array(backoffs)).mul_(LN10).float(),
-        )
+    def unigrams(self, size: int) -> tuple[Section, list[bytes]]:
+        """The section, and the spelling of each id."""
+        entries: list[tuple[bytes, float, float]] = []
+        for rows in self._section(1, size):
+            words = rows.fields.spellings(rows.fields.firsts + 1)
+            entries += zip(words, rows.log_probs.tolist(), rows.log_backoffs.tolist(), strict=True)
+        ids = {word.encode(): index for index, word in enumerate(SPECIALS)}
+        values: dict[int, tuple[float, float]] = {}
+        repeats = []
+        for word, log_prob, log_backoff in entries:
+            index = UNK if word == b"<UNK>" else ids.setdefault(word, len(ids))
+            if index not in values:
+                values[index] = log_prob, log_backoff
+            elif index == UNK:  # KenLM has one place for both spellings, which the later fills
+                values[index] = log_prob, log_backoff
+                logger.warning(
+                    f"{self.path} lists <unk> or <UNK> twice; both are the unknown word, and the "
+                    "last line counts, as in KenLM."
+                )
+            else:
+                repeats.append(word)
+        if repeats:
+            warn_of_repeats(self.path, _shown(repeats[0]), len(repeats))
+        if BOS not in values or EOS not in values:
+            raise UserError(
+                f"{self.path} lacks the 1-gram <s> or </s>; build it with sentence markers."
+            )
+        if UNK not in values:
+            values[UNK] = MISSING_UNK * LN10, 0.0
+            logger.warning(
+                f"{self.path} has no <unk>; each unknown word gets log10 p = {MISSING_UNK:g}, "
+                "as in KenLM."
+            )
+        self.index = WordIndex(ids | {b"<UNK>": UNK})
+        log_probs, log_backoffs = np.array([values[i] for i in range(len(ids))], "f4").T.copy()
+        return Section([np.arange(len(ids), dtype=np.int32)], log_probs, log_backoffs), list(ids)
 
-    def _new_word(self, word: bytes) -> int:
-        if word not in self.ids:
-            self.ids[word] = len(self.words)
-            self.words.append(word)
-        return self.ids[word]
+    def ngrams(self, order: int, size: int, top: bool) -> Section:
+        try:
+            words = [np.empty(size, np.int32) for _ in range(order)]
+            section = Section(words, np.empty(size, "f4"), np.empty(0 if top else size, "f4"))
+        except (MemoryError, ValueError):
+            raise UserError(
+                f"{self.path} announces {size:,} {order}-grams, which do not fit in memory; "
+                "mend that count, or prune the model."
+            ) from None
+        done = 0
+        for rows in self._section(order, size):
+            fields = rows.fields
+            places = (fields.firsts + np.arange(1, order + 1)[:, None]).ravel()
+            ids = self.index.find(fields, places)
+            if ids.min() < 0:
+                field = int(places[ids < 0].min())
+                word = _shown(fields.spelling(field))
+                raise self._error(f"{word!r:.40} is not a 1-gram", fields, field)
+            span = slice(done, done := done + len(fields.firsts))
+            for column, found in zip(words, ids.reshape(order, -1), strict=True):
+                column[span] = found
+            section.log_probs[span] = rows.log_probs
+            if not top:
+                section.log_backoffs[span] = rows.log_backoffs
+        return section
 
-    def _rename_unknown(self, unigrams: Section) -> None:
-        """Some toolkits spell it `<UNK>`. Beside `<unk>`, that is an ordinary word."""
-        old = self.ids[b"<UNK>"]
-        del self.words[old]
-        self.ids = {word: index for index, word in enumerate(self.words)} | {b"<UNK>": UNK}
-        unigrams.ngrams[unigrams.ngrams == old] = UNK
-        unigrams.ngrams[unigrams.ngrams > old] -= 1
+    def close(self) -> None:
+        self._expect("\\end\\")
+        for _ in self.blocks:  # a compressed file's checksum comes last
+            pass
+        if self.rounded:
+            others = f", as on {len(self.rounded) - 1:,} later lines" if self.rounded[1:] else ""
+            logger.warning(
+                f"{self.path}, line {self.rounded[0]}: a log probability is just above 0{others}; "
+                "that is taken for rounding, and read as 0."
+            )
 
-    def _advance(self) -> list[bytes]:
-        """Move to the next line that is not blank."""
-        self.fields = []
-        for number, line in self.lines:
-            self.number, self.fields = number, line.encode().split()
-            if self.fields:
-                break
-        return self.fields
+    def _section(self, order: int, size: int) -> Iterator[_Rows]:
+        self._expect(f"\\{order}-grams:")
+        found = 0
+        for lines in self._until_marker():
+            fields = Fields(lines)
+            if len(fields.firsts):
+                rows = self._numbers(fields, order)
+                found += len(fields.firsts)
+                if found <= size:
+                    yield rows
+            self.line += fields.line_count
+        if found != size:
+            raise self._marker_error(f"found {found} {order}-grams, not {size}")
+
+    def _numbers(self, fields: Fields, order: int) -> _Rows:
+        """Check each line's shape, and read its numbers as natural logarithms."""
+        shape = f"expected a log probability, {order} word(s) and perhaps a back-off weight"
+        weighted = fields.counts == order + 2
+        if len(wrong := fields.firsts[~weighted & (fields.counts != order + 1)]):
+            raise self._error(shape, fields, wrong[0])
+        places = np.concatenate([fields.firsts, fields.firsts[weighted] + (order + 1)])
+        try:
+            numbers = fields.numbers(places)
+        except NotANumber as error:
+            raise self._error(shape, fields, *error.args) from None
+        log_probs, weights = np.split(numbers, [len(weighted)])
+        if not (log_probs.max() <= 0 and weights.max(initial=0) < 1e30):  # NaN fails too
+            bad = np.concatenate([~(log_probs <= ROUNDING), ~(weights < 1e30)])
+            if bad.any():
+                fault = "a log probability is above 0, or a weight is not a number"
+                raise self._error(fault, fields, places[bad].min())
+            self._round(fields, fields.firsts[log_probs > 0])
+            np.minimum(log_probs, 0, out=log_probs)
+        with np.errstate(over="ignore"):
+            logs = (numbers * LN10).astype(np.float32)
+        log_backoffs = np.zeros(len(weighted), np.float32)
+        log_backoffs[weighted] = logs[len(weighted) :]
+        return _Rows(fields, logs[: len(weighted)], log_backoffs)
+
+    def _round(self, fields: Fields, places: Ints) -> None:
+        breaks = np.flatnonzero(fields.bytes == ord("\n"))
+        self.rounded += (self.line - 1 + breaks.searchsorted(fields.starts[places])).tolist()
+
+    def _until_marker(self) -> Iterator[bytes]:
+        """Blocks of lines, which the caller counts; then `marker` is the line after them."""
+        self.marker = None
+        for block in chain([self.rest], self.blocks):
+            at = block.find(b"\\")
+            while at >= 0:
+                start, end = block.rfind(b"\n", 0, at) + 1, block.index(b"\n", at) + 1
+                if not block[start:at].strip():
+                    yield block[:start]
+                    self.marker, self.rest = block[at:end].strip(), block[end:]
+                    self.line += 1
+                    return
+                at = block.find(b"\\", end)
+            yield block
+        self.rest = b""
+
+    def _check_format(self, start: bytes) -> None:
+        self.interpolated = start.split(None, 1)[:1] == [b"iARPA"]
+        for signature, advice in OTHER_FORMATS.items():
+            if re.match(signature, start):
+                raise UserError(f"{self.path} is in {advice}.")
+        if b"\0" in start:
+            raise UserError(f"{self.path} is a binary file; give an ARPA file or a run.")
 
     def _expect(self, marker: str) -> None:
-        if self.fields != [marker.encode()]:
-            raise self._error(f"expected {marker}")
+        if self.marker != marker.encode():
+            raise self._marker_error(f"expected {marker}")
 
-    def _error(self, cause: str) -> UserError:
-        remedy = "Mend it" if self.fields else "The file is cut short: copy it again"
-        return UserError(
-            f"{self.path}, line {self.number}: {cause}. {remedy}, or rebuild the ARPA file."
-        )
+    def _marker_error(self, cause: str) -> UserError:
+        self.line -= 1
+        if self.marker is None:
+            return UserError(
+                f"{self.path}, line {self.line}: {cause}. "
+                "The file is cut short: copy it again, or rebuild the ARPA file."
+            )
+        return self._error(cause)
+
+    def _error(self, cause: str, fields: Fields | None = None, field: int = 0) -> UserError:
+        line = self.line + (fields.lines_before(field) if fields else 0)
+        return UserError(f"{self.path}, line {line}: {cause}. Mend it, or rebuild the ARPA file.")
+
+
+def _blocks(path: str | Path) -> Iterator[bytes]:
+    """The file as blocks of whole lines, each of which ends with LF."""
+    held: list[bytes] = []
+    size = 0
+    for chunk in _ascii_compatible(read_chunks(path), path):
+        held.append(chunk)
+        size += len(chunk)
+        # A CR at the very end may be half of a CRLF.
+        end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+        if end and size >= BLOCK_BYTES:
+            yield _with_line_feeds(b"".join([*held[:-1], chunk[:end]]))
+            held, size = [chunk[end:]], len(chunk) - end
+        elif size > LONGEST_LINE:
+            raise UserError(
+                f"{path} has a line of over {LONGEST_LINE:,} bytes; give an ARPA file or a run."
+            )
+    if last := _with_line_feeds(b"".join(held)):
+        yield last if last.endswith(b"\n") else last + b"\n"
+
+
+def _with_line_feeds(lines: bytes) -> bytes:
+    return lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in lines else lines
+
+
+def _ascii_compatible(chunks: Iterator[bytes], path: str | Path) -> Iterator[bytes]:
+    """Without a byte-order mark at the start; UTF-16 and UTF-32 become UTF-8."""
+    head = next(chunks, b"")
+    encoding = encodings.evident_encoding(head) or "utf-8"
+    if encoding != "utf-8":
+        chunks = map(str.encode, codecs.iterdecode(chain([head], chunks), encoding))
+    try:
+        yield (head if encoding == "utf-8" else next(chunks, b"")).removeprefix(codecs.BOM_UTF8)
+        yield from chunks
+    except UnicodeError:
+        raise UserError(f"{path} starts as {encoding}, but is damaged; copy it again.") from None
+
+
+def _decoded(spellings: list[bytes], path: str | Path, encoding: str | None) -> list[str]:
+    """The words as text. KenLM reads bytes, so a word that fits no encoding is no error."""
+    words = list(map(_shown, spellings))
+    broken = [old for old, new in zip(spellings, words, strict=True) if new.encode() != old]
+    if not broken:
+        return words
+    fault = (
+        f"{path} has {len(broken):,} word(s) that are not UTF-8, such as {_shown(broken[0]):.40}"
+    )
+    # Few words of a code page are valid UTF-8 by chance.
+    if 2 * len(broken) <= sum(not word.isascii() for word in spellings):
+        logger.warning(f"{fault}; no text will match them.")
+        return words
+    likely = [encodings.codec_name(encoding)] if encoding else []
+    likely = likely or encodings.likely_code_pages(b" ".join(spellings[:20_000]))
+    if len(likely) == 1:
+        try:
+            words = [word.decode(likely[0]) for word in spellings]
+        except UnicodeError:
+            likely = []
+        else:
+            if not encoding:
+                logger.warning(f"{fault}; reading it as {likely[0]}. If not, set encoding=NAME.")
+            return words
+    fault += f", nor {encoding}" if encoding and encodings.codec_name(encoding) != "utf-8" else ""
+    choices = " or ".join(likely) or "NAME"
+    logger.warning(f"{fault}; no text will match them. Name the file's own, encoding={choices}.")
+    return words
+
+
+def _shown(word: bytes) -> str:
+    return word.decode("utf-8", "backslashreplace")
 
 
 def _vocabulary(words: list[str]) -> Vocabulary:

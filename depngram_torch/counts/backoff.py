@@ -1,5 +1,6 @@
 """A word N-gram model in back-off form, the form of an ARPA file."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,10 @@ from depngram_torch.counts.keys import places_between, take, total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.vocabulary import BOS
+
+LN10 = math.log(10)
+LOG10_ZERO = -99.0  # an ARPA file's stand-in for a probability of zero
 
 
 @dataclass
@@ -75,6 +80,7 @@ class BackoffModel:
             rows = take(rows, owners)
             scores = take(self.event_log_probs[depth], events) + take(weights[depth], rows)
             probs[rows, take(keys, events) % base] = scores.exp()
+        probs[:, BOS] = 0  # whatever an ARPA file says of it
         return probs
 
     def tensors(self, prefix: str = "") -> dict[str, Tensor]:
@@ -107,3 +113,12 @@ class BackoffModel:
             weights[depth - 1] = weights[depth]
             weights[depth - 1].index_add_(0, rows, take(self.log_backoffs[depth], context))
         return weights
+
+
+def event_words(table: CountTable, depth: int, keys: Tensor) -> list[Tensor]:
+    """The words of the events `keys`, the last first: the history that each would be."""
+    outcomes, furthest_first = keys % table.base, []
+    for level in range(depth, 0, -1):
+        keys = take(table.contexts[level], keys // table.base)
+        furthest_first.append(keys % table.base)
+    return [outcomes, *reversed(furthest_first)]

@@ -1,8 +1,8 @@
 """The protocol that every model follows."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from depngram_torch.errors import UserError
+from depngram_torch.models.kenlm_methods import KenlmMethods
+from depngram_torch.models.word_by_word import Draws, Text
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
 from depngram_torch.text.vocabulary import Vocabulary
 
-Text = str | Sequence[str] | Sentence
 Decode = Literal["viterbi", "mbr"]
 Side = Literal["left", "right"]
-# Rounds without end: the word ids of the draws that were short enough, and how many were tried.
-Draws = Iterator[tuple[list[list[int]], int]]
 
 HOPELESS_DRAWS = 4000  # failures in a row, after which sampling gives up
 
@@ -44,12 +43,13 @@ class Pattern:
 S = TypeVar("S", bound=ModelSettings)
 
 
-class LanguageModel(ABC, Generic[S]):
+class LanguageModel(KenlmMethods, Generic[S]):
     """A trained model. Subclasses write `_log_probs`, the two storage methods, and any task."""
 
     kind: ClassVar[str]  # the value of `model=`
     # "entropy" where P(S) is not normalised over sentences, so that perplexity would mislead
     measure: ClassVar[Literal["perplexity", "entropy"]] = "perplexity"
+    default_decode: ClassVar[Decode] = "viterbi"  # what `parse` does unless it is told
 
     def __init__(self, settings: S, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:
         self.settings = settings
@@ -77,22 +77,13 @@ class LanguageModel(ABC, Generic[S]):
                 scores[rows] = self._log_probs([read[row] for row in rows]).to(scores)
         return scores
 
-    def score(self, sentence: Text) -> float:
-        """log10 P(S) of one sentence, like `kenlm.Model.score`.
-
-        >>> import depngram_torch
-        >>> model = depngram_torch.train(["the dog barks", "dogs bark"], iterations=1)
-        >>> model.score("dogs bark") > model.score("bark the")
-        True
-        """
-        return float(self.log_probs([sentence])[0]) / math.log(10)
-
-    def parse(self, sentences: Sequence[Text], decode: Decode = "viterbi") -> list[Tree]:
+    def parse(self, sentences: Sequence[Text], decode: Decode | None = None) -> list[Tree]:
         """Find each sentence's best tree.
 
         Args:
             sentences: each a string or a list of words.
             decode: "viterbi" for the likeliest tree, "mbr" for the most correct heads expected.
+                None is the model's own choice, `default_decode`.
 
         Returns:
             One `Tree` a sentence. It has no heads where `log_probs` is -inf or nan.
@@ -102,6 +93,7 @@ class LanguageModel(ABC, Generic[S]):
         >>> model.parse(["dogs bark"])[0].heads
         [2, 0]
         """
+        decode = self.default_decode if decode is None else decode
         if decode not in ("viterbi", "mbr"):
             raise UserError(f"decode={decode} is unknown; use viterbi or mbr.")
         read = self.read(sentences)
@@ -171,7 +163,9 @@ class LanguageModel(ABC, Generic[S]):
         raise self.cannot("give a tree", "depngram")
 
     def _draws(self, seed: int, max_length: int) -> Draws:
-        raise self.cannot("draw sentences", "depngram")
+        if not self.scores_word_by_word:
+            raise self.cannot("draw sentences", "depngram")
+        return self._draws_word_by_word(seed, max_length)
 
     @abstractmethod
     def tensors(self) -> dict[str, Tensor]:

@@ -3,25 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.arpa import read_arpa
-from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.backoff import LN10, BackoffModel
+from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
 from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
-from depngram_torch.models.base import Draws, LanguageModel, ModelSettings, Stored, Text
+from depngram_torch.models.base import LanguageModel, ModelSettings, Stored, Text
 from depngram_torch.models.learner import Learner, State
 from depngram_torch.models.registry import Family
+from depngram_torch.models.word_by_word import DROPPED, WordScorer
 from depngram_torch.settings import within
+from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
+from depngram_torch.text.tokenizers import split_words
+from depngram_torch.text.vocabulary import EOS, Vocabulary
 
 MAX_ORDER = 100
-SAMPLE_CELLS = 1 << 22  # sentences drawn side by side, times the vocabulary
+FEW_SENTENCES = 8  # up to this many are faster one by one than as arrays
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,28 @@ class KneserNeySettings(ModelSettings):
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 1, MAX_ORDER)
+
+
+class NgramScorer(WordScorer[NgramState]):
+    state_type = NgramState
+
+    def __init__(self, ngrams: BackoffModel) -> None:
+        self.ngrams, self.queries = ngrams, BackoffQueries(ngrams)
+        self.order, self.device = ngrams.order, ngrams.device
+
+    def start(self, bos: bool) -> NgramState:
+        return self.queries.begun if bos else self.queries.empty
+
+    def step(self, state: NgramState, word: int) -> tuple[float, int, NgramState]:
+        return self.queries.step(state, word)
+
+    def total(self, state: NgramState, words: Sequence[int]) -> float:
+        return self.queries.total(state, words)
+
+    def next_probs(self, states: Sequence[NgramState]) -> Tensor:
+        histories = [state.words + (-1,) * (self.order - len(state.words)) for state in states]
+        history = torch.tensor(histories, device=self.device).unbind(1)
+        return self.ngrams.distributions(history, len(states))
 
 
 class KneserNeyModel(LanguageModel[KneserNeySettings]):
@@ -45,6 +73,19 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
     ) -> None:
         super().__init__(settings, vocabulary, preprocessing)
         self.ngrams = ngrams
+
+    def log_probs(self, sentences: Sequence[Text]) -> Tensor:
+        plain = isinstance(sentences, list | tuple) and set(map(type, sentences)) == {str}
+        lines = cast(Sequence[str], sentences)
+        if not plain or self.preprocessing.tokenizer != "whitespace":
+            return super().log_probs(sentences)
+        if len(lines) <= FEW_SENTENCES:
+            return torch.tensor([self.score(line) * LN10 for line in lines], dtype=torch.float64)
+        if "s>" in "".join(lines):
+            return super().log_probs(sentences)
+        corpus = self._encode_lines(lines)
+        scores = self._totals(corpus).cpu().masked_fill_(corpus.lengths == 0, -math.inf)
+        return scores.masked_fill_(corpus.lengths > (self.length_limit or math.inf), math.nan)
 
     @property
     def has_zeros(self) -> bool:
@@ -66,12 +107,6 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
             "zero_probability_ends": zero_ends,
         }
 
-    def _draws(self, seed: int, max_length: int) -> Draws:
-        generator = torch.Generator().manual_seed(seed)
-        batch = max(1, min(256, SAMPLE_CELLS // len(self.vocabulary)))
-        while True:
-            yield self._draw(batch, max_length, generator), batch
-
     def tensors(self) -> dict[str, Tensor]:
         return self.ngrams.tensors()
 
@@ -80,23 +115,37 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
         ngrams = BackoffModel.from_tensors(stored.tensors)
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, ngrams)
 
-    def _log_probs(self, sentences: list[Sentence]) -> Tensor:
-        return self.ngrams.sentence_log_probs(self.vocabulary.encode_sentences(sentences))
+    def _word_scorer(self) -> NgramScorer:
+        return NgramScorer(self.ngrams)
 
-    def _draw(self, batch: int, max_length: int, generator: torch.Generator) -> list[list[int]]:
-        """Those of `batch` draws that end after 1 to `max_length` words, in the order begun."""
-        rows = torch.arange(batch, device=self.ngrams.device)
-        prefixes = torch.full_like(rows, BOS)[:, None]  # [unfinished, words so far + 1]
-        finished: dict[int, list[int]] = {}
-        while len(rows) and prefixes.shape[1] <= max_length + 1:
-            history = prefixes[:, -self.ngrams.order :].flip(1).unbind(1)
-            totals = self.ngrams.distributions(history, len(rows)).cumsum(1, dtype=torch.float64)
-            chance = 1 - torch.rand(len(rows), 1, generator=generator, dtype=torch.float64)
-            words = torch.searchsorted(totals, chance.to(totals) * totals[:, -1:])
-            ends = words[:, 0] == EOS
-            finished.update(zip(rows[ends].tolist(), prefixes[ends, 1:].tolist(), strict=True))
-            rows, prefixes = rows[~ends], torch.cat([prefixes, words], 1)[~ends]
-        return [ids for _, ids in sorted(finished.items()) if ids]
+    def _log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return self._totals(self.vocabulary.encode_sentences(sentences))
+
+    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return self._token_scores(self.vocabulary.encode_sentences(sentences))
+
+    def _totals(self, corpus: Corpus) -> Tensor:
+        if self.ngrams.device.type != "cpu":
+            return self.ngrams.sentence_log_probs(corpus)
+        firsts = (corpus.starts + torch.arange(len(corpus))).numpy()
+        return torch.from_numpy(np.add.reduceat(self._token_scores(corpus).numpy(), firsts))
+
+    def _token_scores(self, corpus: Corpus) -> Tensor:
+        if self.ngrams.device.type != "cpu":
+            return self.ngrams.log_probs(*self.ngrams.histories(corpus))
+        queries = cast(NgramScorer, self.word_scorer).queries
+        return torch.from_numpy(queries.token_log_probs(corpus.ids.numpy(), corpus.lengths.numpy()))
+
+    def _encode_lines(self, lines: Sequence[str]) -> Corpus:
+        """`read` and `encode_sentences` in one, with one dictionary look-up for a word."""
+        words = list(map(split_words, lines))
+        lengths = np.fromiter(map(len, words), np.int64, len(words))
+        found = map(self._word_ids.__getitem__, chain.from_iterable(words))
+        ids = np.fromiter(found, np.int64, int(lengths.sum()))
+        if len(dropped := np.flatnonzero(ids == DROPPED)):
+            rows = lengths.cumsum().searchsorted(dropped, side="right")
+            ids, lengths = np.delete(ids, dropped), lengths - np.bincount(rows, None, len(lines))
+        return Corpus(torch.from_numpy(ids), torch.from_numpy(lengths))
 
 
 class KneserNeyLearner(Learner[KneserNeySettings]):

@@ -121,7 +121,6 @@ def test_other_ways_of_saving_give_the_same_scores(form, tmp_path):
         ("-0.5\ttea or", "0.5\ttea or", "line 18: a log probability is above 0"),
         ("tea or\t-0.75", "tea or\tnan", "line 18: .* not a number"),
         ("-0.5\ttea or", "-0.5\ttea and", "line 18: 'and' is not a 1-gram"),
-        ("or tea tea", "or tea </s>", "'or tea </s>' more than once"),
         ("</s>", "END", "lacks the 1-gram"),
     ],
 )

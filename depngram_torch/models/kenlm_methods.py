@@ -1,0 +1,198 @@
+"""The methods of `kenlm.Model`, with its names and meanings. All scores are log10."""
+
+import math
+import re
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from depngram_torch.counts.backoff import LN10
+from depngram_torch.counts.backoff_queries import NgramState
+from depngram_torch.errors import UserError
+from depngram_torch.models.word_by_word import DROPPED, MARKERS, Text, WordByWord
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.tokenizers import split_words
+from depngram_torch.text.vocabulary import EOS, UNK
+
+NO_CONTEXT = NgramState((), ())
+MARKER = re.compile("(</?s>)")
+
+
+class State:
+    """A place for a model's state, which `BeginSentenceWrite` and `BaseScore` fill.
+
+    It is `kenlm.State`: a new one has no context, and two are equal if the model cannot tell them
+    apart. `model.start` and `model.advance` do the same work with immutable states.
+
+    >>> from depngram_torch import State, train
+    >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
+    >>> before, after = State(), State()
+    >>> model.BeginSentenceWrite(before)
+    >>> round(model.BaseScore(before, "a", after), 3), before == after
+    (-0.234, False)
+    """
+
+    __slots__ = ("prefix",)
+
+    def __init__(self) -> None:
+        self.prefix: Any = NO_CONTEXT
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, State) and self.prefix == other.prefix
+
+    def __hash__(self) -> int:
+        return hash(self.prefix)
+
+
+class FullScoreReturn(NamedTuple):
+    """One word's score."""
+
+    log_prob: float  # log10
+    ngram_length: int  # of the longest N-gram that matched
+    oov: bool  # whether the word is unknown
+
+
+class KenlmMethods(WordByWord):
+    """The methods of `LanguageModel` that a script written for KenLM calls."""
+
+    length_limit: int | None
+
+    @abstractmethod
+    def log_probs(self, sentences: Sequence[Text]) -> Tensor: ...
+
+    @property
+    def order(self) -> int:
+        """The length of the model's longest N-grams."""
+        return self.word_scorer.order
+
+    def __contains__(self, word: str | bytes) -> bool:
+        """Whether the model knows the word. It knows `<s>` and `</s>`, and not `<unk>`."""
+        return self.word_id(_text(word)) > UNK
+
+    def score(self, sentence: Text | bytes, bos: bool = True, eos: bool = True) -> float:
+        """log10 of the probability of one sentence.
+
+        Args:
+            sentence: a string, or a list of words.
+            bos: whether the first word follows `<s>`, or has no context.
+            eos: whether `</s>` is scored after the last word.
+
+        With both true, which every model allows, this is `log_probs` in log10. It then differs
+        from KenLM on an empty sentence (-inf), and on `<s>` and `</s>` in the text: around it they
+        are removed, and inside it they are unknown words.
+
+        >>> from depngram_torch import train
+        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
+        >>> round(model.score("a cat"), 3), round(model.score("a cat", bos=False, eos=False), 3)
+        (-0.657, -1.255)
+        """
+        sentence = _text(sentence)
+        if not (bos and eos):
+            return self.word_scorer.total(self.start(bos), self._kenlm_ids(sentence, eos)) / LN10
+        scorer = self._built_scorer
+        if scorer is None or scorer.batched:
+            return float(self.log_probs([sentence])[0]) / LN10
+        ids = self._sentence_ids(sentence)
+        if not 0 < len(ids) <= (self.length_limit or math.inf):
+            return math.nan if ids else -math.inf
+        return scorer.total(scorer.start(True), [*ids, EOS]) / LN10
+
+    def full_scores(
+        self, sentence: Text | bytes, bos: bool = True, eos: bool = True
+    ) -> Iterator[tuple[float, int, bool]]:
+        """The score of each word of one sentence, and then of `</s>` if `eos`.
+
+        Returns:
+            For each: log10 p, the length of the longest N-gram that matched, and whether the word
+            is unknown.
+
+        >>> from depngram_torch import train
+        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
+        >>> [(round(p, 2), length, oov) for p, length, oov in model.full_scores("a fox")]
+        [(-0.23, 2, False), (-1.68, 1, True), (-0.6, 1, False)]
+        """
+        step, state, scores = self.word_scorer.step, self.start(bos), []
+        for word in self._kenlm_ids(_text(sentence), eos):
+            log_prob, length, state = step(state, word)
+            scores.append((log_prob / LN10, length, word == UNK))
+        return iter(scores)
+
+    def perplexity(self, sentence: Text | bytes) -> float:
+        """The perplexity of one sentence, over its words and `</s>`.
+
+        >>> from depngram_torch import train
+        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
+        >>> round(model.perplexity("a cat"), 2)
+        1.66
+        """
+        ids = self._kenlm_ids(_text(sentence), eos=True)
+        try:
+            return math.exp(-self.word_scorer.total(self.start(), ids) / len(ids))
+        except OverflowError:
+            return math.inf
+
+    def BeginSentenceWrite(self, state: State) -> None:
+        """Set a `State` to the start of a sentence, after `<s>`."""
+        _checked(state).prefix = self.start()
+
+    def NullContextWrite(self, state: State) -> None:
+        """Set a `State` to no context."""
+        _checked(state).prefix = self.start(bos=False)
+
+    def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
+        """log10 p(word | in_state). The state after the word is written to `out_state`."""
+        return self._base_score(in_state, word, out_state)[0]
+
+    def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
+        """`BaseScore`, as the `log_prob` of a result that also has `ngram_length` and `oov`."""
+        return FullScoreReturn(*self._base_score(in_state, word, out_state))
+
+    def _base_score(self, before: State, word: str, after: State) -> tuple[float, int, bool]:
+        state, found = _checked(before).prefix, self.word_id(word)
+        if state is NO_CONTEXT:
+            state = self.start(bos=False)
+        if found == DROPPED:
+            _checked(after).prefix = state
+            return 0.0, 0, False
+        log_prob, length, _checked(after).prefix = self._scorer_of(state).step(state, found)
+        return log_prob / LN10, length, found == UNK
+
+    def _sentence_ids(self, sentence: Text) -> list[int]:
+        """The ids that `read` would lead to, without its work for each word where that can be."""
+        if (
+            isinstance(sentence, str)
+            and self.preprocessing.tokenizer == "whitespace"
+            and "s>" not in sentence
+        ):
+            ids = list(map(self._word_ids.__getitem__, split_words(sentence)))
+            return [word for word in ids if word != DROPPED] if DROPPED in ids else ids
+        return list(map(self.vocabulary.id, self.read([sentence])[0].tokens))
+
+    def _kenlm_ids(self, sentence: Text, eos: bool) -> list[int]:
+        """Here `<s>` and `</s>` stand for themselves, wherever they are."""
+        if isinstance(sentence, Sentence):
+            return [*map(self.vocabulary.id, sentence.tokens), *[EOS] * eos]
+        if not isinstance(sentence, str):
+            self.read([sentence])  # refuses what is no list of words
+            words = list(sentence)
+        elif self.preprocessing.tokenizer == "whitespace":
+            words = split_words(sentence)
+        else:
+            words = []
+            for piece in MARKER.split(sentence):
+                words += [piece] if piece in MARKERS else self.read([piece])[0].words
+        ids = [self.word_id(word) for word in words]
+        return [word for word in ids if word != DROPPED] + [EOS] * eos
+
+
+def _text(given: Any) -> Any:
+    """KenLM takes bytes too. They are read as the words of an ARPA file are."""
+    return given.decode("utf-8", "backslashreplace") if isinstance(given, bytes) else given
+
+
+def _checked(state: State) -> State:
+    if not isinstance(state, State):
+        raise UserError(f"Expected a depngram_torch.State(), not {state!r:.60}.")
+    return state
