@@ -11,6 +11,7 @@ tag_column: upos        # CoNLL tags: upos or xpos
 lowercase: null         # null: false
 drop_punctuation: false
 numbers: false          # true reads every number as one token
+vocabulary: null        # a file of words; all others become <unk>
 min_count: 1            # rarer words become <unk>
 max_vocabulary: null    # keep only this many words, the commonest
 min_length: null        # leave out shorter sentences

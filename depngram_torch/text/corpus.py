@@ -1,14 +1,30 @@
-"""Sentences of word ids, in one flat tensor."""
+"""Many sentences as flat arrays of integers, so that a word costs bytes and not an object."""
 
-from dataclasses import dataclass
+import hashlib
+import json
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, count, islice, pairwise
+from typing import Any, overload
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from depngram_torch.runtime.atomic import encoded
+from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
+from depngram_torch.text.sentence import Sentence
+
+UNPACKED_AT_ONCE = 4096  # sentences
 
 
 @dataclass(frozen=True)
 class Corpus:
+    """Sentences of vocabulary ids, end to end: what the models compute on."""
+
     ids: Tensor  # [words], on the CPU
     lengths: Tensor  # [sentences]
 
@@ -36,3 +52,122 @@ class Corpus:
         positions = torch.arange(int(lengths.max()))[:, None]
         places = (self.starts[rows] + positions).clamp_(max=self.words - 1)
         return self.ids[places].masked_fill_(positions >= lengths, fill)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PackedSentences(Sequence[Sentence]):
+    """A text as it was read, at four bytes a word. A `Sentence` is made when it is asked for.
+
+    Sentences that came with more than their words, as a treebank's do, are also kept whole.
+    """
+
+    types: np.ndarray  # [running words]: each one's place in `spellings` and `tokens`
+    lengths: np.ndarray  # [sentences]
+    lines: np.ndarray  # [sentences]
+    spellings: np.ndarray  # [types] of str
+    tokens: np.ndarray  # [types] of str
+    annotated: list[Sentence] | None = None
+    only_punctuation: int = 0  # how many sentences lost all their words when it was dropped
+
+    @classmethod
+    def from_text(
+        cls, lines: Iterable[tuple[int, str | Sequence[str]]], preprocessing: Preprocessing
+    ) -> "PackedSentences":
+        """`preprocessing.sentence` of each numbered line, with each spelling worked on once."""
+        packed = cls._pack((number, preprocessing.words(text)) for number, text in lines)
+        tokens = preprocessing.tokens(packed.spellings.tolist())
+        packed = replace(packed, tokens=np.array(tokens, object))
+        return packed._without_punctuation() if preprocessing.drop_punctuation else packed
+
+    @classmethod
+    def from_sentences(cls, sentences: Iterable[Sentence]) -> "PackedSentences":
+        whole = list(sentences)
+        packed = cls._pack((sentence.line, sentence.tokens) for sentence in whole)
+        return replace(packed, annotated=whole, only_punctuation=sum(s.kept == [] for s in whole))
+
+    @classmethod
+    def _pack(cls, sentences: Iterable[tuple[int, list[str]]]) -> "PackedSentences":
+        places: dict[str, int] = defaultdict(count().__next__)
+        types, lengths, lines = array("i"), array("q"), array("q")
+        for line, words in sentences:
+            types.fromlist(list(map(places.__getitem__, words)))
+            lengths.append(len(words))
+            lines.append(line)
+        spellings = np.array(list(places), object)
+        return cls(np.asarray(types), np.asarray(lengths), np.asarray(lines), spellings, spellings)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @overload
+    def __getitem__(self, index: int) -> Sentence: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Sentence]: ...
+    def __getitem__(self, index: Any) -> Any:
+        if self.annotated is not None:
+            return self.annotated[index]
+        rows = range(len(self))[index]
+        if isinstance(rows, range):
+            return [self[row] for row in rows]
+        types = self.types[self._bounds[rows] : self._bounds[rows + 1]]
+        words, tokens = self.spellings[types].tolist(), self.tokens[types].tolist()
+        return Sentence(words, tokens, int(self.lines[rows]))
+
+    def __iter__(self) -> Iterator[Sentence]:
+        if self.annotated is not None:
+            return iter(self.annotated)
+        return map(Sentence, self._lists(self.spellings), self.token_lists(), self.lines.tolist())
+
+    @property
+    def word_count(self) -> int:
+        return len(self.types)
+
+    def token_lists(self) -> Iterator[list[str]]:
+        return self._lists(self.tokens)
+
+    def token_counts(self) -> Counter[str]:
+        counts: Counter[str] = Counter()
+        by_type = np.bincount(self.types, minlength=len(self.tokens))
+        for token, times in zip(self.tokens, by_type.tolist(), strict=True):
+            counts[token] += times
+        return +counts
+
+    def checksum(self) -> str:
+        """Of the tokens and any annotation. Stored runs hold it, so its bytes never change."""
+        digest = hashlib.sha256()
+        lines = map("\t".join, self.token_lists())
+        for first in range(0, len(self), UNPACKED_AT_ONCE):
+            digest.update(encoded("\n" * bool(first) + "\n".join(islice(lines, UNPACKED_AT_ONCE))))
+        for name in ("tags", "heads", "labels", "readings"):
+            values = [getattr(sentence, name) for sentence in self.annotated or ()]
+            digest.update(json.dumps(values or [None] * len(self)).encode())
+        return digest.hexdigest()[:16]
+
+    def where(self, wanted: np.ndarray) -> "PackedSentences":
+        """The sentences for which `wanted` is true, in their order."""
+        if wanted.all():
+            return self
+        return replace(
+            self,
+            types=self.types[wanted.repeat(self.lengths)],
+            lengths=self.lengths[wanted],
+            lines=self.lines[wanted],
+            annotated=self.annotated and list(compress(self.annotated, wanted.tolist())),
+        )
+
+    @cached_property
+    def _bounds(self) -> np.ndarray:
+        """[sentences + 1]: where each sentence starts in `types`, and where the last ends."""
+        return np.concatenate([[0], self.lengths.cumsum()])
+
+    def _lists(self, strings: np.ndarray) -> Iterator[list[str]]:
+        for first in range(0, len(self), UNPACKED_AT_ONCE):
+            bounds = self._bounds[first : first + UNPACKED_AT_ONCE + 1]
+            flat = strings[self.types[bounds[0] : bounds[-1]]].tolist()
+            yield from (flat[start:end] for start, end in pairwise((bounds - bounds[0]).tolist()))
+
+    def _without_punctuation(self) -> "PackedSentences":
+        marks = np.fromiter(map(is_punctuation, self.spellings), bool)[self.types]
+        lengths = self.lengths - np.diff(np.flatnonzero(marks).searchsorted(self._bounds))
+        emptied = int(((lengths == 0) & (self.lengths > 0)).sum())
+        return replace(self, types=self.types[~marks], lengths=lengths, only_punctuation=emptied)

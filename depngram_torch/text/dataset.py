@@ -4,21 +4,23 @@ import gc
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
-from itertools import compress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from depngram_torch.errors import UserError
 from depngram_torch.settings import at_least
+from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
 from depngram_torch.text.diagnostics import warn_about_tokenization, warn_about_unknown_words
 from depngram_torch.text.encodings import codec_name
 from depngram_torch.text.files import source_name
-from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn
-from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, check_sentences
+from depngram_torch.text.reader import read_packed, read_word_list
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer
 from depngram_torch.text.vocabulary import Vocabulary
@@ -49,6 +51,7 @@ class DataSettings:
     lowercase: bool | None = None  # None: false
     drop_punctuation: bool = False
     numbers: bool = False
+    vocabulary: str | None = None  # a file of words; None: those of `train`
     min_count: int = 1
     max_vocabulary: int | None = None
     min_length: int | None = None
@@ -61,6 +64,10 @@ class DataSettings:
         at_least("data.max_vocabulary", self.max_vocabulary, 1)
         at_least("data.min_length", self.min_length, 0)
         at_least("data.max_length", self.max_length, self.min_length or 1)
+        if self.vocabulary is not None and (self.min_count > 1 or self.max_vocabulary):
+            raise UserError(
+                "data.vocabulary fixes the words; leave data.min_count and data.max_vocabulary out."
+            )
         if self.encoding:
             codec_name(self.encoding)
 
@@ -75,13 +82,23 @@ class DataSettings:
 class Dataset:
     """No sentence here is blank or too long. `dev` and `test` may be empty."""
 
-    train: list[Sentence]
+    train: PackedSentences
     dev: list[Sentence]
     test: list[Sentence]
     vocabulary: Vocabulary
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     skipped: dict[str, int] = field(default_factory=dict)  # sentences left out, by reason
     encoding: str | None = None  # `data.encoding`, for any other file that a model reads
+    held_out: dict[str, int] = field(default_factory=dict)  # sentences taken from `train`, by set
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.train, PackedSentences):
+            self.train = PackedSentences.from_sentences(self.train)
+
+    def checksums(self) -> dict[str, str]:
+        """For each split, of all that a model can learn from. A resumed run must find the same."""
+        dev, test = map(PackedSentences.from_sentences, (self.dev, self.test))
+        return {"train": self.train.checksum(), "dev": dev.checksum(), "test": test.checksum()}
 
 
 def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dataset:
@@ -93,14 +110,15 @@ def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dat
         split = next(split for split, path in paths.items() if path == "")
         raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
     names = {split: source_name(path) for split, path in paths.items() if path}
-    texts: dict[str, Texts] = {}
+    readers: dict[str, Callable[[], PackedSentences]] = {}
     if settings.train is None:
         settings = _with_demo_defaults(settings)
-        names["train"], texts["train"] = "the demo corpus", demo_lines()
+        names["train"] = "the demo corpus"
+        readers["train"] = partial(_pack, demo_lines(), settings.preprocessing)
     for split, path in paths.items():
         if path:
-            texts[split] = read_sentences(path, settings.preprocessing, settings.encoding)
-    return _assemble(texts, names, settings, length_limit)
+            readers[split] = partial(read_packed, path, settings.preprocessing, settings.encoding)
+    return _assemble(readers, names, settings, length_limit)
 
 
 def build_dataset(
@@ -113,9 +131,22 @@ def build_dataset(
     """The same from strings, word lists or ready `Sentence`s. The paths in `settings` go unused."""
     given = zip(SPLITS, (train, dev, test), strict=True)
     texts = {split: text for split, text in given if text is not None}
-    if any(isinstance(text, str) for text in texts.values()):
-        raise UserError("Expected a list of sentences, not one string; wrap it in [ ].")
-    return _assemble(texts, {split: f"the {split} set" for split in texts}, settings, length_limit)
+    for text in (train, *texts.values()):
+        check_sentences(text)
+    readers = {split: partial(_pack, text, settings.preprocessing) for split, text in texts.items()}
+    return _assemble(
+        readers, {split: f"the {split} set" for split in texts}, settings, length_limit
+    )
+
+
+def _pack(texts: Texts, preprocessing: Preprocessing) -> PackedSentences:
+    numbered: list[tuple[int, Any]] = list(enumerate(texts, 1))
+    if not any(isinstance(text, Sentence) for _, text in numbered):
+        return PackedSentences.from_text(numbered, preprocessing)
+    return PackedSentences.from_sentences(
+        text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
+        for line, text in numbered
+    )
 
 
 def _with_demo_defaults(settings: DataSettings) -> DataSettings:
@@ -129,51 +160,64 @@ def _with_demo_defaults(settings: DataSettings) -> DataSettings:
 
 
 def _assemble(
-    texts: dict[str, Texts], names: dict[str, str], settings: DataSettings, length_limit: int | None
+    readers: Mapping[str, Callable[[], PackedSentences]],
+    names: dict[str, str],
+    settings: DataSettings,
+    length_limit: int | None,
 ) -> Dataset:
     skipped: Counter[str] = Counter()
-    with _collector_paused():
-        # Training text last, so that a fault in a small file shows at once.
-        order = [split for split in reversed(SPLITS) if split in texts]
-        parts = {
-            split: _read(texts[split], names[split], settings, skipped, split == "train")
-            for split in order
-        }
-        # The split comes before the model's limit, so that it is the same for every model.
-        parts = hold_out(parts, settings.holdout)
-        for split in SPLITS:
-            names.setdefault(split, f"the {split} set held out of {names['train']}")
-            parts[split] = within_limit(
-                parts[split], length_limit, names[split], skipped, required=split == "train"
-            )
-        tokens = (sentence.tokens for sentence in parts["train"])
-        vocabulary = Vocabulary.count(tokens, settings.min_count, settings.max_vocabulary)
-    if not any(word in vocabulary for word in vocabulary.words):
-        raise UserError(
-            f"No word of {names['train']} occurs data.min_count={settings.min_count} times; "
-            "lower that, or give more text."
+    parts = {}
+    # Training text last, so that a fault in a small file shows at once.
+    listed = None
+    if settings.vocabulary is not None:
+        listed = read_word_list(settings.vocabulary, settings.preprocessing, settings.encoding)
+    for split in filter(readers.__contains__, reversed(SPLITS)):
+        with _collector_paused():
+            parts[split] = readers[split]()
+        if parts[split] or split == "train":  # from Python, an empty list asks for no such set
+            warn_about_tokenization(parts[split], settings.preprocessing, names[split])
+            parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
+    # The split comes before the model's limit, so that it is the same for every model.
+    parts |= _hold_out(parts["train"], [s for s in SPLITS if s not in parts], settings.holdout)
+    held_out = {split: len(parts[split]) for split in SPLITS if split not in readers}
+    _report_held_out(held_out, names["train"])
+    for split in SPLITS:
+        names.setdefault(split, f"the {split} set held out of {names['train']}")
+        parts[split] = _within_limit(
+            parts[split], length_limit, names[split], skipped, required=split == "train"
         )
-    for split in ("dev", "test"):
-        if split in texts or split == "dev":  # two held-out sets would warn alike
+    vocabulary = _vocabulary(parts["train"], listed, settings, names["train"])
+    # Two held-out sets would warn alike, and only a word list can leave `train` unknown by mistake.
+    for split in SPLITS:
+        if {"train": listed, "dev": True, "test": "test" in readers}[split]:
             warn_about_unknown_words(parts[split], vocabulary, names[split])
-    train, dev, test = (parts[split] for split in SPLITS)
     return Dataset(
-        train, dev, test, vocabulary, settings.preprocessing, dict(+skipped), settings.encoding
+        parts["train"],
+        list(parts["dev"]),
+        list(parts["test"]),
+        vocabulary,
+        settings.preprocessing,
+        dict(+skipped),
+        settings.encoding,
+        {split: size for split, size in held_out.items() if size},
     )
 
 
-def _read(
-    texts: Texts, name: str, settings: DataSettings, skipped: Counter[str], required: bool
-) -> list[Sentence]:
-    preprocessing = settings.preprocessing
-    sentences = [
-        text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
-        for line, text in enumerate(texts, 1)
-    ]
-    if not sentences and not required:  # from Python, an empty list asks for no such set
-        return []
-    warn_about_tokenization(sentences, preprocessing, name)
-    return within_lengths(sentences, settings.min_length, settings.max_length, name, skipped)
+def _vocabulary(
+    train: PackedSentences, listed: list[str] | None, settings: DataSettings, name: str
+) -> Vocabulary:
+    counts = train.token_counts()
+    if listed is None:
+        vocabulary = Vocabulary.ranked(counts, settings.min_count, settings.max_vocabulary)
+        fault = f"occurs data.min_count={settings.min_count} times; lower that, or give more text"
+        if settings.min_count == 1:
+            fault = "is other than <unk>, <s> and </s>; give text with words in it"
+    else:
+        vocabulary = Vocabulary.ranked({word: counts[word] for word in listed}, min_count=0)
+        fault = f"is in {settings.vocabulary}; list its words there, or leave data.vocabulary out"
+    if not any(word in vocabulary for word in counts):
+        raise UserError(f"No word of {name} {fault}.")
+    return vocabulary
 
 
 @contextmanager
@@ -191,15 +235,15 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def hold_out(parts: dict[str, list[Sentence]], share: float | None) -> dict[str, list[Sentence]]:
-    """Fill a missing "dev" or "test" from "train". Sentences keep their order."""
-    pool = parts["train"]
+def _hold_out(
+    pool: PackedSentences, missing: list[str], share: float | None
+) -> dict[str, PackedSentences]:
+    """The `missing` sets, drawn from `pool`, and what is left as "train". All keep their order."""
     size = _holdout_size(len(pool), share)
-    missing = [split for split in ("test", "dev") if split not in parts]
     if missing and not size and share != 0:
         logger.warning(
             f"Too few sentences ({len(pool)}) to hold any out; "
-            f"give {' and '.join(f'data.{split}' for split in reversed(missing))}."
+            f"give {' and '.join(f'data.{split}' for split in missing)}."
         )
     # NumPy promises never to change this generator's stream.
     ranks = np.random.RandomState(HOLDOUT_SEED).permutation(len(pool))
@@ -207,7 +251,16 @@ def hold_out(parts: dict[str, list[Sentence]], share: float | None) -> dict[str,
     masks = {split: held[split] for split in missing}
     if masks:
         masks["train"] = ~np.any(list(masks.values()), axis=0)
-    return parts | {split: list(compress(pool, mask.tolist())) for split, mask in masks.items()}
+    return {split: pool.where(mask) for split, mask in masks.items()}
+
+
+def _report_held_out(sizes: dict[str, int], name: str) -> None:
+    if total := sum(sizes.values()):
+        logger.info(
+            f"Held out {total:,} sentences of {name} as {' and '.join(sizes)}: the model does not "
+            f"learn from them. To train on all of it, give "
+            f"{' and '.join(f'data.{split}=FILE' for split in sizes)}, or data.holdout=0."
+        )
 
 
 def _holdout_size(sentences: int, share: float | None) -> int:
@@ -216,37 +269,33 @@ def _holdout_size(sentences: int, share: float | None) -> int:
     return min(max(round(sentences * share), 1), (sentences - 1) // 2) if share else 0
 
 
-def within_lengths(
-    sentences: list[Sentence],
-    shortest: int | None,
-    longest: int | None,
-    name: str,
-    skipped: Counter[str],
-) -> list[Sentence]:
+def _within_lengths(
+    sentences: PackedSentences, settings: DataSettings, name: str, skipped: Counter[str]
+) -> PackedSentences:
     """Apply `data.min_length` and `data.max_length`. Blank lines go too, uncounted."""
-    lengths = _lengths(sentences)
+    lengths = sentences.lengths
     blank = lengths == 0
     if blank.all():
         raise UserError(f"There are no words in {name}; give text with one sentence a line.")
-    too_short = ~blank & (lengths < (shortest or 0))
-    too_long = lengths > (longest or math.inf)
+    too_short = ~blank & (lengths < (settings.min_length or 0))
+    too_long = lengths > (settings.max_length or math.inf)
     wanted = ~(blank | too_short | too_long)
     if not wanted.any():
         raise UserError(
             f"The sentences of {name} have {lengths[~blank].min()} to {lengths.max()} words, "
             "and none is within data.min_length and data.max_length; widen those."
         )
-    skipped["only_punctuation"] += sum(s.kept == [] for s in compress(sentences, blank.tolist()))
+    skipped["only_punctuation"] += sentences.only_punctuation
     skipped["min_length"] += int(too_short.sum())
     skipped["max_length"] += int(too_long.sum())
-    return list(compress(sentences, wanted.tolist()))
+    return sentences.where(wanted)
 
 
-def within_limit(
-    sentences: list[Sentence], limit: int | None, name: str, skipped: Counter[str], required: bool
-) -> list[Sentence]:
+def _within_limit(
+    sentences: PackedSentences, limit: int | None, name: str, skipped: Counter[str], required: bool
+) -> PackedSentences:
     """Apply the model's limit, with a warning; with an error if a `required` set is lost whole."""
-    lengths = _lengths(sentences)
+    lengths = sentences.lengths
     past = lengths > (limit or math.inf)
     count = int(past.sum())
     if not count:
@@ -263,8 +312,4 @@ def within_limit(
         "length_limit= raises it."
     )
     skipped["length_limit"] += count
-    return list(compress(sentences, (~past).tolist()))
-
-
-def _lengths(sentences: list[Sentence]) -> np.ndarray:
-    return np.array([len(sentence.tokens) for sentence in sentences], dtype=np.int64)
+    return sentences.where(~past)

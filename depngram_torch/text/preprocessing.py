@@ -1,13 +1,14 @@
 """From a line of text to the tokens that a model reads. A model stores these settings."""
 
+import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, KeysView, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import repeat
 from sys import intern
-from typing import Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
@@ -53,18 +54,20 @@ class Preprocessing:
                 )
 
     def sentence(self, text: str | Sequence[str], line: int = 0) -> Sentence:
-        """A string is tokenised; a list is taken as words. `<s> ... </s>` is unwrapped."""
-        if isinstance(text, str):
-            if "s>" in text:
-                text = text.strip(ASCII_SPACE).removeprefix("<s>").removesuffix("</s>")
-            words = list(map(intern, tokenize(text, self.tokenizer, self.language)))
-            # Most lines need no change, and then one list serves as both words and tokens.
-            unchanged = not self.numbers and self._fold(text) == text
-            sentence = Sentence(words, words if unchanged else self.tokens(words), line)
-        else:
-            words = _unwrapped(text)
-            sentence = Sentence(words, self.tokens(words), line)
+        """One sentence as the model reads it."""
+        words = list(map(intern, self.words(text)))
+        # Most lines need no change, and then one list serves as both words and tokens.
+        unchanged = isinstance(text, str) and not self.numbers and self._fold(text) == text
+        sentence = Sentence(words, words if unchanged else self.tokens(words), line)
         return without_punctuation(sentence) if self.drop_punctuation else sentence
+
+    def words(self, text: str | Sequence[str]) -> list[str]:
+        """A string is tokenised; a list is taken as words. `<s> ... </s>` is unwrapped."""
+        if not isinstance(text, str):
+            return _unwrapped(text)
+        if "s>" in text:
+            text = text.strip(ASCII_SPACE).removeprefix("<s>").removesuffix("</s>")
+        return tokenize(text, self.tokenizer, self.language)
 
     def tokens(self, words: list[str]) -> list[str]:
         """One token for each word; `words` itself if none changes."""
@@ -110,9 +113,34 @@ def without_punctuation(sentence: Sentence) -> Sentence:
     return shorter
 
 
+def check_sentences(sentences: Any) -> None:
+    """Refuse what can be iterated over, but would not give the user's sentences in their order."""
+    if isinstance(sentences, str | bytes):
+        fault = "one string; wrap it in [ ]"
+    elif isinstance(sentences, os.PathLike):
+        fault = "a path; pass its lines"
+    elif isinstance(sentences, Sentence):
+        fault = "one sentence; wrap it in [ ]"
+    elif not (fault := _container_fault(sentences, "sentences")):
+        return
+    raise UserError(f"Expected a list of sentences, not {fault}.")
+
+
+def _container_fault(given: Any, content: str) -> str:
+    kind = type(given).__name__
+    if isinstance(given, Set) and not isinstance(given, KeysView):
+        return f"a {kind}, which has no order; pass a list, such as sorted({content})"
+    # pandas and Polars have `columns`; Arrow and Hugging Face's datasets have `column_names`.
+    if isinstance(given, Mapping) or hasattr(given, "columns") or hasattr(given, "column_names"):
+        return f'a {kind}; pass its column of {content}, such as list(table["text"])'
+    return "" if isinstance(given, Iterable) or hasattr(given, "__getitem__") else f"{given!r:.60}"
+
+
 def _unwrapped(given: Sequence[str]) -> list[str]:
+    if type(given) is not list and (fault := _container_fault(given, "words")):
+        raise UserError(f"A sentence is a string or a list of strings, not {fault}.")
     try:
-        words = [word for word in given if str.strip(word, ASCII_SPACE)]
+        words = [str(word) for word in given if str.strip(word, ASCII_SPACE)]
     except TypeError:
         raise UserError(
             f"A sentence is a string or a list of strings, not {given!r:.60}."

@@ -1,16 +1,21 @@
 """The sentences of a file, plain or CoNLL."""
 
+import logging
 import re
 from collections.abc import Iterator
 from itertools import chain, count
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import conll
+from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.files import Source, read_lines, source_name
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.tokenizers import ASCII_SPACE
+from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
 
+logger = logging.getLogger(__name__)
+
+TABLE_ROW = re.compile(r"[^ \t]+(?: *\t| +-?[0-9][0-9.e+-]*$)")  # a word, then a tab or one number
 LONGEST_PREAMBLE = 1000  # blank and comment lines before a treebank's first row
 CONLL_NAME = re.compile(r"\.conll[ux]?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
@@ -23,6 +28,48 @@ def read_sentences(
     Each comes as soon as it is read, except that blank and `#` lines at the very start wait
     for the first other line, which tells the format.
     """
+    is_conll, lines = _open(path, encoding)
+    if is_conll:
+        yield from conll.read_conll(lines, source_name(path), preprocessing)
+    else:
+        yield from map(preprocessing.sentence, lines, count(1))
+
+
+def read_packed(
+    path: Source, preprocessing: Preprocessing, encoding: str | None = None
+) -> PackedSentences:
+    """All that `read_sentences` gives, in less time and memory."""
+    is_conll, lines = _open(path, encoding)
+    if is_conll:
+        sentences = conll.read_conll(lines, source_name(path), preprocessing)
+        return PackedSentences.from_sentences(sentences)
+    return PackedSentences.from_text(enumerate(lines, 1), preprocessing)
+
+
+def read_word_list(
+    path: Source, preprocessing: Preprocessing, encoding: str | None = None
+) -> list[str]:
+    """The tokens of a file of words. Of a table, such as Kaldi's `words.txt`, the first column."""
+    if path == "":
+        raise UserError("data.vocabulary is empty; give it a path, or leave it out.")
+    lines = [line.strip(ASCII_SPACE) for line in read_lines(path, encoding)]
+    rows = [split_words(line) for line in lines if line]
+    if len(rows) > 1 and all(map(TABLE_ROW.match, filter(None, lines))):
+        words = [row[0] for row in rows]
+    else:
+        words = list(chain.from_iterable(rows))
+        if 1 < len(rows) < len(words):
+            logger.warning(
+                f"{source_name(path)} has several words on a line, and all are taken. "
+                "If only the first is meant, put a tab after it on every line."
+            )
+    if words[:1] == ["<eps>"]:  # an OpenFst symbol table, in which #0 and so on are no words either
+        words = [word for word in words[1:] if not re.fullmatch(r"#\d+", word)]
+    return preprocessing.tokens(words)
+
+
+def _open(path: Source, encoding: str | None) -> tuple[bool, Iterator[str]]:
+    """Whether the file is CoNLL, and its lines."""
     name = source_name(path)
     lines = read_lines(path, encoding)
     opening = []
@@ -32,12 +79,9 @@ def read_sentences(
             break
     if not opening:
         if path == "-":  # a filter upstream may rightly let nothing through
-            return
+            return False, lines
         raise UserError(f"{name} is empty; give a file with one sentence a line, or CoNLL-U.")
-    if _is_conll(opening, name):
-        yield from conll.read_conll(chain(opening, lines), name, preprocessing)
-    else:
-        yield from map(preprocessing.sentence, chain(opening, lines), count(1))
+    return _is_conll(opening, name), chain(opening, lines)
 
 
 def _is_conll(opening: list[str], name: str) -> bool:

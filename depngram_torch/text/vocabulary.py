@@ -1,13 +1,13 @@
 """Words and their ids."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, repeat
 
 import numpy as np
 import torch
 
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.corpus import Corpus, PackedSentences
 from depngram_torch.text.sentence import Sentence
 
 UNK, BOS, EOS = 0, 1, 2
@@ -29,7 +29,13 @@ class Vocabulary:
         cls, sentences: Iterable[Sequence[str]], min_count: int = 1, max_size: int | None = None
     ) -> "Vocabulary":
         """The words seen at least `min_count` times, the commonest first."""
-        counts = Counter(chain.from_iterable(sentences))
+        return cls.ranked(Counter(chain.from_iterable(sentences)), min_count, max_size)
+
+    @classmethod
+    def ranked(
+        cls, counts: Mapping[str, int], min_count: int = 1, max_size: int | None = None
+    ) -> "Vocabulary":
+        """The same from each word's count."""
         kept = [word for word, n in counts.items() if n >= min_count and word not in SPECIALS]
         return cls(sorted(kept, key=lambda word: (-counts[word], word))[:max_size])
 
@@ -43,6 +49,9 @@ class Vocabulary:
         return self._ids.get(word, UNK)
 
     def encode_sentences(self, sentences: Iterable[Sentence]) -> Corpus:
+        if isinstance(sentences, PackedSentences):
+            ids = self.encode([sentences.tokens.tolist()]).ids.numpy()[sentences.types]
+            return Corpus(torch.from_numpy(ids), torch.tensor(sentences.lengths))
         return self.encode([sentence.tokens for sentence in sentences])
 
     def encode(self, sentences: Sequence[Sequence[str]]) -> Corpus:

@@ -1,14 +1,23 @@
 import gc
 import random
 import sys
+import tracemalloc
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from depngram_torch import train
 from depngram_torch.errors import UserError
 from depngram_torch.text import demo
+from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.dataset import DataSettings, build_dataset, load_dataset
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.vocabulary import Vocabulary
 
 
 def numbered(count):
@@ -37,7 +46,7 @@ def lines(sentences):
 def test_held_out_sets_are_cut_from_train(count, holdout, size):
     data = build(numbered(count), holdout=holdout)
     assert (len(data.dev), len(data.test)) == (size, size)
-    assert sorted(lines(data.train + data.dev + data.test)) == sorted(numbered(count))
+    assert sorted(lines([*data.train, *data.dev, *data.test])) == sorted(numbered(count))
     assert not any(sentence.tokens[0] in data.vocabulary for sentence in data.dev + data.test)
 
 
@@ -157,3 +166,120 @@ def test_the_demo_without_its_package_says_what_to_install(monkeypatch):
 def test_sentences_do_not_end_at_abbreviations():
     sentences = ['Mr. Speaker, the U.S. Navy said "no."', "John F. Kennedy won!", "It is 3.5"]
     assert list(demo.split_sentences("  ".join(sentences))) == sentences
+
+
+@given(
+    st.lists(st.text(" aAbİé\u0301.,1<s>\t", max_size=12), max_size=8),
+    st.builds(
+        Preprocessing,
+        tokenizer=st.sampled_from(["whitespace", "treebank", "char"]),
+        lowercase=st.booleans(),
+        drop_punctuation=st.booleans(),
+        numbers=st.booleans(),
+    ),
+)
+def test_packed_text_is_the_text_read_line_by_line(texts, preprocessing):
+    packed = PackedSentences.from_text(enumerate(texts, 1), preprocessing)
+    one_by_one = [preprocessing.sentence(text, line) for line, text in enumerate(texts, 1)]
+    expected = [Sentence(s.words, s.tokens, s.line) for s in one_by_one]
+    assert list(packed) == packed[:] == expected
+    assert packed[::-2] == expected[::-2]
+    assert list(packed.where(packed.lengths > 1)) == [s for s in expected if len(s) > 1]
+    assert packed.only_punctuation == sum(s.kept == [] for s in one_by_one)
+    assert packed.token_counts() == Counter(token for s in expected for token in s.tokens)
+    vocabulary = Vocabulary(["a", "b", "N"])
+    ours, theirs = map(vocabulary.encode_sentences, (packed, expected))
+    assert ours.ids.equal(theirs.ids) and ours.lengths.equal(theirs.lengths)
+
+
+def test_checksums_are_those_that_stored_runs_hold(tiny_path):
+    assert build(numbered(10_000), dev=[]).checksums() == {
+        "train": "533c539a26eac469",
+        "dev": "c7cd5474b7f18fc5",
+        "test": "f81d80eee7697355",
+    }
+    treebank = DataSettings(train=str(tiny_path.with_suffix(".conllu")), holdout=0)
+    assert load_dataset(treebank).checksums()["train"] == "f27a4b6f44996582"
+
+
+def test_plain_text_takes_a_few_bytes_a_word(tmp_path):
+    (tmp_path / "text.txt").write_text(("one two three four five " * 10 + "\n") * 4000)
+    tracemalloc.start()
+    data = load_dataset(DataSettings(train=str(tmp_path / "text.txt"), holdout=0))
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < 6 * data.train.word_count
+
+
+def test_holding_out_is_reported_with_a_remedy_that_stops_it(caplog):
+    caplog.set_level("INFO", "depngram_torch")
+    assert build(numbered(50), dev=["w"]).held_out == {"test": 5}
+    assert "Held out 5 sentences" in caplog.text
+    assert "data.test=FILE, or data.holdout=0" in caplog.text
+    caplog.clear()
+    for remedy in ({"holdout": 0}, {"test": ["w"]}):
+        assert len(build(numbered(50), dev=["w"], **remedy).train) == 50
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [
+        "A\nb\n\nunseen\n<s>\nb\n",
+        "a b unseen",
+        "<eps> 0\na 1\nb 2\nunseen 3\n#0 4\n</s> 5\n",
+        "a\tAH\nb\tB IY\nunseen\tAH N S IY N\n",
+    ],
+)
+def test_a_word_list_is_the_vocabulary(listed, tmp_path):
+    (tmp_path / "words").write_text(listed)
+    data = build(["b b a c c c"], vocabulary=str(tmp_path / "words"), lowercase=True)
+    assert data.vocabulary.words[3:] == ["b", "a", "unseen"]
+    with pytest.raises(UserError, match="No word of the train set is in"):
+        build(["c"], vocabulary=str(tmp_path / "words"))
+
+
+@pytest.mark.parametrize("model", ["kneser_ney", "depngram", "depngram_kn", "hybrid"])
+def test_a_listed_word_that_is_not_in_the_text_can_be_scored(model, tiny_path, tmp_path):
+    text = tiny_path.read_text()
+    (tmp_path / "words").write_text("\n".join([*text.split(), "unseen"]))
+    keys = {"vocabulary": tmp_path / "words"}
+    trained = train(text.splitlines() * 2, model, iterations=1, data=keys)
+    assert "unseen" in trained.vocabulary
+    assert trained.log_probs(["the unseen"]).isfinite().all()
+
+
+class Frame:
+    """Iterates over its columns' names, as a pandas DataFrame does."""
+
+    columns = ("text",)
+
+    def __iter__(self):
+        return iter(self.columns)
+
+
+@pytest.mark.parametrize(
+    ("given", "remedy"),
+    [
+        (Frame(), "its column"),
+        ({"text": ["a b"]}, "its column"),
+        ([{"text": "a b"}], "its column"),
+        ({"a b"}, "sorted"),
+        ([frozenset("ab")], "sorted"),
+        (Path("corpus.txt"), "its lines"),
+        ([float("nan")], "not nan"),
+        (3, "not 3"),
+    ],
+)
+def test_containers_that_hide_their_sentences_are_refused(given, remedy):
+    with pytest.raises(UserError, match=remedy):
+        build(given)
+    with pytest.raises(UserError, match=remedy):
+        build(["a b"], dev=given)
+
+
+@pytest.mark.parametrize(
+    "given", [np.array(["A b"]), np.array([["A", "b"]]), {"A b": 1}.keys(), (("A", "b"),)]
+)
+def test_ordered_containers_are_taken(given):
+    assert lines(build(given, lowercase=True).train) == ["a b"]
