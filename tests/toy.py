@@ -63,7 +63,8 @@ class Counting(Stage):
 
 class ToyLearner(Learner):
     def budgets(self):
-        return [Budget("first", 3), Budget("fixed", 1, adjustable=False), Budget("last", 2)]
+        first = Budget("first", 3, fewest=0)
+        return [first, Budget("fixed", 1, adjustable=False), Budget("last", 2)]
 
     def memory_needed(self):
         return self.settings.memory

@@ -108,7 +108,9 @@ def _train(
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
 
-    config = RunConfig.from_keys({key: keys[key] for key in keys if key not in FOLDER_KEYS})
+    began = folder.began() if keys["resume"] and folder else None
+    given = list(map(key_of, HydraConfig.get().overrides.task))
+    config = RunConfig.from_keys({k: keys[k] for k in keys if k not in FOLDER_KEYS}, began, given)
     # The papers' configs say `train: ???`, but that cannot replace a default in OmegaConf.
     experiment = HydraConfig.get().runtime.choices.get("experiment")
     if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
@@ -134,7 +136,8 @@ def _record(folder: Path, config: DictConfig) -> None:
             overrides[key] = f"{key}={quoted(str(Path(path).absolute()))}"
     lasting = [value for key, value in overrides.items() if key not in FOLDER_KEYS]
     atomic.write_text(folder / OVERRIDES, yaml.safe_dump(lasting, allow_unicode=True))
-    atomic.write_text(folder / CONFIG, OmegaConf.to_yaml(config))
+    if not (config.resume and (folder / CONFIG).exists()):  # today's defaults may be others
+        atomic.write_text(folder / CONFIG, OmegaConf.to_yaml(config))
 
 
 def _recall(folder: Path, arguments: Arguments) -> None:

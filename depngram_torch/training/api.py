@@ -11,6 +11,7 @@ import torch
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel, Text
 from depngram_torch.runtime.placement import Placement
+from depngram_torch.settings import flatten
 from depngram_torch.text.dataset import Dataset, build_dataset
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import RunFolder
@@ -68,17 +69,18 @@ def fit(
     >>> outcome.metrics["test_words"], outcome.metrics["chosen_iterations"]
     (3, {'order2': 2})
     """
-    config = RunConfig.from_keys(
-        {
-            "model": {**model_settings, "name": model},
-            "data": data or {},
-            "train": {"iterations": iterations, "check_memory": check_memory},
-            "length_limit": length_limit,
-            "device": str(device),
-            "dtype": str(dtype).removeprefix("torch."),
-            "seed": seed,
-        }
-    )
+    run_folder = None if folder is None else RunFolder(Path(folder).expanduser())
+    keys = {
+        "model": {**model_settings, "name": model},
+        "data": data or {},
+        "train": {"iterations": iterations, "check_memory": check_memory},
+        "length_limit": length_limit,
+        "device": str(device),
+        "dtype": str(dtype).removeprefix("torch."),
+        "seed": seed,
+    }
+    began = run_folder.began() if resume and run_folder else None
+    config = RunConfig.from_keys(keys, began, given=flatten(keys))
     if any(isinstance(split, str | os.PathLike) for split in (sentences, dev, test)):
         raise UserError("Expected a list of sentences, not one string or path; pass its lines.")
     if config.data.train or config.data.dev or config.data.test:
@@ -90,7 +92,6 @@ def fit(
         dev_set, test_set = (None if split is None else list(split) for split in (dev, test))
         return build_dataset(list(sentences), dev_set, test_set, config.data, config.longest)
 
-    run_folder = None if folder is None else RunFolder(Path(folder).expanduser())
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:
             stack.enter_context(run_folder.locked(resume, overwrite))

@@ -1,15 +1,32 @@
 """Everything that describes a training run, checked before any text is read."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import ModelSettings
 from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
-from depngram_torch.settings import at_least, checked, flatten, from_mapping, spell, within
+from depngram_torch.settings import (
+    at_least,
+    checked,
+    flatten,
+    from_mapping,
+    spell,
+    values_before,
+    within,
+)
 from depngram_torch.text.dataset import DataSettings
+from depngram_torch.text.preprocessing import Preprocessing
+
+Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as it is typed
+
+# These may change when a run is resumed, and differ from machine to machine. The sentences are
+# compared by content, not by path.
+PATHS = ("train", "dev", "test", "encoding")
+MOVABLE = (*(f"data.{key}" for key in PATHS), "device", "train.check_memory")
 
 
 @dataclass(frozen=True)
@@ -21,10 +38,12 @@ class LoopSettings:
 
     def __post_init__(self) -> None:
         for count in self.iterations if isinstance(self.iterations, tuple) else [self.iterations]:
-            at_least("train.iterations", count, 1)
+            at_least("train.iterations", count, 0)
 
     def applied_to(self, budgets: Sequence[Budget]) -> list[Budget]:
-        names = [budget.name for budget in budgets if budget.adjustable]
+        """The model's own `budgets`, with `iterations` in place of their numbers."""
+        adjustable = [budget for budget in budgets if budget.adjustable]
+        names = [budget.name for budget in adjustable]
         if self.iterations is None or not names:
             return list(budgets)
         wanted = self.iterations
@@ -35,6 +54,13 @@ class LoopSettings:
                 f"train.iterations={spell(wanted)} does not match this model's stages "
                 f"({', '.join(names)}); give one number, or a list with one for each."
             )
+        for budget, count in zip(adjustable, wanted, strict=True):
+            if count < budget.fewest:
+                raise UserError(
+                    f"train.iterations={spell(self.iterations)} is too small: this model has "
+                    f"nothing to keep at the start of its stage '{budget.name}'; "
+                    f"use {budget.fewest} or more."
+                )
         counts = iter(wanted)
         return [replace(b, iterations=next(counts)) if b.adjustable else b for b in budgets]
 
@@ -55,17 +81,22 @@ class RunConfig:
         within("seed", self.seed, 0, 2**32 - 1)
 
     @classmethod
-    def from_keys(cls, keys: Mapping[str, Any]) -> "RunConfig":
-        """Check keys that are nested as in train.yaml, with the model's kind as `model.name`."""
+    def from_keys(
+        cls, keys: Mapping[str, Any], began: Spelt | None = None, given: Collection[str] = ()
+    ) -> "RunConfig":
+        """Check keys that are nested as in train.yaml, with the model's kind as `model.name`.
+
+        For a run that is resumed, `began` has its first settings, and `given` the keys that the
+        user has set. Defaults change between releases, so the others keep their first values.
+        """
         model = dict(checked("model", keys["model"], Mapping))
         kind = model.pop("name", None)
-        data, train = (checked(name, keys.get(name, {}), Mapping) for name in ("data", "train"))
-        sections = {
-            "kind": kind,
-            "model": from_mapping(family(kind).settings, model, "model"),
-            "data": from_mapping(DataSettings, data, "data"),
-            "train": from_mapping(LoopSettings, train, "train"),
-        }
+        sections = {"kind": kind}
+        for name, settings in _sections(kind).items():
+            own = model if name == "model" else checked(name, keys.get(name, {}), Mapping)
+            if began and began.get("model") == kind and name != "train":
+                own = {**own, **_first_values(name, settings, own, began, given)}
+            sections[name] = from_mapping(settings, own, name)
         return from_mapping(cls, {**keys, **sections})
 
     @property
@@ -73,8 +104,58 @@ class RunConfig:
         """The length limit in force."""
         return self.length_limit or self.model.length_limit()
 
-    def spelt(self) -> dict[str, Any]:
-        """Each value under its command-line key: a number, or else as it would be typed."""
+    def spelt(self) -> Spelt:
         flat = flatten(asdict(self))
         flat = {"model": flat.pop("kind"), **flat}
-        return {key: v if type(v) in (int, float) else spell(v) for key, v in flat.items()}
+        return {key: _spelt(value) for key, value in flat.items()}
+
+    def refuse_changes(self, began: Spelt, place: str) -> None:
+        """Refuse to go on with a run whose first settings, `began`, were not these."""
+        first = dict(began)
+        for name, settings in _sections(self.kind).items():
+            lacking = _defaults(settings) | _before(settings)
+            first = {f"{name}.{key}": _spelt(value) for key, value in lacking.items()} | first
+        for key, value in self.spelt().items():
+            if key not in MOVABLE and first.get(key, value) != value:
+                raise UserError(
+                    f"The run in {place} began with {key}={first[key]}, not {value}; "
+                    "set it back, or start a new run."
+                )
+
+
+def _sections(kind: str) -> dict[str, type]:
+    return {"model": family(kind).settings, "data": DataSettings, "train": LoopSettings}
+
+
+def _first_values(
+    section: str, settings: type, own: Mapping[str, Any], began: Spelt, given: Collection[str]
+) -> dict[str, Any]:
+    """What a run began with, for the keys that it lacks or that stand at today's default."""
+    values, before = {}, _before(settings)
+    for name, default in _defaults(settings).items():
+        key = f"{section}.{name}"
+        if key in given or key in MOVABLE:
+            continue
+        if key not in began:
+            values[name] = before.get(name, default)
+        elif _spelt(own.get(name, default)) == _spelt(default) != began[key]:
+            try:
+                values[name] = json.loads(str(began[key]))  # a number, null, true or false
+            except ValueError:
+                values[name] = began[key]
+    return values
+
+
+def _defaults(settings: type) -> dict[str, Any]:
+    defaults = settings()
+    return {key.name: getattr(defaults, key.name) for key in fields(settings) if key.init}
+
+
+def _before(settings: type) -> dict[str, Any]:
+    """The values of the keys that were `added`. Those of `Preprocessing` are `data.*` keys."""
+    shared = values_before(Preprocessing) if settings is DataSettings else {}
+    return shared | values_before(settings)
+
+
+def _spelt(value: Any) -> int | float | str:
+    return value if type(value) in (int, float) else spell(value)

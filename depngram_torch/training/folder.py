@@ -14,8 +14,6 @@ from depngram_torch.text.sentence import Sentence
 
 EVENTS = "events.out.tfevents.{}.depngram"
 SENTENCE_FIELDS = ("words", "tokens", "line", "tags", "heads", "labels", "readings")
-# These may change when a run is resumed. The sentences are compared by content, not by path.
-MOVABLE = ("device", "train.check_memory", "data.train", "data.dev", "data.test", "data.encoding")
 
 
 class RunFolder:
@@ -68,18 +66,18 @@ class RunFolder:
             path.unlink(missing_ok=True)
         atomic.write_json(self.description, {"settings": settings, "sentences": checksums})
 
-    def refuse_changes(self, settings: Mapping[str, Any], checksums: Mapping[str, str]) -> None:
-        began = atomic.read_json(self.description)
-        if not all(isinstance(began.get(part), dict) for part in ("settings", "sentences")):
+    def began(self, part: str = "settings") -> dict[str, Any] | None:
+        """The "settings", or the checksums of the "sentences", of the run that is here, if any."""
+        if not self.description.exists():
+            return None
+        if not isinstance(found := atomic.read_json(self.description).get(part), dict):
             raise atomic.damaged(self.description, "it does not describe a run")
-        for key, value in settings.items():
-            if key not in MOVABLE and (before := began["settings"].get(key, value)) != value:
-                raise UserError(
-                    f"The run in {self.path} began with {key}={before}, not {value}; "
-                    "set it back, or start a new run."
-                )
+        return found
+
+    def refuse_other_text(self, checksums: Mapping[str, str]) -> None:
+        first = self.began("sentences") or {}
         for split, checksum in checksums.items():
-            if began["sentences"].get(split) != checksum:
+            if first.get(split) != checksum:
                 raise UserError(
                     f"The {split} sentences have changed since the run in {self.path} began; "
                     f"give the same data.{split}, or start a new run."

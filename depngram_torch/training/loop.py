@@ -57,9 +57,11 @@ def run(
         with memory.explaining_exhaustion("train on less text"):
             data = read_data()
         checksums = sentence_checksums(data) if folder or ranks.size > 1 else {}
-        resumed = folder if resume and folder and folder.description.exists() else None
-        if resumed:
-            resumed.refuse_changes(config.spelt(), checksums)
+        began = folder.began() if resume and folder else None
+        resumed = folder if began else None
+        if resumed and began:
+            config.refuse_changes(began, str(resumed.path))
+            resumed.refuse_other_text(checksums)
             if resumed.finished:
                 if ranks.writes:
                     resumed.drop_state()  # in case it was killed at that very last step
@@ -89,6 +91,9 @@ def run(
                 stage = learner.stage(progress.kept[:-1], budget.iterations)
                 if history.done == 0:
                     progress.state = stage.start()
+                if budget.iterations == 0:
+                    progress.kept[-1] = dict(stage.at_start(progress.state).result)
+                    progress.state, history.finished = {}, True
                 while not history.finished:
                     monitor.start_iteration()
                     step = stage.step(progress.state, history.done + 1)

@@ -1,19 +1,23 @@
 import csv
 import json
+import re
 import shutil
 import signal
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from depngram_torch import load
 from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.settings import from_mapping
 from depngram_torch.text.dataset import DataSettings
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.training.monitor import Monitor
 
 
@@ -67,6 +71,25 @@ def test_resume_alone_goes_on_from_another_directory(train, train_cli, monkeypat
     assert "resuming after iteration 1" in train_cli("resume=../cut short é").err
     for name in ("model.json", "model.safetensors"):
         assert Path("../cut short é", name).read_bytes() == Path(name).read_bytes()
+
+
+def test_a_resumed_run_takes_no_default_of_a_later_release(train, train_cli, monkeypatch):
+    """The run's record is made to lack one key, and to have another default for a second."""
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "end_run", Mock(side_effect=KeyboardInterrupt))
+        train("hydra.run.dir=run", "model.direction=left", "data.language=fr")
+    record = Path("run/.hydra/overrides.yaml")
+    record.write_text(re.sub(r".*(direction|language).*\n", "", record.read_text()))
+    description = json.loads(Path("run/run.json").read_text())
+    del description["settings"]["data.language"]
+    Path("run/run.json").write_text(json.dumps(description))
+    (language,) = (key for key in fields(Preprocessing) if key.name == "language")
+    monkeypatch.setattr(language, "metadata", {"before": "fr"})
+
+    assert "language=fr, not en" in train_cli("resume=run", "data.language=en").refusal
+    assert train_cli("resume=run").status == 0
+    model = load("run")
+    assert (model.settings.direction, model.preprocessing.language) == ("left", "fr")
 
 
 def test_one_command_can_start_go_on_or_find_the_run_done(train):

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.usefixtures("toy_model")
         ({}, [1, 2, 3, 1, 1, 2]),
         ({"iterations": 1}, [1, 1, 1]),
         ({"iterations": [1, 3]}, [1, 1, 1, 2, 3]),
+        ({"iterations": [0, 2]}, [1, 1, 2]),
         ({"curve": [5, 4, 6]}, [1, 2, 1, 1, 2]),
         ({"curve": [4, 4, 4]}, [1, 1, 1]),
         ({"curve": [math.inf] * 3}, [1, 2, 3, 1, 1, 2]),
@@ -90,7 +91,8 @@ def test_a_failed_allocation_names_the_remedy(monkeypatch):
     ("arguments", "message"),
     [
         ({"iterations": [1, 2, 3]}, r"stages \(first, last\)"),
-        ({"iterations": 0}, "use 1 or more"),
+        ({"iterations": 0}, "stage 'last'; use 1 or more"),
+        ({"iterations": -1}, "use 0 or more"),
         ({"setles": 1}, "did you mean model.settles"),
         ({"dev": "dev.txt"}, "list of sentences"),
         ({"data": {"train": "a.txt"}}, "no paths"),

@@ -1,11 +1,13 @@
 import errno
 import itertools
 import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
 
 from depngram_torch import UserError, load
+from depngram_torch.settings import added
 from depngram_torch.training.api import fit
 from depngram_torch.training.folder import RunFolder
 from tests import toy
@@ -91,6 +93,28 @@ def test_only_the_latest_state_and_the_best_result_are_on_disk(stopped):
 def test_changes_are_refused(stopped, change, message):
     with pytest.raises(UserError, match=message):
         run(stopped, resume=True, **change)
+
+
+def test_a_stage_without_iterations_is_resumed_too(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        failing(patch, toy.Counting, "step", 3, KeyboardInterrupt())
+        run(tmp_path / "cut", iterations=[0, 2])
+    resumed = run(tmp_path / "cut", iterations=[0, 2], resume=True)
+    assert resumed == run(tmp_path / "whole", iterations=[0, 2])
+    assert resumed[0]["chosen_iterations"]["first"] == 0
+
+
+def test_a_run_keeps_its_settings_when_a_later_release_has_other_defaults(stopped, monkeypatch):
+    @dataclass(frozen=True)
+    class Later(toy.Settings):
+        settles: int | None = 1
+        window: int | None = added(8, before=None)
+
+    monkeypatch.setattr(toy, "FAMILY", replace(toy.FAMILY, settings=Later))
+    with pytest.raises(UserError, match=r"began with model\.window=null, not 8"):
+        run(stopped, resume=True, window=8)
+    run(stopped, resume=True)
+    assert load(stopped).settings == Later(curve=(5, 4, 6), settles=None, window=None)
 
 
 def test_a_damaged_state_is_refused(stopped):
