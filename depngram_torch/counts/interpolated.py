@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import forced_stops
+from depngram_torch.chart.projective import forbidden, forced_stops
 from depngram_torch.counts.keys import take
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.runtime.device import Runtime
@@ -129,7 +129,7 @@ class Parameters:
     def next_probs(self, history: Sequence[Tensor], outcomes: Tensor, direction: str) -> Tensor:
         """p(outcome | history), where `</s>` is the stop and the history starts with a side."""
         probs = self.word_probs(history, outcomes)
-        if not self.estimate.stops.own:
-            return probs
+        if not self.estimate.stops.own:  # the stop is one of the words
+            return torch.where(forbidden(history[0], direction), outcomes == EOS, probs)
         stops = forced_stops(self.stop_probs(history), history[0], direction)
         return torch.where(outcomes == EOS, stops, (1 - stops) * probs)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.plan import Grammar, Plan, plan_for
-from depngram_torch.chart.projective import Projective, forced_stops
+from depngram_torch.chart.projective import Projective, forbidden, forced_stops
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate
 from depngram_torch.counts.keys import find, narrowed, take
 from depngram_torch.counts.table import CountTable
@@ -160,5 +160,8 @@ def ngram_log_probs(factors: Factors, gathered: Estimate, floor: Tensor, tokens:
         # A stop's outcome has probability 0 among the words, so one sum serves both kinds.
         is_stop = (factors.dependent == 0)[:, None].to(probs.dtype)
         probs = torch.lerp(probs, is_stop, take(stops, factors.top.context))
+    elif grammar.direction != "both":  # a forbidden side's only factor is its stop, which is sure
+        sides = take(factors.sides, factors.top.context)
+        probs = probs.masked_fill(forbidden(sides, grammar.direction)[:, None], 1)
     # Padding may have probability 0, whose logarithm would make every gradient NaN.
     return (probs.clamp(min=torch.finfo(probs.dtype).tiny) if probs.requires_grad else probs).log()

@@ -15,7 +15,7 @@ TREES_A_ROUND = 4096
 
 
 def draw_trees(parameters: Parameters, grammar: Projective, seed: int) -> Draws:
-    """A tree that passes `grammar.length` words, or breaks its direction, is dropped."""
+    """A tree that passes `grammar.length` words is dropped."""
     sampler = _Sampler(parameters)
     generator = torch.Generator(parameters.floor.device).manual_seed(seed)
     while True:
@@ -49,11 +49,12 @@ def _grow(
         if grammar.valence:
             stops = forced_stops(parameters.stop_probs(history), history[0], grammar.direction)
             word[chance[0] < stops] = EOS
+        word[forbidden(history[0], grammar.direction)] = EOS
         frontier, word = frontier[:, word != EOS], word[word != EOS]
         tree, head, sides, *above = frontier
         side = torch.where(sides == ROOT, LEFT, (sides - 1) % 2)
         rounds.append(_Round(tree, word, head, side))
-        sizes.index_add_(0, tree, 1 + grammar.length * forbidden(sides, grammar.direction))
+        sizes.index_add_(0, tree, torch.ones_like(tree))
 
         node = torch.arange(nodes, nodes + len(word), device=device)
         nodes += len(word)
