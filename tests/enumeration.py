@@ -51,13 +51,17 @@ def factors(heads, order, stops=True, valence=False):
     return found
 
 
-def right_edge_derivations(length):
-    """Lists of (head, position, stopped) decisions; `</s>` is at `length + 1`."""
+def right_edge_derivations(length, window=None):
+    """Lists of (head, position, stopped) decisions; `</s>` is at `length + 1`.
+
+    A head that is further back than `window` has left the edge, and decides nothing.
+    """
 
     def go_on(edge, position):
         if position == length + 2:
             yield []
             return
+        edge = [head for head in edge if not (head and window and position - head > window)]
         for kept in range(len(edge), 0, -1):
             decisions = [(head, position, True) for head in edge[kept:]]
             decisions.append((edge[kept - 1], position, False))

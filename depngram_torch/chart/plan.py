@@ -15,7 +15,7 @@ Nodes = NDArray[np.int64]
 
 # A node is the integer level * LEVEL + code, and is built only from lower levels.
 # Level 0 holds the factors, which are the chart's input, and level 1 two constants.
-LEVEL = 1 << 48
+LEVEL = 1 << 44
 ONE, ZERO = LEVEL, LEVEL + 1
 FIRST_ITEM_LEVEL = 2
 

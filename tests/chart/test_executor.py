@@ -28,7 +28,7 @@ def derivations(grammar, length):
     if isinstance(grammar, RightEdge):
         pairs = [tuple(pair) for pair in grammar.pairs().T.tolist()]
         names = [(*pair, False) for pair in pairs] + [(*pair, True) for pair in pairs if pair[0]]
-        listed = enumeration.right_edge_derivations(length)
+        listed = enumeration.right_edge_derivations(length, grammar.window)
     else:
         sides, above, dependents = grammar.describe(plan.factors)
         above = map(tuple, torch.stack(above).T.tolist())
@@ -62,7 +62,7 @@ GRAMMARS = [
         for valence in (False, True)
     ),
     *(Projective(6, 2, side) for side in DIRECTIONS),
-    RightEdge(6),
+    *(RightEdge(6, window) for window in (None, 1, 2, 3, 5, 6)),
 ]
 
 
@@ -118,7 +118,9 @@ def test_tree_counts_are_the_known_sequences(direction, expected):
 
 
 @pytest.mark.parametrize(
-    "grammar", [Projective(24), Projective(12, 3, "both", True, True), RightEdge(20)], ids=str
+    "grammar",
+    [Projective(24), Projective(12, 3, "both", True, True), RightEdge(20), RightEdge(20, 4)],
+    ids=str,
 )
 @pytest.mark.parametrize("sentences", [1, 5])
 def test_long_sentences_match_the_plain_chart(grammar, sentences):
@@ -141,7 +143,7 @@ def test_totals_have_first_and_second_derivatives():
 
 @pytest.mark.parametrize(
     "grammar",
-    [Projective(9, 3, stops=True), Projective(20, 2, "left", True), RightEdge(9)],
+    [Projective(9, 3, stops=True), Projective(20, 2, "left", True), RightEdge(9), RightEdge(60, 6)],
     ids=str,
 )
 def test_size_estimates_are_near_the_real_plan(grammar):

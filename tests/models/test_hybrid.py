@@ -14,7 +14,8 @@ from tests.models.dependency_tools import SENTENCES, log_sum, trained
 
 MODELS = [
     ("hybrid", {}),
-    ("hybrid", {"order": 2}),
+    ("hybrid", {"order": 2, "window": None}),
+    ("hybrid", {"window": 2}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2, "head": False, "context": 3}),
 ]
@@ -47,7 +48,7 @@ def test_scores_and_parses_match_enumeration(model):
     for sentence, score, best, safest in zip(SENTENCES, *results, strict=True):
         words = sentence.split()
         log_probs, by_tree = decisions(model, words), defaultdict(list)
-        for derivation in enumeration.right_edge_derivations(len(words)):
+        for derivation in enumeration.right_edge_derivations(len(words), model.settings.window):
             by_tree[printed(derivation, len(words))].append(sum(map(log_probs.get, derivation)))
         total = log_sum(map(log_sum, by_tree.values()))
 
@@ -67,7 +68,7 @@ def test_each_heads_choices_sum_to_one(model, prefix):
     ended = decisions(model, words)
     vocabulary = [model.vocabulary.words[UNK], *model.vocabulary.words[EOS + 1 :]]
     continued = [decisions(model, [*words, word]) for word in vocabulary]
-    for head in range(position):
+    for head in [0, *range(1, position)[-(model.settings.window or position) :]]:
         choices = [found[head, position, False] for found in (ended, *continued)]
         choices.append(ended.get((head, position, True), -math.inf))
         assert log_sum(choices) == pytest.approx(0, abs=1e-9)
@@ -79,7 +80,7 @@ def test_no_factor_sees_a_later_word(model):
     for (head, position, stopped), log_prob in other.items():
         if position < 4 + stopped:
             assert one[head, position, stopped] == pytest.approx(log_prob)
-    assert one[1, 4, False] != pytest.approx(other[1, 4, False])
+    assert one[2, 4, False] != pytest.approx(other[2, 4, False])
 
 
 def test_the_orders_add_up_to_the_ngram_model():
@@ -92,8 +93,9 @@ def test_the_orders_add_up_to_the_ngram_model():
 
 def test_the_head_matters_only_when_it_is_switched_on(model):
     found = decisions(model, ["a", "cat", "sees", "the", "dog"])
+    heads = [1, 2, 3, 4][-(model.settings.window or 4) :]
     # ln p(word 5 | head), with that head's decision to go on taken out
-    by_head = [found[h, 5, False] - math.log1p(-math.exp(found[h, 5, True])) for h in (1, 2, 3, 4)]
+    by_head = [found[h, 5, False] - math.log1p(-math.exp(found[h, 5, True])) for h in heads]
     assert (max(by_head) - min(by_head) > 1e-6) == getattr(model.settings, "head", True)
 
 

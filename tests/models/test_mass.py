@@ -20,11 +20,15 @@ def short_text(count, seed):
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        ("depngram", {"order": 3}),
-        ("depngram_kn", {}),
+        *(
+            (kind, {"order": order, "direction": direction})
+            for kind, order in (("depngram", 2), ("depngram", 3), ("depngram_kn", 2))
+            for direction in ("both", "left", "right")
+        ),
         ("depngram_kn", {"order": 3, "prune": 0.5}),
         ("depngram_kn", {"order": 3, "direction": "left"}),
-        ("hybrid", {}),
+        *(("hybrid", {"window": window}) for window in (None, 1, 2)),
+        ("kneser_ney", {}),
         ("hybrid_neural", {"size": 8, "batch_words": 30, "learning_rate": 0.05}),
     ],
     ids=str,
@@ -33,3 +37,11 @@ def test_the_mass_of_short_sentences_nears_one_and_never_passes_it(kind, setting
     options = {"iterations": 2, "dtype": "float64", "data": {"holdout": 0}} | settings
     model = fit(short_text(300, 0), kind, dev=short_text(100, 1), **options).model
     assert 0.96 < model.log_probs(SENTENCES).exp().sum() <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("direction", ["left", "right"])
+def test_smoothing_gives_nothing_to_the_forbidden_side(direction):
+    dev = ["b a", "z", "z a", "b b"]
+    model = fit(["a b", "b", "a"], dev=dev, direction=direction, data={"holdout": 0}).model
+    sentences = [s for n in range(1, 11) for s in product(["a", "b", "z"], repeat=n)]
+    assert 0.95 < model.log_probs(sentences).exp().sum() <= 1 + 1e-6

@@ -15,27 +15,32 @@ from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import capacity_for
 from depngram_torch.models.hybrid.factors import DEPTH, NgramTerm, mix, pair_factors
-from depngram_torch.settings import at_least, within
+from depngram_torch.settings import added, at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
+
+# Without a window time is cubic in the length. With one, the limit only catches a broken file.
+UNBOUNDED_LIMIT, WINDOWED_LIMIT = 256, 100_000
 
 
 @dataclass(frozen=True)
 class HybridSettings(ModelSettings):
     order: int = 5
     folds: int = 5
+    window: int | None = added(8, before=None)
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 2, 10)
         at_least("model.folds", self.folds, 2)
+        within("model.window", self.window, 1, UNBOUNDED_LIMIT)
 
     def length_limit(self) -> int:
-        return 256
+        return WINDOWED_LIMIT if self.window else UNBOUNDED_LIMIT
 
     def grammar(self, length: int) -> RightEdge:
-        return RightEdge(length)
+        return RightEdge(length, self.window)
 
 
 class HybridModel(ChartModel[HybridSettings]):
