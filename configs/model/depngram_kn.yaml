@@ -5,3 +5,4 @@ direction: both  # the side of its head where a dependent may stand: both, left 
 init: null  # uniform, chain, harmonic or trees; null is uniform at order 2, and chain above
 folds: 4  # each is scored with the counts of the others
 prune: 0.02  # above order 2, a chain is stored only if its posterior reaches this somewhere
+supervised: false  # true counts the trees of data.train at every order, with no EM

@@ -11,7 +11,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import expectations
+from depngram_torch.chart.executor import expectations, log_totals
 from depngram_torch.chart.projective import ROOT, Projective, forbidden
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights, named_smoothing
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
@@ -35,7 +35,7 @@ from depngram_torch.models.dependency.indexing import (
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
-from depngram_torch.settings import at_least, within
+from depngram_torch.settings import added, at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence
@@ -53,14 +53,19 @@ class DepngramKnSettings(DependencySettings):
     init: Init | None = None
     folds: int = 4
     prune: float = 0.02
+    supervised: bool = added(False, before=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         at_least("model.folds", self.folds, 2)
         within("model.prune", self.prune, 0, 1)
+        if self.supervised and self.init not in (None, "trees"):
+            raise UserError("model.supervised=true counts the given trees; leave out model.init.")
 
     @property
     def start(self) -> Init:
+        if self.supervised:
+            return "trees"
         return self.init or ("uniform" if self.order == 2 else "chain")
 
     def grammar(self, length: int) -> Projective:
@@ -78,6 +83,7 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
     def budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
+        first = 2 if self.settings.supervised else first  # only the smoothing is left to tune
         return [Budget(f"order{order}", first if order == 2 else 2) for order in orders]
 
     def memory_needed(self) -> int:
@@ -111,15 +117,15 @@ class _Order(CrossValidatedEm):
         grammar, count = self.settings.grammar, self.settings.folds
         rows = (runtime.ranks.share(len(learner.train), fold, count) for fold in range(count))
         folds = [batches_of(learner.train, own, grammar, device) for own in rows]
+        if self.settings.supervised or (self.settings.init == "trees" and lower is None):
+            heads = _given_heads(learner.data.train, learner.train.lengths)
+            folds = [[replace(b, heads=b.padded(heads, 0)) for b in own] for own in folds]
         if lower is not None:
             self.table = Parameters.from_tensors(lower).table
             self.untuned[:-WEIGHTS_A_DEPTH] = lower["weights"]
             folds = [indexed(partial(self._marked, k), own, runtime) for k, own in enumerate(folds)]
         else:
             self.table = bare_table(size, device)
-            if self.settings.init == "trees":
-                heads = _given_heads(learner.data.train, learner.train.lengths)
-                folds = [[replace(b, heads=b.padded(heads, 0)) for b in own] for own in folds]
         grow(self.table, order, [batch for own in folds for batch in own], self.factors, runtime)
         self.folds = []
         while folds:  # one at a time, so that each fold's old batches are freed on the way
@@ -132,7 +138,7 @@ class _Order(CrossValidatedEm):
         return ngram_factors(self.settings.grammar(length), self.runtime.device)
 
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
-        if self.lower is None:
+        if self.lower is None or self.settings.supervised:
             return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
         gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
         return self.posteriors(batch, gathered, self.lower["weights"])
@@ -141,7 +147,12 @@ class _Order(CrossValidatedEm):
         return ngram_log_probs(self.factors(batch.length), gathered, self.floor, batch.tokens)
 
     def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
-        return self._posteriors(batch, self.chart_input(batch, gathered, weights))
+        scores = self.chart_input(batch, gathered, weights)
+        if not self.settings.supervised:
+            return self._posteriors(batch, scores)
+        # The counts stay those of the given trees; the model gives only ln P(S).
+        log_probs = log_totals(self.factors(batch.length).plan, scores, batch.lengths)
+        return replace(self.first_posteriors(0, batch), log_probs=log_probs)
 
     def step(self, state: State, iteration: int) -> Step:
         step = super().step(state, iteration)
@@ -193,7 +204,7 @@ def _given_heads(sentences: Sequence[Sentence], lengths: Tensor) -> Corpus:
         if sentence.heads is None:
             raise UserError(
                 f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
-                "give a CoNLL-U file with trees, or use model.init=uniform."
+                "give a CoNLL-U file with trees, or leave out model.init and model.supervised."
             )
         heads += sentence.heads
     return Corpus(torch.tensor(heads), lengths)

@@ -51,6 +51,18 @@ def test_each_start_has_the_posteriors_of_its_definition(init):
     torch.testing.assert_close(ours, expected / expected[1].sum(), atol=1e-4, rtol=0)
 
 
+def test_a_supervised_model_keeps_the_counts_of_its_trees():
+    def trained_for(iterations):
+        text = treebank([3, 3, 4, 0])[:6] + treebank([0, 1, 1, 3])[:3]
+        keys = {"order": 3, "supervised": True, **PLAIN, "iterations": iterations}
+        return fit(text, "depngram_kn", **keys).model
+
+    once, later = trained_for([1, 1]), trained_for([3, 3])
+    torch.testing.assert_close(once.tensors(), later.tensors(), rtol=0, atol=0)
+    # A trigram for each word but the root in each of the two trees, and no other.
+    assert len(once.parameters.table.events[3]) == 6
+
+
 def test_starting_from_trees_needs_trees():
     with pytest.raises(UserError, match="init=trees needs heads"):
         fit(TINY, "depngram_kn", init="trees", **PLAIN)
