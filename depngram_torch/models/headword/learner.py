@@ -172,7 +172,7 @@ class LinkStage(Stage):
 
 class HeadwordLearner(Learner[HeadwordSettings]):
     def budgets(self) -> list[Budget]:
-        return [Budget("links", ROUNDS)]
+        return [Budget("links", ROUNDS, fewest=0)]
 
     def memory_needed(self) -> int:
         # Work tensors over the tokens, and over the pairs if two words in three are headwords.

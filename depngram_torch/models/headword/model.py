@@ -72,7 +72,21 @@ class HeadwordModel(LanguageModel[HeadwordSettings]):
         self.lexicon = lexicon
 
     def link(self, sentences: Sequence[Text]) -> list[Linkage]:
-        """The links between each sentence's headwords; none past the length limit."""
+        """Link the headwords of each sentence, by the parser of the paper's Figure 2.
+
+        Args:
+            sentences: Each a string or a list of words. One past the length limit gets no links.
+
+        Returns:
+            For each sentence, its `words`, its `links` as pairs of positions that count from 1,
+            and their `link_probs`.
+
+        >>> import depngram_torch
+        >>> text = ["the dog chased the cat", "the cat saw the bird", "the bird sang"]
+        >>> model = depngram_torch.train(text, "headword", data={"holdout": 0})
+        >>> model.link(["the dog chased the bird"])[0].links
+        [(2, 3), (3, 5)]
+        """
         read = self.read(sentences)
         linkages = [Linkage(sentence.words, [], []) for sentence in read]
         corpus = self.vocabulary.encode([s.tokens if self.takes(s) else [] for s in read])

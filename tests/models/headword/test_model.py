@@ -79,9 +79,10 @@ def stored_links(model):
     return Counter((words[a], words[b]) for a, b in zip(left, right, strict=True))
 
 
-@pytest.mark.parametrize("rounds", [1, 2])
+@pytest.mark.parametrize("rounds", [0, 1, 2])
 def test_training_parses_and_counts_again_from_a_window_of_three(listed, rounds):
-    assert stored_links(train(listed, iterations=rounds)) == link_counts(rounds) != link_counts(0)
+    assert stored_links(train(listed, iterations=rounds)) == link_counts(rounds)
+    assert rounds == 0 or link_counts(rounds) != link_counts(0)
 
 
 @pytest.mark.parametrize("text", NEW)
