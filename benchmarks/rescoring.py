@@ -1,4 +1,4 @@
-"""Train models and print the tables of docs/rescoring.md. Finished runs are used again.
+"""Train models and print the tables of docs/results/rescoring.md. Finished runs are reused.
 
 python benchmarks/rescoring.py speech data/librispeech-nbest runs/speech ['KEY=VALUE ...' ...]
 python benchmarks/rescoring.py conversion data/wikipedia-ja runs/conversion ['KEY=VALUE ...' ...]
@@ -7,15 +7,14 @@ Each quoted argument is one row: the keys for train.py. In the speech table, a r
 `tokenizer=`, for evaluate.py, and may join several models with ` + `.
 """
 
-import json
 import re
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).parents[1]
+from tables import evaluated, heading, rounded, row, splits, trained
+
 SPEECH = [
     "model=kneser_ney model.order=2",
     "model=kneser_ney model.order=3",
@@ -31,32 +30,12 @@ CONVERSION = [
 ]
 
 
-def command(script: str, *keys: str) -> str:
-    words = [sys.executable, str(ROOT / script), *keys]
-    return subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
-def trained(runs: Path, keys: list[str], defaults: dict[str, Path]) -> Path:
-    """The run folder for `keys`. Their own `data.train` replaces all the default data."""
+def run_for(runs: Path, keys: list[str], data: list[str]) -> Path:
+    """The trained run for `keys`. Their own `data.train` replaces all of `data`."""
     folder = runs / re.sub(r"[^\w.]+", "-", " ".join(keys))
-    if not (folder / "metrics.json").exists():
-        own_data = any(key.startswith("data.train=") for key in keys)
-        data = [] if own_data else [f"data.{name}={path}" for name, path in defaults.items()]
-        command("train.py", *data, *keys, f"hydra.run.dir={folder}", "overwrite=true")
+    own_data = any(key.startswith("data.train=") for key in keys)
+    trained(folder, *([] if own_data else data), *keys)
     return folder
-
-
-def evaluated(task: str, checkpoints: list[Path], *keys: str) -> dict[str, Any]:
-    checkpoint = f"checkpoint=[{','.join(map(str, checkpoints))}]"
-    return json.loads(command("evaluate.py", f"task={task}", checkpoint, *keys))
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def rounded(value: float | list[float]) -> str:
-    return ", ".join(map(rounded, value)) if isinstance(value, list) else f"{value:.2g}"
 
 
 def outcome(report: dict[str, Any]) -> tuple[str, str, str]:
@@ -65,8 +44,7 @@ def outcome(report: dict[str, Any]) -> tuple[str, str, str]:
 
 
 def speech(data: Path, runs: Path, rows: list[str]) -> None:
-    row("model", "weight", "word bonus", "dev WER", "test WER", "reduction", "p")
-    row(*["---"] * 7)
+    heading("model", "weight", "word bonus", "dev WER", "test WER", "reduction", "p")
     lists = f"input={data / 'test.jsonl.gz'}", f"tune={data / 'dev.jsonl.gz'}"
     for models in rows or SPEECH:
         checkpoints, tokenizers = [], []
@@ -74,7 +52,7 @@ def speech(data: Path, runs: Path, rows: list[str]) -> None:
             given = [key for key in keys if key.startswith("tokenizer=")]
             tokenizers.append(given[0].partition("=")[2] if given else "null")
             keys = [key for key in keys if key not in given]
-            checkpoints.append(trained(runs, keys, {"train": data / "text.txt.gz"}))
+            checkpoints.append(run_for(runs, keys, [f"data.train={data / 'text.txt.gz'}"]))
         report = evaluated("rescore", checkpoints, *lists, f"tokenizer=[{','.join(tokenizers)}]")
         weights = rounded(report["lm_weight"]), rounded(report["word_bonus"])
         row(f"`{models}`", *weights, f"{report['tune_error_rate']:.2%}", *outcome(report))
@@ -84,19 +62,18 @@ def speech(data: Path, runs: Path, rows: list[str]) -> None:
 
 
 def conversion(data: Path, runs: Path, rows: list[str]) -> None:
-    row("model", "λ1", "λ2", "PW", "CER", "reduction", "p")
-    row(*["---"] * 7)
-    splits = {name: data / f"{name}.conllu.gz" for name in ("train", "dev", "test")}
+    heading("model", "λ1", "λ2", "PW", "CER", "reduction", "p")
+    files = splits(data, "conllu")
     lists = runs / "test.jsonl"
     for keys in rows or CONVERSION:
         written = [f"lists={lists}"] if keys == CONVERSION[0] else []
-        run = trained(runs, shlex.split(keys), splits)
-        report = evaluated("convert", [run], f"input={splits['test']}", *written)
+        run = run_for(runs, shlex.split(keys), files)
+        report = evaluated("convert", [run], f"input={data / 'test.conllu.gz'}", *written)
         weights = (report[f"{name}_weight"] for name in ("headword", "bigram", "parse"))
         row(f"`{keys}`", *map(rounded, weights), *outcome(report))
     if not rows:
         # Taking WTM's score off the lists' own leaves the readings' for another model to join.
-        swap = [trained(runs, shlex.split(keys), splits) for keys in (SPEECH[1], CONVERSION[0])]
+        swap = [run_for(runs, shlex.split(keys), files) for keys in (SPEECH[1], CONVERSION[0])]
         report = evaluated("rescore", swap, f"input={lists}", "lm_weight=[1,-1]", "unit=char")
         row(f"`{SPEECH[1]}`", "", "", "", *outcome(report))
         row("oracle", "", "", "", f"{report['oracle_error_rate']:.2%}", "", "")
