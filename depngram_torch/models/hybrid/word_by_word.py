@@ -15,15 +15,29 @@ A head outside the window has stopped for certain, as have its ancestors: its sh
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import LN10, LOG10_ZERO, BackoffModel
-from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
+from depngram_torch.counts.backoff_queries import BackoffQueries, KeyRanges, NgramState, on_host
+from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Parameters
+from depngram_torch.counts.keys import take
+from depngram_torch.models.dependency.charted import ChartModel
+from depngram_torch.models.hybrid.factors import DEPTH, PAIR_FEATURES, gate_shape, pairs_of
 from depngram_torch.models.word_by_word import WordScorer
+from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, UNK
+
+CACHED_HEADS = 1 << 16
+SMALLEST_WEIGHT = 1e-4  # where `mix` clamps a weight before it takes the logarithm
 
 
 class Column:
@@ -162,3 +176,170 @@ def _head_probs(heads: list[Column], stops: list[float]) -> list[float]:
         for h in range(1, k):
             reach[h] += stopped * parents[gone + h]
     return reach
+
+
+class _Head(NamedTuple):
+    """What the dependency term knows of one history: valence, head, the word before the head."""
+
+    valence: int
+    contexts: tuple[int, int]  # at depths 2 and 3; -1 if the table lacks it
+    backoffs: tuple[float, float]
+    stop: float
+    logit: float  # what the back-off weights add to the gate's logit
+
+
+class _Gate(NamedTuple):
+    """A column's mixture: p(word | h) = ngram_shares[h] Σ_d a_d part_d + shares[h] p_dep."""
+
+    scales: list[list[float]]  # a_d, for each valence
+    heads: list[_Head]
+    ngram_shares: list[float]
+    shares: list[float]
+    later: _Head  # this column's word as the head of a word that is not the next
+
+
+class CountedScorer(ColumnScorer):
+    """`factors.mix` for one word at a time, in plain floats."""
+
+    def __init__(self, parameters: Parameters, ngrams: BackoffModel, window: int | None) -> None:
+        super().__init__(ngrams, window)
+        table, words, stops = parameters.table, parameters.estimate.words, parameters.estimate.stops
+        sizes = [len(keys) for keys in table.contexts]
+        self.contexts = [
+            KeyRanges(keys, size, table.base)
+            for keys, size in zip(table.contexts[1:], sizes, strict=False)
+        ]
+        self.events = [KeyRanges(table.events[d], sizes[d], table.base) for d in (2, DEPTH)]
+        # Each of these ends with the entry for what is absent, whose number here is -1.
+        self.own = [on_host(values) for values in words.own[2:]]
+        self.backoffs = [on_host(values).data for values in words.backoff[2:]]
+        self.stops = [
+            (on_host(own).data, on_host(backoff).data)
+            for own, backoff in zip(stops.own, stops.backoff, strict=True)
+        ]
+        valences = torch.arange(2, device=self.device)[:, None]
+        outcomes = torch.arange(len(parameters.floor), device=self.device)
+        self.by_valence = on_host(parameters.word_probs([valences], outcomes).double())
+
+        shape = gate_shape(self.order)
+        weights = parameters.weights.to(parameters.floor.dtype)[-math.prod(shape) :]
+        gate = on_host(2 * weights.logit().view(shape).double())
+        self.gate = np.ascontiguousarray(gate[..., :-PAIR_FEATURES])
+        self.pair_gate: list[list[float]] = gate[:, -1, -PAIR_FEATURES:].tolist()
+        self._head = lru_cache(CACHED_HEADS)(self._look_up)
+
+    def prepare(self, columns: Sequence[Column]) -> list[list[float]]:
+        for column in columns:
+            column.memo = self._gate(column)
+        return [[head.stop for head in column.memo.heads] for column in columns]
+
+    def word_probs(
+        self, columns: Sequence[Column], words: Sequence[int], parts: Sequence[list[float]]
+    ) -> list[list[float]]:
+        (find2, find3), (own2, own3) = (e.find for e in self.events), (o.data for o in self.own)
+        found = []
+        for column, word, by_order in zip(columns, words, parts, strict=True):
+            gate, probs = column.memo, []
+            ngram = [sum(map(mul, scales, by_order)) for scales in gate.scales]
+            floors = self.by_valence[:, word].tolist()
+            for head, ngram_share, share in zip(*gate[1:4], strict=True):
+                valence, (two, three), (backoff2, backoff3), _, _ = head
+                dependency = floors[valence]
+                if two >= 0:
+                    dependency = own2[find2(two, word)] + backoff2 * dependency
+                if three >= 0:
+                    dependency = own3[find3(three, word)] + backoff3 * dependency
+                probs.append(ngram_share * ngram[valence] + share * dependency)
+            found.append(probs)
+        return found
+
+    def mixed_probs(self, columns: Sequence[Column]) -> Tensor:
+        probs = np.empty((len(columns), self.by_valence.shape[1]))
+        for row, column in zip(probs, columns, strict=True):
+            gate, ngram_shares, floor_shares = column.memo, np.zeros(2), np.zeros(2)
+            row[:] = 0
+            for chance, head, ngram_share, share in zip(column.head_probs, *gate[1:4], strict=True):
+                ngram_shares[head.valence] += chance * ngram_share
+                left = chance * share
+                for level in (1, 0):
+                    if head.contexts[level] >= 0:
+                        events, words = self.events[level].children(head.contexts[level])
+                        row[words] += left * self.own[level][events]
+                        left *= head.backoffs[level]
+                floor_shares[head.valence] += left
+            row += floor_shares @ self.by_valence
+            row += self.ngrams.mixture(column.ngram, (ngram_shares @ gate.scales).tolist())
+        return torch.from_numpy(probs.astype(self.own[0].dtype))
+
+    def _gate(self, column: Column) -> _Gate:
+        masses, before = column.masses, (column.previous or column).word
+        features = [
+            1.0,
+            *[0.5 if mass > 0 else -0.5 for mass in masses[1:]],
+            *[math.log(max(left, SMALLEST_WEIGHT)) / 2 for left in column.weights[:-1]],
+        ]
+        scales = np.exp(self.gate @ features).tolist()
+        bases = [by_order.pop() for by_order in scales]  # g, before the head's own features
+        totals = [sum(map(mul, by_order, masses)) for by_order in scales]
+        gate = _Gate(scales, [], [], [], self._head(1, column.word, before))
+        for earlier in self.heads(column):
+            head = self._head(0, column.word, before) if earlier is column else earlier.memo.later
+            valence, distance = head.valence, column.position + 1 - earlier.position
+            weight = bases[valence] * math.exp(head.logit) * distance ** self.pair_gate[valence][0]
+            gate.heads.append(head)
+            gate.ngram_shares.append(1 / (totals[valence] + weight))
+            gate.shares.append(weight / (totals[valence] + weight))
+        return gate
+
+    def _look_up(self, valence: int, word: int, before: int) -> _Head:
+        contexts = [0]
+        for ranges, symbol in zip(self.contexts, (valence, word, before), strict=True):
+            contexts.append(ranges.find(contexts[-1], symbol) if contexts[-1] >= 0 else -1)
+        stop = EVEN_STOP
+        for (own, backoff), context in zip(self.stops, contexts, strict=True):
+            stop = own[context] + backoff[context] * stop
+        two, three = contexts[2:]
+        backoffs = self.backoffs[0][two], self.backoffs[1][three]
+        logs = [math.log(max(backoff, SMALLEST_WEIGHT)) for backoff in backoffs]
+        logit = sum(map(mul, self.pair_gate[valence][1:], logs)) - 1
+        return _Head(valence, (two, three), backoffs, min(stop, SUREST_STOP), logit)
+
+
+def token_log_probs(model: ChartModel[Any], sentences: list[Sentence]) -> Tensor:
+    """ln p of each sentence's words and then its `</s>`, end to end, from a hybrid's batches."""
+    corpus = model.vocabulary.encode_sentences(sentences)
+
+    @torch.no_grad()
+    def score(batch: Batch) -> tuple[Tensor, Tensor]:
+        grammar = model.settings.grammar(batch.length)
+        return batch.rows.cpu(), _columns(grammar, model.chart_input(batch)[1]).cpu()
+
+    scores = torch.empty(corpus.words + len(corpus), dtype=torch.float64)
+    for rows, log_probs in map_batches(score, model.batches(corpus), model.device):
+        positions = torch.arange(len(log_probs))[:, None]
+        real = positions <= corpus.lengths[rows]
+        scores[(corpus.starts[rows] + rows + positions)[real]] = log_probs[real]
+    return scores
+
+
+def _columns(grammar: RightEdge, inputs: Tensor) -> Tensor:
+    """[length + 1, batch]: ln p of each word, from the chart's input, by the rules at the top."""
+    heads, words, _ = pairs_of(grammar, inputs.device)
+    by_word, probs = words.argsort(stable=True), inputs.double().exp()
+    stops = pad(probs[len(heads) :], (0, 0, 2 * len(heads) - len(probs), 0))  # none for `<s>`
+    sizes = words.bincount()[1:].tolist()  # the number of heads that each word has
+    takes, stops = (take(rows, by_word).T.split(sizes, 1) for rows in (probs, stops))
+    parents, totals = probs.new_zeros(probs.shape[1], 1, 1), []  # [batch, k, h]
+    for taken, stopped in zip(takes, stops, strict=True):
+        if parents.shape[1] > taken.shape[1]:  # the oldest word leaves the window
+            parents = torch.cat([parents[:, :, :2].sum(2, keepdim=True), parents[:, :, 2:]], 2)
+            parents = torch.cat([parents[:, :1], parents[:, 2:]], 1)
+        last = pad(torch.ones_like(taken[:, :1]), (taken.shape[1] - 1, 0))[:, None]
+        # reach = last + reach · stop · parent is a triangular system.
+        reach = torch.linalg.solve_triangular(
+            -stopped[:, :, None] * parents, last, upper=False, left=False, unitriangular=True
+        )
+        joint = reach * taken[:, None]
+        totals.append(joint.sum(2, keepdim=True))
+        parents = pad(torch.cat([parents, joint / totals[-1]], 1), (0, 1))
+    return torch.stack(totals).flatten(1).log()
