@@ -283,7 +283,7 @@ def _with_line_feeds(lines: bytes) -> bytes:
 def _ascii_compatible(chunks: Iterator[bytes], path: str | Path) -> Iterator[bytes]:
     """Without a byte-order mark at the start; UTF-16 and UTF-32 become UTF-8."""
     head = next(chunks, b"")
-    encoding = encodings.evident_encoding(head) or "utf-8"
+    encoding = (b"\\data\\" not in head and encodings.evident_encoding(head)) or "utf-8"
     if encoding != "utf-8":
         chunks = map(str.encode, codecs.iterdecode(chain([head], chunks), encoding))
     try:

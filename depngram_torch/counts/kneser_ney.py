@@ -9,8 +9,9 @@ from torch import Tensor
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import NgramCounts, count_ngrams
+from depngram_torch.counts.table import CountTable
 from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.text.vocabulary import BOS, SPECIALS
 
 Discounts = tuple[float, float, float]  # taken off counts of 1, of 2, and of 3 or more
 FALLBACK: Discounts = (0.5, 1.0, 1.5)
@@ -58,15 +59,29 @@ def estimate(
     """The Kneser-Ney model of a corpus. Words with no count share the uniform floor."""
     ngrams = count_ngrams(corpus, vocabulary_size, order, device)
     _adjust_counts(ngrams)
-    discounts = [modified_discounts(counts) for counts in ngrams.counts]
-    failed = [str(d + 1) for d in range(order) if not discounts[d] and len(ngrams.counts[d])]
-    if failed and warn:
-        logging.getLogger(__name__).warning(
-            "The Kneser-Ney discounts of order %s cannot be estimated from this text, which is "
-            "small or has few rare N-grams; using 0.5, 1 and 1.5.",
-            ", ".join(failed),
-        )
-    return _interpolate(ngrams, [found or FALLBACK for found in discounts], dtype)
+    return _interpolate(ngrams, _discounts(ngrams, warn), dtype)
+
+
+def estimate_pruned(
+    corpus: Corpus,
+    vocabulary_size: int,
+    thresholds: Sequence[int],
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+) -> tuple[BackoffModel, Tensor]:
+    """Kneser-Ney without the N-grams seen at most `thresholds[N - 1]` times, as `lmplz --prune`.
+
+    The discounts and each context's total are those of the whole model; a pruned N-gram's count
+    goes to the order below. Also returns the ids of the words that are left, which the model
+    numbers anew.
+    """
+    ngrams = count_ngrams(corpus, vocabulary_size, len(thresholds), device)
+    # A threshold of 0 keeps even the words of a fixed list that the text lacks.
+    left = [c > (most or -1) for c, most in zip(ngrams.counts, thresholds, strict=True)]
+    left[0][: len(SPECIALS)] = True
+    _adjust_counts(ngrams)
+    model = _interpolate(ngrams, _discounts(ngrams, warn=True), dtype, left)
+    return _restricted(model, left), left[0].nonzero().flatten()
 
 
 def estimate_unsmoothed(
@@ -81,6 +96,18 @@ def estimate_unsmoothed(
     return _interpolate(ngrams, [(0.0, 0.0, 0.0)] * order, dtype)
 
 
+def _discounts(ngrams: NgramCounts, warn: bool) -> list[Discounts]:
+    found = [modified_discounts(counts) for counts in ngrams.counts]
+    failed = [str(d + 1) for d, counts in enumerate(ngrams.counts) if len(counts) and not found[d]]
+    if failed and warn:
+        logging.getLogger(__name__).warning(
+            "The Kneser-Ney discounts of order %s cannot be estimated from this text, which is "
+            "small or has few rare N-grams; using 0.5, 1 and 1.5.",
+            ", ".join(failed),
+        )
+    return [discounts or FALLBACK for discounts in found]
+
+
 def _adjust_counts(ngrams: NgramCounts) -> None:
     """Below the top order, count distinct left neighbours; after `<s>` there are none."""
     for depth, shorter in enumerate(ngrams.shorter[1:]):
@@ -90,11 +117,18 @@ def _adjust_counts(ngrams: NgramCounts) -> None:
 
 
 def _interpolate(
-    ngrams: NgramCounts, discounts: list[Discounts], dtype: torch.dtype
+    ngrams: NgramCounts, discounts: list[Discounts], dtype: torch.dtype, left: Sequence[Tensor] = ()
 ) -> BackoffModel:
-    """p(w | h) = (c(h, w) - D) / c(h) + b(h) p(w | h shortened), where b(h) = Σ D / c(h)."""
+    """p(w | h) = (c(h, w) - D) / c(h) + b(h) p(w | h shortened), where b(h) = Σ D / c(h).
+
+    `left` marks the events that pruning leaves. The others are discounted by their whole count.
+    """
     table = ngrams.table
     probs = unigram_distribution(ngrams.counts[0], discounts=discounts[0])
+    if left:
+        probs = discounted(ngrams.counts[0], discounts[0]) * left[0] / ngrams.counts[0].sum()
+        probs += left[0] * (1 - probs.sum()) / (left[0].sum() - 1)
+        probs[BOS] = 0
     if not any(discounts[0]):
         probs *= ngrams.counts[0] > 0  # rounding must not leave unseen words a trace of mass
     model = BackoffModel(table, [probs.log().to(dtype)], [probs.new_zeros(1, dtype=dtype)])
@@ -102,6 +136,8 @@ def _interpolate(
         contexts, size = table.event_contexts(depth), len(table.contexts[depth])
         counts = ngrams.counts[depth]
         kept = discounted(counts, discounts[depth])
+        if left:
+            kept *= left[depth]
         totals = total_by(contexts, counts, size)
         freed = total_by(contexts, counts - kept, size)
         kept.addcmul_(take(freed, contexts), take(probs, ngrams.shorter[depth]))
@@ -109,3 +145,25 @@ def _interpolate(
         model.event_log_probs.append(probs.log().clamp_(max=0).to(dtype))
         model.log_backoffs.append(freed.div_(totals).log_().to(dtype))
     return model
+
+
+def _restricted(model: BackoffModel, left: Sequence[Tensor]) -> BackoffModel:
+    """The model with only the events `left`, and the contexts that have any. Keys stay sorted."""
+    old, words = model.table, left[0].cumsum(0) - 1
+    table = CountTable.empty(int(left[0].sum()), model.device)
+    table.events[0] = words[left[0]]
+    smaller = BackoffModel(table, [model.event_log_probs[0][left[0]]], model.log_backoffs[:1])
+    numbers = table.contexts[0]  # the new number of each old context
+
+    def renumbered(keys: Tensor) -> Tensor:
+        return table.key(take(numbers, keys // old.base), take(words, keys % old.base))
+
+    for depth in range(1, old.depth + 1):
+        events = old.events[depth][left[depth]]
+        used = torch.bincount(events // old.base, minlength=len(old.contexts[depth])) > 0
+        table.contexts.append(renumbered(old.contexts[depth][used]))
+        numbers = used.cumsum(0) - 1
+        table.events.append(renumbered(events))
+        smaller.event_log_probs.append(model.event_log_probs[depth][left[depth]])
+        smaller.log_backoffs.append(model.log_backoffs[depth][used])
+    return smaller

@@ -12,7 +12,7 @@ from torch import Tensor
 from depngram_torch.errors import UserError
 from depngram_torch.models.kenlm_methods import KenlmMethods
 from depngram_torch.models.word_by_word import Draws, Text
-from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.preprocessing import Preprocessing, check_sentences
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
 from depngram_torch.text.vocabulary import Vocabulary
 
@@ -145,8 +145,7 @@ class LanguageModel(KenlmMethods, Generic[S]):
 
     def read(self, sentences: Sequence[Text]) -> list[Sentence]:
         """Apply the model's own preprocessing."""
-        if isinstance(sentences, str):
-            raise UserError("Expected a list of sentences, not one string; wrap it in [ ].")
+        check_sentences(sentences)
         return [s if isinstance(s, Sentence) else self.preprocessing.sentence(s) for s in sentences]
 
     def takes(self, sentence: Sentence) -> bool:

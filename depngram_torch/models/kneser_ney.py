@@ -14,12 +14,13 @@ from torch import Tensor
 from depngram_torch.counts.arpa import read_arpa
 from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
-from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
+from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, estimate_unsmoothed
+from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel, ModelSettings, Stored, Text
 from depngram_torch.models.learner import Learner, State
 from depngram_torch.models.registry import Family
 from depngram_torch.models.word_by_word import DROPPED, WordScorer
-from depngram_torch.settings import within
+from depngram_torch.settings import added, spell, within
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -34,9 +35,21 @@ FEW_SENTENCES = 8  # up to this many are faster one by one than as arrays
 class KneserNeySettings(ModelSettings):
     order: int = 5
     smoothing: Literal["kneser_ney", "none"] = "kneser_ney"
+    # For each order from 1, drop the N-grams seen at most so often; the last holds for the rest.
+    prune: tuple[int, ...] = added((), before=())
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 1, MAX_ORDER)
+        prune = f"model.prune={spell(self.prune)}"
+        if len(self.prune) > self.order:
+            raise UserError(f"{prune} is too long; give at most model.order={self.order} counts.")
+        if list(self.prune) != sorted(self.prune) or min(self.prune, default=0) < 0:
+            raise UserError(
+                f"{prune} is not allowed; give counts of 0 or more that never fall from one order "
+                "to the next, such as [0,1]."
+            )
+        if any(self.prune) and self.smoothing == "none":
+            raise UserError(f"{prune} needs smoothing; leave it or model.smoothing=none out.")
 
 
 class NgramScorer(WordScorer[NgramState]):
@@ -162,9 +175,15 @@ class KneserNeyLearner(Learner[KneserNeySettings]):
 
     def model(self, kept: Sequence[State]) -> KneserNeyModel:
         vocabulary, runtime = self.data.vocabulary, self.runtime
-        arguments = self.train, len(vocabulary), self.settings.order, runtime.device, runtime.dtype
-        smoothed = self.settings.smoothing == "kneser_ney"
-        ngrams = estimate(*arguments) if smoothed else estimate_unsmoothed(*arguments)
+        order, prune = self.settings.order, self.settings.prune
+        text, place = (self.train, len(vocabulary)), (runtime.device, runtime.dtype)
+        if any(prune):
+            ngrams, words = estimate_pruned(*text, [*prune, *prune[-1:] * order][:order], *place)
+            vocabulary = Vocabulary(map(vocabulary.words.__getitem__, words.tolist()))
+        elif self.settings.smoothing == "kneser_ney":
+            ngrams = estimate(*text, order, *place)
+        else:
+            ngrams = estimate_unsmoothed(*text, order, *place)
         return KneserNeyModel(self.settings, vocabulary, self.data.preprocessing, ngrams)
 
 

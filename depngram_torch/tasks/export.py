@@ -2,12 +2,19 @@
 
 import logging
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from depngram_torch.counts.arpa_writer import format_arpa
+from depngram_torch.errors import UserError
 from depngram_torch.models.kneser_ney import KneserNeyModel
+from depngram_torch.runtime.atomic import read_json
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import Preprocessing
+
+logger = logging.getLogger(__name__)
+
+KENLM_MAX_ORDER = 6  # as it is usually compiled
 
 
 @dataclass(frozen=True)
@@ -19,14 +26,46 @@ def run(options: Options, request: Request) -> int:
     model = request.model
     if not isinstance(model, KneserNeyModel):
         raise model.cannot("be written as an ARPA file", "kneser_ney")
+    if "<UNK>" in model.vocabulary:
+        raise UserError(
+            "The model has <UNK> as an ordinary word, but in an ARPA file that is the unknown "
+            "word, so the scores would change. Spell it <unk> in the text, and train again."
+        )
     plain = asdict(Preprocessing())
     steps = [
-        f"data.{k}={spell(v)}" for k, v in asdict(model.preprocessing).items() if v != plain[k]
+        f"data.{key}={spell(value)}"
+        for key, value in asdict(model.preprocessing).items()
+        if value != plain[key] and key != "revision"
     ]
     if steps:
-        logging.getLogger(__name__).warning(
+        logger.warning(
             f"An ARPA file does not record {' '.join(steps)}; prepare its input in the same way."
+        )
+    if held_out := _held_out(Path(request.checkpoints[0]).expanduser()):
+        logger.warning(
+            f"{held_out:,} sentences of the text were held out for dev and test, and are not in "
+            "this model. To count all of it, as lmplz does, train with data.holdout=0."
+        )
+    if model.ngrams.order > KENLM_MAX_ORDER:
+        logger.warning(
+            f"KenLM loads a model of order {model.ngrams.order} only if it was compiled with a "
+            f"KENLM_MAX_ORDER that high; its default is {KENLM_MAX_ORDER}."
         )
     with results(request.output) as out:
         out.writelines(format_arpa(model.ngrams, model.vocabulary))
     return 0
+
+
+def _held_out(run: Path) -> int:
+    """How many sentences of `data.train` the run kept out of training."""
+    if run.name in ("model.json", "model.safetensors"):
+        run = run.parent
+    if not (run / "metrics.json").is_file():
+        return 0
+    metrics = read_json(run / "metrics.json")
+    if "held_out_sentences" in metrics:
+        return sum(metrics["held_out_sentences"].values())
+    # A run of format 1 does not say, but a split that had no file of its own was held out.
+    settings = read_json(run / "run.json")["settings"] if (run / "run.json").is_file() else {}
+    splits = [split for split in ("dev", "test") if settings.get(f"data.{split}") == "null"]
+    return sum(metrics.get(f"{split}_sentences", 0) for split in splits)

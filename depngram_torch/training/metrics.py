@@ -1,21 +1,25 @@
 """A model's perplexity or entropy on a text, and the figures of `metrics.json`."""
 
 import hashlib
-import json
 import logging
 import math
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import Any
 
+import torch
+
+from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel
 from depngram_torch.runtime.atomic import encoded
+from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.vocabulary import UNK
 from depngram_torch.training.progress import History
 
-ANNOTATIONS = ("tags", "heads", "labels", "readings")
+logger = logging.getLogger(__name__)
 
 
 def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History]) -> dict[str, Any]:
@@ -24,7 +28,7 @@ def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History])
         "model": model.kind,
         f"train_{model.measure}": next(filter(None, curves), []),
         "train_sentences": len(data.train),
-        "train_words": sum(map(len, data.train)),
+        "train_words": data.train.word_count,
     }
     for split, sentences in (("dev", data.dev), ("test", data.test)):
         if sentences:
@@ -33,6 +37,7 @@ def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History])
             metrics |= {f"{split}_{name}": value for name, value in report.items()}
     return {
         **metrics,
+        "held_out_sentences": data.held_out,
         "skipped_sentences": data.skipped,
         "vocabulary_size": len(model.vocabulary),
         # Perplexities compare only between runs that agree in these two.
@@ -46,12 +51,7 @@ def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History])
 
 def sentence_checksums(data: Dataset) -> dict[str, str]:
     """Of all that a model can learn from, for each split."""
-    checksums = {}
-    for split in ("train", "dev", "test"):
-        sentences = getattr(data, split)
-        notes = (json.dumps(list(map(attrgetter(name), sentences))) for name in ANNOTATIONS)
-        checksums[split] = _checksum([*_token_lines(sentences), *notes])
-    return checksums
+    return data.checksums()
 
 
 def _token_lines(sentences: Sequence[Sentence]) -> list[str]:
@@ -65,27 +65,27 @@ def _checksum(texts: Iterable[str]) -> str:
     return digest.hexdigest()[:16]
 
 
-logger = logging.getLogger(__name__)
-
-
 def quality(
     model: LanguageModel[Any], chunks: Iterable[list[Sentence]], source: str
 ) -> dict[str, Any]:
     """Over the sentences that the model takes."""
     held: list[Sentence] = []
     counts = {"sentences": 0, "words": 0, "oov": 0}
-    log_prob, impossible = 0.0, 0
+    log_prob, unknown_log_prob, impossible = 0.0, 0.0, 0
     for chunk in chunks:
         taken = list(filter(model.takes, chunk))
         counts["sentences"] += len(taken)
         counts["words"] += sum(map(len, taken))
-        counts["oov"] += sum(token not in model.vocabulary for s in taken for token in s.tokens)
+        corpus = model.vocabulary.encode_sentences(taken)
+        counts["oov"] += int((corpus.ids == UNK).sum())
         if model.has_zeros:
             held += taken
         else:
             scores = model.log_probs(taken)
             log_prob += float(scores.sum())
             impossible += int(scores.isneginf().sum())
+            if model.scores_word_by_word:
+                unknown_log_prob += _unknown_log_prob(model, taken, corpus)
     if not counts["sentences"]:
         raise UserError(f"{source} has no sentence to score; give text with one sentence a line.")
     if model.has_zeros:
@@ -98,11 +98,27 @@ def quality(
         )
     if model.measure == "entropy":
         return {"entropy": -log_prob / counts["words"] / math.log(2), **counts}
-    return {
-        "perplexity": _exp(-log_prob / counts["words"]),
-        "perplexity_with_eos": _exp(-log_prob / (counts["words"] + counts["sentences"])),
-        **counts,
-    }
+    totals = {"": (log_prob, counts["words"])}
+    if model.scores_word_by_word:  # KenLM's "excluding OOVs", and SRILM's usual figure
+        totals["_without_oov"] = log_prob - unknown_log_prob, counts["words"] - counts["oov"]
+    report = {}
+    for suffix, (total, words) in totals.items():
+        report[f"perplexity{suffix}"] = _exp(-total / words) if words else math.inf
+        report[f"perplexity_with_eos{suffix}"] = _exp(-total / (words + counts["sentences"]))
+    return report | counts
+
+
+def _unknown_log_prob(
+    model: LanguageModel[Any], sentences: list[Sentence], corpus: Corpus
+) -> float:
+    """Σ ln p over the unknown words of `sentences`, whose ids are `corpus`."""
+    owners = torch.repeat_interleave(corpus.lengths)
+    rows = owners[corpus.ids == UNK].unique()
+    if not len(rows):
+        return 0.0
+    bits = torch.cat(model.surprisals([sentences[row] for row in rows.tolist()]))
+    unknown = Tokens.of(corpus.select(rows), bits.device).words == UNK
+    return -math.log(2) * float(bits[unknown].sum())
 
 
 def _exp(exponent: float) -> float:
