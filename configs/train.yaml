@@ -9,10 +9,12 @@ defaults:
 train:
   iterations: null    # the most: one number, or one for each stage; null is the model's own
   check_memory: true  # refuse a run whose estimate does not fit
+  rank_timeout: 120   # minutes that torchrun's ranks wait for each other
 length_limit: null    # the longest sentence that the model takes; null is the model's own
 device: auto          # auto, cpu, cuda or cuda:1
 dtype: float32        # or float64
 seed: 0
+deterministic: false  # true makes a GPU repeat its results to the bit, more slowly
 resume: null          # a run folder to go on with
 overwrite: false      # whether a new run may replace the one in its folder
 

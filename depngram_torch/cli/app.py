@@ -1,12 +1,15 @@
 """Starting Hydra on the packaged configs, and putting its errors into a line or two."""
 
+import os
 import re
 import sys
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.utils import env_override
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
@@ -27,10 +30,16 @@ def start(name: str, job: Callable[[DictConfig], Any], arguments: Arguments) -> 
     register_help()
     if not {"-h", "--help"}.isdisjoint(words):
         words.insert(0, f"hydra.help.app_name={quoted(command_name(name))}")
+
+    def where_typed(config: DictConfig) -> Any:
+        # Paths mean what they meant in the shell, even after hydra.job.chdir=true.
+        os.chdir(HydraConfig.get().runtime.cwd)
+        return job(config)
+
     earlier, sys.argv = sys.argv, [sys.argv[0], *words]
     try:
         with env_override({"HYDRA_FULL_ERROR": "1"}):  # so that Hydra raises, and does not print
-            hydra.main(str(CONFIGS), name, version_base="1.3")(job)()
+            hydra.main(str(CONFIGS), name, version_base="1.3")(wraps(job)(where_typed))()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _translated(error) from error
     except ValueError as error:

@@ -5,9 +5,11 @@ file or a word such as `1.50` or `true` for a number or a truth value.
 """
 
 import os
+import random
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from glob import glob
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -16,7 +18,7 @@ from hydra.errors import HydraException
 
 from depngram_torch.errors import UserError
 
-DATA_KEYS = ("data.train", "data.dev", "data.test")
+DATA_KEYS = ("data.train", "data.dev", "data.test", "data.vocabulary")
 FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
 PATH_KEYS = {
     *DATA_KEYS,
@@ -25,6 +27,7 @@ PATH_KEYS = {
 }
 WORD_KEYS = {"head", "phrase"}
 SWEEP_FLAGS = {"-m", "--multirun"}
+SWEEP_CALL = re.compile(r"(choice|sort|shuffle|glob)\((.*)\)")
 LONG_FLAGS = (  # Hydra's, which may be cut short
     *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
     *("--run", "--multirun", "--shell-completion", "--experimental-rerun"),
@@ -85,6 +88,13 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def swept_keys(overrides: Sequence[str]) -> list[str]:
+    """The keys that have several values. Of two overrides of one key, the later counts."""
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    sweeps = {override.key_or_group: override.is_sweep_override() for override in parsed}
+    return [key for key, swept in sweeps.items() if swept]
+
+
 def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
@@ -92,12 +102,14 @@ def quoted(text: str) -> str:
 def _respell(key: str, value: str, sweep: bool) -> str:
     if re.fullmatch(r"""(['"]).*\1""", value) and _parses(value):
         return value
+    exists = os.path.exists(value)  # noqa: PTH110  # Path's raises on a name that is too long
+    if key in {*PATH_KEYS, *WORD_KEYS} and not exists and SWEEP_CALL.fullmatch(value):
+        return ",".join(_respell(key, choice, False) for choice in _choices(key, value))
     if key in WORD_KEYS:
         pieces = value.split(",") if sweep and value != "," else [value]
         return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
     if (key not in PATH_KEYS or value == "null") and _parses(value):
         return value
-    exists = os.path.exists(value)  # noqa: PTH110  # Path's raises on a name that is too long
     # An experiment may be a sweep without -m.
     if (sweep or (key in DATA_KEYS and not exists)) and len(pieces := _split(value)) > 1:
         return ",".join(_respell(key, piece, False) for piece in pieces)
@@ -105,6 +117,27 @@ def _respell(key: str, value: str, sweep: bool) -> str:
         items = (item.strip() for item in _split(value[1:-1]))
         return f"[{','.join(_respell(key, item, False) for item in items if item)}]"
     return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling
+
+
+def _choices(key: str, value: str) -> list[str]:
+    """The paths or words of a sweep such as `choice(a.txt,b.txt)`.
+
+    Hydra's own functions would drop the quotes that these need, and its `glob` knows no files.
+    """
+    if not (call := SWEEP_CALL.fullmatch(value)):
+        return [value]
+    function, pieces = call[1], [piece.strip() for piece in _split(call[2])]
+    if function == "glob":
+        patterns = (os.path.expanduser(piece.strip("'\"")) for piece in pieces)  # noqa: PTH111
+        if not (paths := sorted({path for p in patterns for path in glob(p)})):  # noqa: PTH207
+            raise UserError(f"{key}={value} matches no file; check the pattern.")
+        return list(map(quoted, paths))
+    choices = [c for p in pieces if not p.startswith("reverse=") for c in _choices(key, p)]
+    if function == "sort":
+        choices.sort(key=lambda choice: choice.strip("'\""), reverse="reverse=true" in pieces)
+    elif function == "shuffle":
+        random.shuffle(choices)
+    return choices
 
 
 def _split(value: str) -> list[str]:

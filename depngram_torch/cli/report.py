@@ -3,10 +3,13 @@
 import csv
 import io
 import logging
+import re
 import shlex
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +19,10 @@ from omegaconf import DictConfig
 
 from depngram_torch.cli import console
 from depngram_torch.cli.app import command_name
-from depngram_torch.cli.arguments import key_of
+from depngram_torch.cli.arguments import key_of, swept_keys
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
+from depngram_torch.settings import spell
 from depngram_torch.training.folder import RunFolder
 
 FIGURES = {
@@ -66,27 +70,48 @@ def figure(value: float | None) -> str:
 
 logger = logging.getLogger(__name__)
 
-ROWS, TABLE = ".rows", "results.csv"
-COUNTS = ("vocabulary_size", "parameters", "seconds")
+ROWS, SWEPT, TABLE, PICTURE = ".rows", "swept.txt", "results.csv", "curves.png"
+COUNTS = ("vocabulary_size", "parameters", "seconds", "iterations_kept")
 COMPARED = {"vocabulary_checksum": "different vocabularies", "test_checksum": "different test sets"}
 
 Row = dict[str, Any]
+
+
+def job_name() -> str:
+    """This job's own keys, as a legend shows them and a folder may be named: `order=3,seed=1`."""
+    hydra = HydraConfig.get()
+    swept = Path(hydra.sweep.dir, ROWS, SWEPT).read_text(encoding="utf-8").split()
+    values = {key: value for key, value in _job_keys().items() if key in swept}
+    ends = [key.rpartition(".")[2] for key in values]
+    parts = []
+    for (key, value), end in zip(values.items(), ends, strict=True):
+        short = "/".join(value.split("/")[-2:])  # corpora often differ only in their folder
+        parts.append(f"{end if ends.count(end) == 1 else key}={short}")
+    name = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", ",".join(parts))
+    return name.encode(errors="replace")[:200].decode(errors="ignore").strip(". ")
+
+
+def _job_keys() -> dict[str, str]:
+    overrides = HydraConfig.get().overrides.task
+    return {key_of(item): item.partition("=")[2].strip("'") for item in overrides}
 
 
 @contextmanager
 def sweep_job() -> Iterator[dict[str, Any]]:
     """Yield a dict for a job's metrics, and save its row. A refused job does not end the sweep."""
     hydra = HydraConfig.get()
-    overrides = list(hydra.overrides.task)
-    logger.info(f"Job {hydra.job.num}: {' '.join(overrides)}")
+    logger.info(f"Job {hydra.job.num}: {' '.join(hydra.overrides.task)}")
     row: Row = {
         "job": hydra.job.num,
-        "keys": {key_of(item): item.partition("=")[2].strip("'") for item in overrides},
+        "name": job_name(),
+        "keys": _job_keys(),
         "metrics": {},
         "error": None,
     }
     try:
         yield row["metrics"]
+        kept = list(row["metrics"]["chosen_iterations"].values())
+        row["metrics"]["iterations_kept"] = spell(kept[0] if len(kept) == 1 else kept or "")
     except UserError as error:
         logger.error(f"job {hydra.job.num}: {console.explain(error)}")
         row["error"] = str(error)
@@ -97,7 +122,12 @@ class Table(Callback):
     """Gathers the rows, which jobs leave in files since they may run in other processes."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        shutil.rmtree(Path(config.hydra.sweep.dir) / ROWS, ignore_errors=True)
+        rows = Path(config.hydra.sweep.dir) / ROWS
+        shutil.rmtree(rows, ignore_errors=True)
+        params = config.hydra.sweeper.get("params") or {}
+        words = [*(f"{k}={v}" for k, v in params.items()), *config.hydra.overrides.task]
+        with console.exiting():
+            atomic.write_text(rows / SWEPT, "\n".join(swept_keys(words)))
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
@@ -121,7 +151,8 @@ def _report(folder: Path, rows: list[Row]) -> None:
     print()
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
-    print(f"\nThe table is in {folder / TABLE}. For the curves:")
+    drawn = f", and its curves in {PICTURE} beside it" if draw(folder / PICTURE, rows) else ""
+    print(f"\nThe table is in {folder / TABLE}{drawn}. To look closer:")
     print(f"  tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
     if differences := _differences(rows):
         logger.warning(f"These jobs have {differences}, so their figures do not compare.")
@@ -146,6 +177,52 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
             ]
         )
     return cells if any(line[-1] for line in cells[1:]) else [line[:-1] for line in cells]
+
+
+def draw(path: Path, rows: list[Row]) -> bool:
+    """Plot the jobs' curves through all their stages, if they have any. A ring marks those kept."""
+    panels: dict[tuple[str, str], list[tuple[Row, list[tuple[int, float, bool]]]]] = {}
+    for row in rows:
+        measure = "entropy" if "train_entropy" in row["metrics"] else "perplexity"
+        for split in ("train", "dev"):
+            if points := _points(row["metrics"], split):
+                panels.setdefault((measure, split), []).append((row, points))
+    if not panels:
+        path.unlink(missing_ok=True)  # an earlier sweep's
+        return False
+    from matplotlib.figure import Figure  # slow to import
+
+    lines = 1 + len(rows) // 2
+    picture = Figure((max(9, 4.5 * len(panels)), 3.6 + 0.22 * lines), layout="constrained")
+    legend = {}
+    for number, ((measure, split), curves) in enumerate(panels.items(), 1):
+        plot = picture.add_subplot(1, len(panels), number, xlabel="iteration")
+        plot.set_title(f"{measure}/{split}")
+        plot.locator_params("x", integer=True, min_n_ticks=1)
+        # Short curves go on top, since a job of few iterations lies on its longer twin.
+        for row, points in sorted(curves, key=lambda curve: -len(curve[1])):
+            steps, values, kept = zip(*points, strict=True)
+            colour, dashes = f"C{row['job'] % 10}", ("-", "--", ":")[row["job"] // 10 % 3]
+            (line,) = plot.plot(steps, values, color=colour, linestyle=dashes, marker=".")
+            legend[row["job"]] = line, f"{row['job']}: {row['name']}".replace("$", r"\$")
+            rings = list(compress(steps, kept)), list(compress(values, kept))
+            plot.scatter(*rings, s=90, facecolors="none", edgecolors=colour)
+    entries = zip(*(legend[job] for job in sorted(legend)), strict=True)
+    title = "A ring marks the iteration kept in each stage"
+    picture.legend(*entries, title=title, loc="outside lower center", ncols=2, frameon=False)
+    with atomic.replacing(path) as draft, warnings.catch_warnings(action="ignore"):
+        picture.savefig(draft, format="png", dpi=110)  # it warns of letters that its font lacks
+    return True
+
+
+def _points(metrics: dict[str, Any], split: str) -> list[tuple[int, float, bool]]:
+    """Each iteration's number over all stages, its figure, and whether it was kept on dev."""
+    steps = [
+        (value, split == "dev" and number == metrics["chosen_iterations"][name])
+        for name, stage in metrics.get("curves", {}).items()
+        for number, value in enumerate(stage[split], 1)
+    ]
+    return [(step, v, kept) for step, (v, kept) in enumerate(steps, 1) if v is not None]
 
 
 def _differences(rows: list[Row]) -> str:

@@ -6,7 +6,6 @@ import shlex
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +54,7 @@ def job(config: DictConfig) -> float | None:
         if Placement.from_environment().rank:
             _train(app.plain(config), RunFolder(Path(config.resume)) if config.resume else None)
         elif hydra.mode == RunMode.MULTIRUN:
+            folder.name = report.job_name()
             with report.sweep_job() as metrics:
                 metrics |= _train_in(folder, config)
         else:
@@ -115,8 +115,8 @@ def _train(
     experiment = HydraConfig.get().runtime.choices.get("experiment")
     if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
         raise UserError(f"experiment={experiment} needs your corpus; add data.train=FILE.")
-    read_data = partial(load_dataset, config.data, config.longest)
-    return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
+    resume = bool(keys["resume"])
+    return run(config, lambda c: load_dataset(c.data, c.longest), folder, resume, begin).metrics
 
 
 def _sibling_split(train: str | None, split: str) -> str | None:
@@ -153,7 +153,7 @@ def _recall(folder: Path, arguments: Arguments) -> None:
         if not isinstance(first, list) or not all(isinstance(item, str) for item in first):
             raise atomic.damaged(record, "it is not a list of key=value")
         arguments.overrides = {key_of(item): item for item in first} | arguments.overrides
-    elif not named and not RunFolder(folder).description.exists():
+    elif not (named or RunFolder(folder).description.exists() or Placement.from_environment().rank):
         raise UserError(f"{folder} holds no run to resume; check the path, or start a new run.")
     arguments.set("hydra.run.dir", str(folder))
     arguments.overrides["hydra.mode"] = "hydra.mode=RUN"  # it may be one job of a sweep

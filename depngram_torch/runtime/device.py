@@ -1,6 +1,9 @@
 """Where a run computes: its device, precision, seed and ranks."""
 
+import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
@@ -25,10 +28,32 @@ def choose_device(name: str | torch.device = "auto", local_rank: int | None = No
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():
-        raise UserError(f"device={name} needs a GPU, and PyTorch finds none; use device=cpu.")
+        if not torch.backends.cuda.is_built():
+            raise UserError(
+                f"device={name} needs CUDA, and this PyTorch ({torch.__version__}) was built "
+                "without it; use device=cpu.\nFor a build with CUDA, run `pip uninstall torch`, "
+                "and then the command that pytorch.org/get-started gives for your system."
+            )
+        raise UserError(
+            f"device={name} needs a GPU, and PyTorch finds none; check nvidia-smi and "
+            "CUDA_VISIBLE_DEVICES, or use device=cpu."
+        )
     count = torch.cuda.device_count()
     index = int(name.partition(":")[2] or 0) + (local_rank or 0)
     if index >= count:
         remedy = "start fewer ranks" if local_rank else f"use cuda:0 to cuda:{count - 1}"
         raise UserError(f"There is no GPU cuda:{index}; {remedy}, or device=cpu.")
     return torch.device("cuda", index)
+
+
+@contextmanager
+def deterministic_algorithms() -> Iterator[None]:
+    """Makes a GPU add in a fixed order, so that the same run gives the same bytes."""
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # cuBLAS's own condition for it
+    earlier = torch.get_deterministic_debug_mode()
+    # This is `use_deterministic_algorithms`, without the seconds that it takes to import Inductor.
+    torch.set_deterministic_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(earlier)

@@ -1,8 +1,10 @@
 """The processes that torchrun started: joining them, and the few things they do together."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +13,12 @@ from torch import Tensor
 from depngram_torch.errors import UserError
 from depngram_torch.runtime.placement import Placement
 
+T = TypeVar("T")
+
+# Gloo raises a plain RuntimeError, so only its text tells these apart.
+LOST = ("by peer", "Broken pipe", "remote process exited", "ncclRemoteError", "was closed")
+LATE = ("timed out", "timeout")
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -18,6 +26,7 @@ class Ranks:
 
     rank: int = 0
     size: int = 1
+    card: torch.device | None = None  # where tensors must go, in a group that has only NCCL
 
     @property
     def writes(self) -> bool:
@@ -29,9 +38,11 @@ class Ranks:
 
     def sum_(self, tensor: Tensor) -> Tensor:
         """Add up a tensor over the ranks, in place."""
-        if self.size > 1:
-            dist.all_reduce(tensor)
-        return tensor
+        return self._in_place(dist.all_reduce, tensor)
+
+    def broadcast_(self, tensor: Tensor, source: int) -> Tensor:
+        """Copy one rank's tensor to all, in place."""
+        return self._in_place(lambda sent: dist.broadcast(sent, source), tensor)
 
     def gather(self, values: Tensor) -> list[Tensor]:
         """Every rank's vector, whatever its length."""
@@ -41,17 +52,52 @@ class Ranks:
         sizes[self.rank] = len(values)
         parts = [values.new_empty(size) for size in self.sum_(sizes).tolist()]
         parts[self.rank] = values
-        for source, part in enumerate(parts):
-            dist.broadcast(part, source)
-        return parts
+        return [self.broadcast_(part, source) for source, part in enumerate(parts)]
 
+    def gather_objects(self, value: T) -> list[T]:
+        """Every rank's small Python value."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
 
-LOST_PEER = ("by peer", "gloo/transport", "NCCL")  # gloo raises a plain RuntimeError
+    def broadcast_object(self, value: T, source: int = 0) -> T:
+        """One rank's Python value."""
+        values = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(values, source)
+        return values[0]
+
+    def divide(
+        self, jobs: Sequence[Callable[[], dict[str, Tensor]]], device: torch.device
+    ) -> list[dict[str, Tensor]]:
+        """Every job's tensors, on `device`. Each rank runs only its share of the jobs."""
+        if self.size == 1:
+            return [job() for job in jobs]
+        owners = [(number + 1) % self.size for number in range(len(jobs))]  # rank 0 also saves
+        results = [job() if owners[n] == self.rank else {} for n, job in enumerate(jobs)]
+        for result, owner in zip(results, owners, strict=True):
+            forms = {name: (tensor.shape, tensor.dtype) for name, tensor in result.items()}
+            for name, (shape, dtype) in self.broadcast_object(forms, owner).items():
+                if self.rank != owner:
+                    result[name] = torch.empty(shape, dtype=dtype, device=device)
+                result[name] = self.broadcast_(result[name].to(device).contiguous(), owner)
+        return results
+
+    def _in_place(self, collective: Callable[[Tensor], Any], tensor: Tensor) -> Tensor:
+        if self.size == 1:
+            return tensor
+        sent = tensor.to(self.card or tensor.device).contiguous()
+        collective(sent)
+        return tensor if sent is tensor else tensor.copy_(sent)
 
 
 @contextmanager
-def joined(placement: Placement, device: torch.device) -> Iterator[Ranks]:
-    """This job's ranks, over gloo on CPUs and NCCL on GPUs. A caller's own group is reused."""
+def joined(placement: Placement, device: torch.device, minutes: float) -> Iterator[Ranks]:
+    """This job's ranks, who wait for each other for `minutes`. A caller's own group is reused.
+
+    Tensors on the host go over gloo, and those on a GPU over NCCL.
+    """
     if placement.size == 1:
         yield Ranks()
         return
@@ -60,15 +106,33 @@ def joined(placement: Placement, device: torch.device) -> Iterator[Ranks]:
         if device.type == "cuda":
             torch.cuda.set_device(device)
         if own_group:
-            dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
-        yield Ranks(placement.rank, placement.size)
-        dist.barrier()  # no rank reports success before rank 0 has saved the model
+            both = torch.cuda.is_available() and dist.is_nccl_available()
+            backend = "cpu:gloo,cuda:nccl" if both else "gloo"
+            dist.init_process_group(backend, timeout=timedelta(minutes=minutes))
+        card = None
+        if dist.get_backend() in ("nccl", "cuda:nccl"):
+            card = torch.device("cuda", torch.cuda.current_device())
+        ranks = Ranks(placement.rank, placement.size, card)
+        yield ranks
+        ranks.sum_(torch.zeros(1))  # no rank reports success before rank 0 has saved the model
     except RuntimeError as error:
-        if isinstance(error, dist.DistError) or any(sign in str(error) for sign in LOST_PEER):
-            raise UserError(
-                "Another rank has died or cannot be reached; see its output for the cause."
-            ) from error
+        if isinstance(error, dist.DistError) or any(s in str(error) for s in ("gloo", "NCCL")):
+            raise _explained(error) from error
         raise
     finally:
         if own_group and dist.is_initialized():
             dist.destroy_process_group()
+
+
+def _explained(error: RuntimeError) -> UserError:
+    """What an error of gloo or NCCL means, and then its own text."""
+    text = " ".join(str(error).partition("Exception raised from")[0].split())
+    if any(sign in text for sign in LOST):
+        cause = "Another rank has died or cannot be reached; see its output for the cause."
+    elif any(sign in text.lower() for sign in LATE):
+        cause = "Another rank has not answered in time; if it is busy, raise train.rank_timeout."
+    elif "NCCL" in text:
+        cause = "NCCL has failed; run again with NCCL_DEBUG=INFO for its own account."
+    else:
+        cause = "The ranks cannot talk; check --master-addr, and set GLOO_SOCKET_IFNAME."
+    return UserError(f"{cause}\nPyTorch says: {text}")

@@ -13,6 +13,7 @@ from depngram_torch.models.base import LanguageModel, Text
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import flatten
 from depngram_torch.text.dataset import Dataset, build_dataset
+from depngram_torch.text.preprocessing import check_sentences
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import RunFolder
 from depngram_torch.training.loop import Outcome, run
@@ -51,6 +52,7 @@ def fit(
     device: str | torch.device = "auto",
     dtype: str | torch.dtype = "float32",
     seed: int = 0,
+    deterministic: bool = False,
     **model_settings: Any,
 ) -> Outcome:
     """Train a model, and return it as `.model` with the figures of `metrics.json` as `.metrics`.
@@ -63,7 +65,7 @@ def fit(
         data: The `data.*` keys but for the paths, such as `{"lowercase": True}`.
         folder: Where to save the run as it goes. Without it, nothing is written.
         resume, overwrite: Whether to go on with the run in `folder`, or to replace it.
-        check_memory, length_limit, device, dtype, seed: As on the command line.
+        check_memory, length_limit, device, dtype, seed, deterministic: As on the command line.
 
     >>> outcome = fit(["the dog barks", "dogs bark"], test=["the dog barks"], iterations=2)
     >>> outcome.metrics["test_words"], outcome.metrics["chosen_iterations"]
@@ -78,19 +80,19 @@ def fit(
         "device": str(device),
         "dtype": str(dtype).removeprefix("torch."),
         "seed": seed,
+        "deterministic": deterministic,
     }
     began = run_folder.began() if resume and run_folder else None
     config = RunConfig.from_keys(keys, began, given=flatten(keys))
-    if any(isinstance(split, str | os.PathLike) for split in (sentences, dev, test)):
-        raise UserError("Expected a list of sentences, not one string or path; pass its lines.")
+    for text in (sentences, *(split for split in (dev, test) if split is not None)):
+        check_sentences(text)
     if config.data.train or config.data.dev or config.data.test:
         raise UserError("data= takes no paths here; pass the sentences themselves.")
     if resume and folder is None:
         raise UserError("resume=True needs the run's folder; add folder=...")
 
-    def read_data() -> Dataset:
-        dev_set, test_set = (None if split is None else list(split) for split in (dev, test))
-        return build_dataset(list(sentences), dev_set, test_set, config.data, config.longest)
+    def read_data(config: RunConfig) -> Dataset:
+        return build_dataset(sentences, dev, test, config.data, config.longest)
 
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:

@@ -25,8 +25,11 @@ Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as
 
 # These may change when a run is resumed, and differ from machine to machine. The sentences are
 # compared by content, not by path.
-PATHS = ("train", "dev", "test", "encoding")
-MOVABLE = (*(f"data.{key}" for key in PATHS), "device", "train.check_memory")
+PATHS = ("train", "dev", "test", "vocabulary", "encoding")
+MOVABLE = (
+    *(f"data.{key}" for key in PATHS),
+    *("device", "deterministic", "train.check_memory", "train.rank_timeout"),
+)
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,10 @@ class LoopSettings:
 
     iterations: int | tuple[int, ...] | None = None
     check_memory: bool = True
+    rank_timeout: float = 120  # minutes
 
     def __post_init__(self) -> None:
+        within("train.rank_timeout", self.rank_timeout, 0.01, 100_000)
         for count in self.iterations if isinstance(self.iterations, tuple) else [self.iterations]:
             at_least("train.iterations", count, 0)
 
@@ -75,6 +80,7 @@ class RunConfig:
     device: str = "auto"
     dtype: Literal["float32", "float64"] = "float32"
     seed: int = 0
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         at_least("length_limit", self.length_limit, 1)
@@ -108,6 +114,11 @@ class RunConfig:
         flat = flatten(asdict(self))
         flat = {"model": flat.pop("kind"), **flat}
         return {key: _spelt(value) for key, value in flat.items()}
+
+    def following(self, first: "RunConfig") -> "RunConfig":
+        """The settings of the first rank, with this machine's own device and paths."""
+        paths = {key: path for key in PATHS if (path := getattr(self.data, key)) is not None}
+        return replace(first, device=self.device, data=replace(first.data, **paths))
 
     def refuse_changes(self, began: Spelt, place: str) -> None:
         """Refuse to go on with a run whose first settings, `began`, were not these."""

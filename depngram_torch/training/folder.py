@@ -4,7 +4,8 @@ import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
@@ -12,13 +13,18 @@ from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
 from depngram_torch.text.sentence import Sentence
 
+if TYPE_CHECKING:  # the commands use this module before they import PyTorch
+    from depngram_torch.runtime.ranks import Ranks
+
 EVENTS = "events.out.tfevents.{}.depngram"
+PIECE = 1 << 26  # bytes of a file that go to the other ranks at once
 SENTENCE_FIELDS = ("words", "tokens", "line", "tags", "heads", "labels", "readings")
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, name: str = "") -> None:
         self.path = path
+        self.name = name  # for a job of a sweep, such as "order=3,iterations=5"
         self.description = path / "run.json"  # the settings, and checksums of the sentences
         self.state = path / "state"
         self.progress = self.state / "progress.json"
@@ -62,9 +68,27 @@ class RunFolder:
     def begin(self, settings: Mapping[str, Any], checksums: Mapping[str, str]) -> None:
         """Clear away an earlier run, and note what this one is."""
         self.drop_state()
-        for path in (self.metrics, self.model, self.test_set, *self.path.glob(EVENTS.format("*"))):
+        for path in (self.metrics, self.model, self.test_set):
             path.unlink(missing_ok=True)
-        atomic.write_json(self.description, {"settings": settings, "sentences": checksums})
+        for folder in {self.path, *self.event_folders()}:
+            for path in folder.glob(EVENTS.format("*")):
+                path.unlink()
+            if folder != self.path:
+                with suppress(OSError):
+                    folder.rmdir()
+        record = {"settings": settings, "sentences": checksums, "name": self.name}
+        atomic.write_json(self.description, record)
+
+    def event_folders(self) -> tuple[Path, Path]:
+        """Where TensorBoard's curves go, and where its HParams row goes.
+
+        TensorBoard names a run after its folder, so a sweep's job has one with its name. And it
+        cannot fill the row of a run in `--logdir` itself, so that row goes one folder down.
+        """
+        name = ""
+        with suppress(UserError):  # there is no run yet
+            name = Path(str(atomic.read_json(self.description).get("name", ""))).name.lstrip(".")
+        return self.path / name, self.path / (name or "hparams")
 
     def began(self, part: str = "settings") -> dict[str, Any] | None:
         """The "settings", or the checksums of the "sentences", of the run that is here, if any."""
@@ -78,8 +102,9 @@ class RunFolder:
         first = self.began("sentences") or {}
         for split, checksum in checksums.items():
             if first.get(split) != checksum:
+                content = "listed words" if split == "vocabulary" else f"{split} sentences"
                 raise UserError(
-                    f"The {split} sentences have changed since the run in {self.path} began; "
+                    f"The {content} have changed since the run in {self.path} began; "
                     f"give the same data.{split}, or start a new run."
                 )
 
@@ -116,6 +141,21 @@ class RunFolder:
         except (ValueError, TypeError) as error:
             raise atomic.damaged(self.test_set, "a line is not a sentence") from error
 
+    def _contents(self) -> dict[str, tuple[int, bytes]]:
+        """The files that resuming reads: their sizes, and the text that has their checksums."""
+        if self.finished:
+            paths = [self.metrics, *self.path.glob("model.*"), self.path / "vocabulary.json"]
+        else:
+            paths = [self.progress, *self.state.glob("stage*.safetensors")]
+        return {
+            path.relative_to(self.path).as_posix(): (
+                path.stat().st_size,
+                path.read_bytes() if path in (self.model, self.progress) else b"",
+            )
+            for path in paths
+            if path.exists()
+        }
+
     def _refuse_to_overwrite(self) -> None:
         if self.progress.exists() and not self.finished:
             raise UserError(
@@ -125,3 +165,23 @@ class RunFolder:
         if self.holds_work:
             work = "a finished model" if self.model.exists() else "a metrics.json or test.jsonl"
             raise UserError(f"{self.path} holds {work}; use another folder, or add overwrite=true.")
+
+
+@contextmanager
+def first_ranks_folder(own: RunFolder | None, ranks: "Ranks") -> Iterator[RunFolder]:
+    """Rank 0's run folder, to read. A machine that does not see it is sent a passing copy."""
+    contents = ranks.gather_objects(own and own._contents())
+    if own and all(found == contents[0] for found in contents):
+        yield own
+        return
+    with TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        has_it = own and contents[ranks.rank] == contents[0]
+        folder = own if own and has_it else RunFolder(Path(scratch))
+        for name, (size, _text) in (contents[0] or {}).items():
+            (folder.path / name).parent.mkdir(exist_ok=True)
+            with (folder.path / name).open("rb" if has_it else "wb") as file:
+                for _ in range(0, size, PIECE):
+                    piece = ranks.broadcast_object(file.read(PIECE) if ranks.writes else b"")
+                    if not has_it:
+                        file.write(piece)
+        yield folder

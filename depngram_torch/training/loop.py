@@ -4,6 +4,7 @@ A model's `Learner` lists its stages, such as EM at order 2 and then at order 3.
 one step an iteration; the loop keeps the step that is best on dev, logs it and saves it.
 """
 
+import hashlib
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -18,13 +19,13 @@ from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.learner import Learner
 from depngram_torch.models.registry import family
 from depngram_torch.runtime import atomic, memory
-from depngram_torch.runtime.device import Runtime, choose_device
+from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
-from depngram_torch.runtime.ranks import joined
+from depngram_torch.runtime.ranks import Ranks, joined
 from depngram_torch.text.dataset import Dataset
-from depngram_torch.training.config import RunConfig
-from depngram_torch.training.folder import RunFolder
-from depngram_torch.training.metrics import measure, sentence_checksums
+from depngram_torch.training.config import MOVABLE, RunConfig
+from depngram_torch.training.folder import RunFolder, first_ranks_folder
+from depngram_torch.training.metrics import measure
 from depngram_torch.training.monitor import Monitor
 from depngram_torch.training.progress import Progress
 
@@ -39,7 +40,7 @@ class Outcome:
 
 def run(
     config: RunConfig,
-    read_data: Callable[[], Dataset],
+    read_data: Callable[[RunConfig], Dataset],
     folder: RunFolder | None = None,
     resume: bool = False,
     on_begin: Callable[[], None] = lambda: None,
@@ -48,36 +49,45 @@ def run(
     progress = Progress()
     placement = Placement.from_environment()
     device = choose_device(config.device, placement.local_rank)
-    learner_class = family(config.kind).learner
-    if placement.size > 1 and not learner_class.shares_work:
+    if placement.size > 1 and not family(config.kind).learner.shares_work:
         raise UserError(f"model={config.kind} trains in one process; start it without torchrun.")
 
-    with joined(placement, device) as ranks, ExitStack() as stack:
+    with joined(placement, device, config.train.rank_timeout) as ranks, ExitStack() as stack:
+        # Only rank 0 needs the folder: the others learn from it what there is to resume.
+        began = folder.began() if resume and folder and ranks.writes else None
+        finished = bool(began and folder and folder.finished)
+        facts = config, resume, began, finished
+        first, resume, began, finished = ranks.broadcast_object(facts)
+        if resume:
+            config = config.following(first)
+        if config.deterministic:
+            stack.enter_context(deterministic_algorithms())
+
         # Read the text, and make every check before anything in the folder changes.
         with memory.explaining_exhaustion("train on less text"):
-            data = read_data()
-        checksums = sentence_checksums(data) if folder or ranks.size > 1 else {}
-        began = folder.began() if resume and folder else None
-        resumed = folder if began else None
-        if resumed and began:
-            config.refuse_changes(began, str(resumed.path))
-            resumed.refuse_other_text(checksums)
-            if resumed.finished:
+            data = read_data(config)
+        checksums = _checksums(config, data) if folder or ranks.size > 1 else {}
+        if began and folder and ranks.writes:
+            config.refuse_changes(began, str(folder.path))
+            folder.refuse_other_text(checksums)
+        _check_ranks_agree(ranks, config, device, checksums)
+        if finished:
+            with first_ranks_folder(folder, ranks) as saved:
                 if ranks.writes:
-                    resumed.drop_state()  # in case it was killed at that very last step
-                logger.info(f"The run in {resumed.path} has already finished.")
-                return Outcome(store.load(resumed.path, device), atomic.read_json(resumed.metrics))
+                    saved.drop_state()  # in case it was killed at that very last step
+                    logger.info(f"The run in {saved.path} has already finished.")
+                return Outcome(store.load(saved.path, device), atomic.read_json(saved.metrics))
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
-        learner = learner_class(config.model, data, runtime)
+        learner = family(config.kind).learner(config.model, data, runtime)
         budgets = config.train.applied_to(learner.budgets())
         if config.train.check_memory:
-            _check_memory(learner, memory.available(device, placement.local_size))
+            _check_memory(learner, placement.local_size)
         stack.enter_context(memory.explaining_exhaustion(learner.memory_remedies()))
-        if resumed:
-            progress.load(resumed, device)
-        _check_ranks_agree(runtime, progress, checksums)
+        if began:
+            with first_ranks_folder(folder, ranks) as saved:
+                progress.load(saved, device)
         folder = folder if ranks.writes else None
-        if folder and not resumed:
+        if folder and not began:
             folder.begin(config.spelt(), checksums)
         on_begin()
         monitor = Monitor(config, data, folder, visible=ranks.writes)
@@ -87,7 +97,7 @@ def run(
             history = progress.history(number, budget.name)
             if history.finished:
                 continue
-            with monitor.stage(budget, history.done):
+            with monitor.stage(budget, progress.stages):
                 stage = learner.stage(progress.kept[:-1], budget.iterations)
                 if history.done == 0:
                     progress.state = stage.start()
@@ -125,22 +135,42 @@ def run(
         return Outcome(model, metrics)
 
 
-def _check_memory(learner: Learner[Any], available: int) -> None:
-    if (needed := learner.memory_needed()) > available:
-        raise UserError(
-            f"This run needs about {memory.spell_bytes(needed)} of memory, and "
-            f"{memory.spell_bytes(available)} is free; {learner.memory_remedies()}. "
-            "(train.check_memory=false tries anyway.)"
-        )
+def _checksums(config: RunConfig, data: Dataset) -> dict[str, str]:
+    """Of each split, and of the words if a file lists them."""
+    if config.data.vocabulary is None:
+        return data.checksums()
+    words = atomic.encoded("\n".join(data.vocabulary.words))
+    return {**data.checksums(), "vocabulary": hashlib.sha256(words).hexdigest()[:16]}
 
 
-def _check_ranks_agree(runtime: Runtime, progress: Progress, checksums: dict[str, str]) -> None:
-    """Refuse machines whose copies of the text or of the saved state differ."""
-    done = sum(stage.done for stage in progress.stages)
-    facts = [done, *(int(checksum, 16) >> 1 for checksum in checksums.values())]
-    own = torch.tensor(facts, device=runtime.device)
-    if not all(torch.equal(own, other) for other in runtime.ranks.gather(own)):
-        raise UserError(
-            "The ranks do not see the same text and saved state; give every machine the same "
-            "data files and, to resume, the same run folder."
-        )
+def _check_ranks_agree(
+    ranks: Ranks, config: RunConfig, device: torch.device, checksums: dict[str, str]
+) -> None:
+    """Refuse machines whose settings or copies of the text differ."""
+    own = {key: value for key, value in config.spelt().items() if key not in MOVABLE}
+    own |= {"device": device.type} | {f"data.{key}": value for key, value in checksums.items()}
+    first, *others = ranks.gather_objects(own)
+    for rank, other in enumerate(others, 1):
+        for key in first | other:
+            if first.get(key) != other.get(key):
+                raise UserError(
+                    f"Ranks 0 and {rank} differ in {key}; give every machine the same keys, "
+                    "and the same text in its files."
+                )
+
+
+def _check_memory(learner: Learner[Any], local_ranks: int) -> None:
+    """Refuse a run that would not fit. With a GPU, the host and the card each hold their part."""
+    device, needed = learner.runtime.device, learner.memory_needed()
+    parts = [("memory", device, needed)]
+    if device.type == "cuda":
+        host = learner.host_memory()
+        parts = [("main memory", torch.device("cpu"), host), ("GPU memory", device, needed - host)]
+    for name, place, size in parts:
+        if size > (free := memory.available(place, local_ranks)):
+            other = "use device=cpu, or " if place.type == "cuda" else ""
+            raise UserError(
+                f"This run needs about {memory.spell_bytes(size)} of {name}, and "
+                f"{memory.spell_bytes(free)} is free; {other}{learner.memory_remedies()}. "
+                "(train.check_memory=false tries anyway.)"
+            )

@@ -4,7 +4,7 @@ import logging
 import os
 import textwrap
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
@@ -29,7 +29,9 @@ from depngram_torch.training.progress import History
 
 logger = logging.getLogger(__name__)
 
-FINAL_FIGURES = (  # few, since TensorBoard opens on them, above the curves
+# TensorBoard sorts its sections by name and opens the first two: this one, and then `_final`.
+FIRST = "_curves"
+FINAL_FIGURES = (
     *("dev_perplexity", "test_perplexity", "test_perplexity_with_eos"),
     *("dev_entropy", "test_entropy"),
 )
@@ -42,9 +44,10 @@ class Monitor:
     ) -> None:
         self.config = config
         self.measure = family(config.kind).model.measure
-        self.words = sum(map(len, data.train))
+        self.words = data.train.word_count
         self.examples = [s for s in data.dev if len(s) <= SHOWN_LENGTH][:SHOWN_PARSES]
-        self.board = Board(folder.path) if folder else None
+        self.folders = folder.event_folders() if folder else None
+        self.board = Board(self.folders[0]) if self.folders else None
         self.visible = visible
         logger.info(
             f"Training on {len(data.train):,} sentences ({self.words:,} words, "
@@ -53,7 +56,9 @@ class Monitor:
         )
 
     @contextmanager
-    def stage(self, budget: Budget, done: int) -> Iterator[None]:
+    def stage(self, budget: Budget, stages: Sequence[History]) -> Iterator[None]:
+        """Around the iterations of the last of `stages`."""
+        done, self.earlier = stages[-1].done, sum(stage.done for stage in stages[:-1])
         logger.info(f"{budget.name}: " + (f"resuming after iteration {done}" if done else "start"))
         self.bar = tqdm(
             desc=budget.name,
@@ -79,15 +84,25 @@ class Monitor:
         if self.board:
             curves = {**figures, **scalars, "words_per_second": self.words / seconds}
             self.board.scalars({f"{history.name}/{n}": v for n, v in curves.items()}, history.done)
+            # The same again, under tags that all stages and all models share.
+            for split in ("dev", "train"):
+                if (value := curves.get(f"{split}_{self.measure}")) is not None:
+                    tags = f"{self.measure}/{split}", f"{FIRST}/{self.measure}/{split}"
+                    self.board.scalars(dict.fromkeys(tags, value), self.earlier + history.done)
 
     def end_run(self, model: LanguageModel[Any], metrics: Mapping[str, Any]) -> None:
-        if not self.board:
+        if not self.board or not self.folders:
             return
         with suppress(UserError):  # not every model has trees
             for number, tree in enumerate(model.parse(self.examples) if self.examples else [], 1):
                 self.board.verbatim(f"dev_parses/{number}", format_tree(tree), 0)
-        figures = {name: metrics[name] for name in FINAL_FIGURES if name in metrics}
-        self.board.hparams(self.config.spelt(), figures)
+        figures = {f"_final/{name}": metrics[name] for name in FINAL_FIGURES if name in metrics}
+        self.board.scalars(figures, 0)
+        curves, row = self.folders
+        if row == curves:
+            self.board.hparams(self.config.spelt(), {})
+        else:
+            Board(row).hparams(self.config.spelt(), figures)
 
 
 class Board:
@@ -114,14 +129,14 @@ class Board:
         values = {k: encoded(v).decode() if isinstance(v, str) else v for k, v in settings.items()}
         _columns, start, end = summary.hparams(values, {})
         self._write(summary=start)
-        # The table sorts its columns by tag, and these belong before the stages' curves.
-        self.scalars({f"_final/{name}": value for name, value in figures.items()}, 0)
+        self.scalars(figures, 0)
         self._write(summary=end)
 
     def _write(self, **fields: Any) -> None:
         record = BytesIO()
         RecordWriter(record).write(Event(wall_time=time.time(), **fields).SerializeToString())
         try:
+            self.path.parent.mkdir(exist_ok=True)
             with self.path.open("ab") as file:
                 file.write(record.getvalue())
         except OSError as error:

@@ -19,6 +19,7 @@ from depngram_torch.settings import from_mapping
 from depngram_torch.text.dataset import DataSettings
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.training.monitor import Monitor
+from tests.training.board import hparams_table
 
 
 @pytest.fixture
@@ -115,6 +116,13 @@ def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
     assert [row["train.iterations"] for row in rows] == ["1", "2"]
     assert rows[1]["test_perplexity"] == f"{metrics_in('même/1')['test_perplexity']:.3f}"
     assert "warning" not in rows[0]
+    kept = metrics_in("même/1")["chosen_iterations"]["order2"]
+    assert [row["iterations_kept"] for row in rows] == ["1", str(kept)]
+    assert Path("même/curves.png").read_bytes().startswith(b"\x89PNG")
+    board = hparams_table("même")
+    assert sorted(board) == ["0/iterations=1", "1/iterations=2"]
+    assert all("perplexity/dev" in row for row in board.values())
+    assert list(hparams_table("même/1")) == ["iterations=2"]
     done = train("-m", "data.min_count=1,2,0", "hydra.sweep.dir=other")
     warnings = [row["warning"] for row in table_in("other")]
     assert warnings[:2] == ["different vocabularies"] * 2
@@ -160,6 +168,30 @@ def test_a_config_can_find_the_dev_set_beside_each_training_set(train_cli, tiny_
     train_cli("-m", "model=kneser_ney", "data.holdout=0", *keys, "hydra.run.dir=both")
     assert metrics_in("both/0")["dev_sentences"] == 10
     assert "dev_sentences" not in metrics_in("both/1")
+
+
+@pytest.mark.parametrize(
+    ("sweep", "files"),
+    [
+        ("choice(b é.txt,'a.txt')", ["b é.txt", "a.txt"]),
+        ("sort(choice(a.txt,b é.txt),reverse=true)", ["b é.txt", "a.txt"]),
+        ("glob(*.txt)", ["a.txt", "b é.txt"]),
+    ],
+)
+def test_hydras_sweeps_and_chdir_work_on_paths(train_cli, tiny_path, sweep, files):
+    for name in files:
+        shutil.copy(tiny_path, name)
+    keys = ["model=kneser_ney", "model.order=1", "hydra.job.chdir=true", "hydra.sweep.dir=all"]
+    done = train_cli("-m", f"data.train={sweep}", *keys)
+    assert done.status == 0, done.err
+    assert [row["data.train"] for row in table_in("all")] == files
+
+
+def test_a_run_whose_word_list_has_changed_is_not_resumed(train, train_cli):
+    Path("words").write_text("the\ndog\n")
+    train("hydra.run.dir=run", "data.vocabulary=words", "train.iterations=1")
+    Path("words").write_text("the\ncat\n")
+    assert "listed words have changed" in train_cli("resume=run").refusal
 
 
 def test_help_has_examples_and_the_chosen_models_keys(train_cli):

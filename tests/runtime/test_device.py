@@ -26,9 +26,17 @@ def test_choice(monkeypatch, gpus, name, local_rank, expected):
 
 @pytest.mark.parametrize(
     ("gpus", "name", "message"),
-    [(0, "cuda", "use device=cpu"), (2, "cuda:2", "cuda:0 to cuda:1"), (2, "gpu", "use auto")],
+    [(0, "cuda", "nvidia-smi"), (2, "cuda:2", "cuda:0 to cuda:1"), (2, "gpu", "use auto")],
 )
 def test_refusal(monkeypatch, gpus, name, message):
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
     with_gpus(monkeypatch, gpus)
     with pytest.raises(UserError, match=message):
         choose_device(name)
+
+
+def test_a_build_without_cuda_is_named_as_the_cause(monkeypatch):
+    with_gpus(monkeypatch, 0)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    with pytest.raises(UserError, match=r"(?s)built without it.*pip uninstall torch"):
+        choose_device("cuda")

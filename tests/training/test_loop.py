@@ -4,13 +4,15 @@ import math
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams import metadata
 
 import depngram_torch
 from depngram_torch import UserError
+from depngram_torch.runtime import memory
+from depngram_torch.training import loop
 from depngram_torch.training.api import fit
 from tests import toy
 from tests.toy import SENTENCES
+from tests.training.board import hparams_table
 
 pytestmark = pytest.mark.usefixtures("toy_model")
 
@@ -62,9 +64,27 @@ def test_tensorboard_reads_the_curves_and_one_hparams_row(tmp_path):
     assert [point.value for point in events.Scalars("last/weight")] == [1 / 8, 2 / 8]
     assert len(events.Scalars("first/words_per_second")) == 3
     assert events.Scalars("_final/test_perplexity")[0].value == pytest.approx(2)
-    start = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-    row = metadata.parse_session_start_info_plugin_data(start).hparams
-    assert (row["model"].string_value, row["seed"].number_value) == ("toy", 7)
+    for tag in ("perplexity/dev", "_curves/perplexity/dev"):  # through all three stages
+        points = [(point.step, point.value) for point in events.Scalars(tag)]
+        assert points == list(enumerate([5, 4, 6, 5, 5, 4], 1))
+    assert len(events.Scalars("perplexity/train")) == 6
+
+    (row,) = hparams_table(tmp_path).values()
+    assert (row["model"], row["seed"]) == ("toy", 7)
+    assert row["_final/test_perplexity"] == pytest.approx(2)
+
+
+def test_with_a_gpu_the_card_and_the_host_each_hold_their_part(monkeypatch):
+    monkeypatch.setattr(loop, "choose_device", lambda *_: torch.device("cuda", 0))
+    free = {"cuda": 2e9, "cpu": 8e9}
+    monkeypatch.setattr(memory, "available", lambda device, _: free[device.type])
+    monkeypatch.setattr(toy.ToyLearner, "host_memory", lambda _: 7e9)
+    assert fit(SENTENCES, "toy", memory=9 * 10**9).metrics
+    with pytest.raises(UserError, match=r"3\.0 GB of GPU memory, and 2\.0 GB .* device=cpu"):
+        fit(SENTENCES, "toy", memory=10**10)
+    free["cpu"] = 6e9
+    with pytest.raises(UserError, match=r"7\.0 GB of main memory, and 6\.0 GB"):
+        fit(SENTENCES, "toy", memory=9 * 10**9)
 
 
 def test_a_raised_length_limit_takes_more_text_and_is_stored(tmp_path):
