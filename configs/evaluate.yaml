@@ -9,6 +9,7 @@ checkpoint: null    # a run folder or an ARPA file; a list in [ ] for rescore
 input: null         # a file, or - for standard input
 output: null        # a file for the results
 encoding: null      # of the input; null is UTF-8, or what a byte-order mark says
+split_sentences: null  # true: the input is prose in paragraphs; null is as the model was trained
 length_limit: null  # the longest sentence to take; null is the model's own
 beam: null          # of an arc_standard model; null is the model's own
 device: auto        # auto, cpu, cuda or cuda:1

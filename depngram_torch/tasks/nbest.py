@@ -1,10 +1,12 @@
-"""N-best lists, as JSON Lines or as a folder of Kaldi tables of keys and values."""
+"""N-best lists, as JSON, or as Kaldi's or ESPnet's folders of tables of keys and values."""
 
 import json
+import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,9 +15,15 @@ from depngram_torch.runtime.atomic import encoded
 from depngram_torch.text.files import read_lines, source_name
 from depngram_torch.text.tokenizers import split_words
 
+logger = logging.getLogger(__name__)
+
 EXAMPLE = '{"id": "a", "ref": "...", "hyps": [{"text": "...", "score": -4.1}]}'
 LARGEST_SCORE = 1e100  # keeps sums and products of scores finite
 HYPOTHESIS_KEY = re.compile(r"(.+)-[0-9]+")  # the utterance and a rank, as `lattice-to-nbest` has
+RANK_FOLDER = re.compile(r"([0-9]+)best_recog")
+JOB_FOLDERS = ("", "output.*/", "logdir/output.*/")  # where ESPnet's recipes put those
+TENSOR = re.compile(r"tensor\(\[?([^],)]*)\]?(?:,.*)?\)")  # a score, as PyTorch prints it
+NOT_SPACE = re.compile(r"\S")
 SUFFIXES = ("", ".txt", ".gz", ".bz2", ".xz", ".txt.gz")
 
 Table = dict[str, tuple[int, str]]  # each key's line number and value
@@ -48,9 +56,13 @@ def is_folder(path: str) -> bool:
 
 
 def read_lists(path: str, acoustic_scale: float = 1.0, encoding: str | None = None) -> list[NBest]:
-    if is_folder(path):
-        return read_kaldi(Path(path).expanduser(), acoustic_scale, encoding)
-    return read_json_lines(path, encoding)
+    if not is_folder(path):
+        return read_json_lines(path, encoding)
+    folder = Path(path).expanduser()
+    ranks = (rank for jobs in JOB_FOLDERS for rank in sorted(folder.glob(f"{jobs}*best_recog")))
+    if espnet := [rank for rank in ranks if RANK_FOLDER.fullmatch(rank.name)]:
+        return _read_espnet(folder, espnet, encoding)
+    return read_kaldi(folder, acoustic_scale, encoding)
 
 
 def write_choices(lists: Sequence[NBest], chosen: list[int], as_table: bool, out: TextIO) -> None:
@@ -69,14 +81,17 @@ def json_line(value: Any) -> str:
 
 
 def read_json_lines(path: str, encoding: str | None = None) -> list[NBest]:
-    """One list a line. A list without an `id` is named by its place, from 1."""
+    """One list a line, or a JSON array of lists. One without an `id` is named by its place."""
     name = source_name(path)
     lists: list[NBest] = []
     for number, value in _values(read_lines(path, encoding), name):
-        try:
-            lists.append(_nbest(value, len(lists) + 1))
-        except UserError as fault:
-            raise UserError(f"{name}, line {number}: {fault}.\nA line is like {EXAMPLE}") from None
+        several = isinstance(value, list) and value and not _is_hypothesis(value[0])
+        for item in value if several else [value]:
+            try:
+                lists.append(_nbest(item, len(lists) + 1))
+            except UserError as fault:
+                place = f"{name}, line {number}" + (f", list {len(lists) + 1}" if several else "")
+                raise UserError(f"{place}: {fault}.\nA list is like {EXAMPLE}") from None
     if not lists:
         raise UserError(f"{name} has no N-best list. A line is like {EXAMPLE}")
     return lists
@@ -91,21 +106,42 @@ def parse_score(value: Any) -> float | None:
     return score if abs(score) < LARGEST_SCORE else None
 
 
-def _values(lines: Iterable[str], name: str) -> Iterator[tuple[int, Any]]:
+def _values(lines: Iterator[str], name: str) -> Iterator[tuple[int, Any]]:
+    """Each JSON value with its first line. Once one spans lines, the rest is parsed as a whole."""
+    decoder = json.JSONDecoder(strict=False)
     for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        try:
-            yield number, json.loads(line, strict=False)
-        except (ValueError, RecursionError) as error:
-            where = f" at column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
-            raise UserError(
-                f"{name}, line {number}: not valid JSON{where}. Write one list a line, like "
-                f"{EXAMPLE}\nFor Kaldi's text and score files, name the folder that holds them."
-            ) from None
+        text = line
+        if line.rstrip().endswith(("[", "{", ",")) or line.count("[") > line.count("]"):
+            text = "\n".join(chain([line], lines))
+        start = end = 0
+        while (end := _after_space(text, end)) < len(text):
+            number, start = number + text.count("\n", start, end), end
+            try:
+                value, end = decoder.raw_decode(text, start)
+            except (ValueError, RecursionError) as error:
+                where = ""
+                if isinstance(error, json.JSONDecodeError):
+                    number += text.count("\n", start, error.pos)
+                    where = f" at column {error.colno}"
+                raise UserError(
+                    f"{name}, line {number}: not valid JSON{where}. Write one list a line, like "
+                    f"{EXAMPLE}\nFor Kaldi's or ESPnet's files, name the folder that holds them."
+                ) from None
+            yield number, value
+
+
+def _after_space(text: str, start: int) -> int:
+    found = NOT_SPACE.search(text, start)
+    return found.start() if found else len(text)
+
+
+def _is_hypothesis(value: Any) -> bool:
+    return isinstance(value, dict) and "text" in value and "hyps" not in value
 
 
 def _nbest(value: Any, place: int) -> NBest:
+    if isinstance(value, list) and value:  # the hypotheses alone
+        value = {"hyps": value}
     if not isinstance(value, dict) or not isinstance(value.get("hyps"), list):
         raise UserError('there is no list under "hyps"')
     if not isinstance(value.get("ref"), str | None):
@@ -134,22 +170,15 @@ def read_kaldi(
     if "text" not in files or not files.keys() & factors:
         raise UserError(
             f"{folder} is a folder without Kaldi's N-best files; "
-            "it needs `text`, and `score` or else `ac_cost` and `lm_cost`."
+            "it needs `text`, and `score` or else `ac_cost` and `lm_cost`; or ESPnet's "
+            "`1best_recog`, `2best_recog` and so on."
         )
     texts = _table(files["text"], encoding)
     if not texts:
         raise UserError(f"{files['text']} is empty; write one hypothesis a line, as `utt-1 words`.")
     scores = dict.fromkeys(texts, 0.0)
     for name in filter(files.__contains__, factors):
-        table = _table(files[name], encoding)
-        _require(texts, files["text"], table, files[name])
-        _require(table, files[name], texts, files["text"])
-        for key, (number, value) in table.items():
-            if (score := parse_score(value)) is None:
-                raise UserError(
-                    f"{files[name]}, line {number}: {value[:40]!r} is not a finite number; "
-                    "write a key and one number, as `utt-1 -4.06`."
-                )
+        for key, score in _scores(files[name], texts, files["text"], encoding).items():
             scores[key] += factors[name] * score
     lists: dict[str, list[Hypothesis]] = {}
     for key, (number, text) in texts.items():
@@ -159,10 +188,58 @@ def read_kaldi(
                 "number each utterance's hypotheses, as `utt-1`, `utt-2`."
             )
         lists.setdefault(match[1], []).append(Hypothesis(text, scores[key]))
-    if "ref" not in files:
+    return _with_references(lists, files["text"], files.get("ref"), encoding)
+
+
+def _read_espnet(folder: Path, ranks: list[Path], encoding: str | None) -> list[NBest]:
+    """Each of `ranks` is a folder such as `2best_recog`, with every utterance's second best."""
+    lists: dict[str, list[Hypothesis]] = {}
+    for rank in sorted(ranks, key=lambda rank: int(rank.name.removesuffix("best_recog"))):
+        text, score = _find(rank, "text"), _find(rank, "score")
+        if not text or not score:
+            raise UserError(f"{rank} needs both `text` and `score`; copy the folder again.")
+        texts = _table(text, encoding)
+        scores = _scores(score, texts, text, encoding)
+        for key, (_, words) in texts.items():
+            lists.setdefault(key, []).append(Hypothesis(words, scores[key]))
+    if not lists:
+        raise UserError(
+            f"{ranks[0] / 'text'} is empty; write one hypothesis a line, as `utt words`."
+        )
+    return _with_references(lists, ranks[0] / "text", _find(folder, "ref"), encoding)
+
+
+def _scores(file: Path, texts: Table, text_file: Path, encoding: str | None) -> dict[str, float]:
+    """One for each key of `texts`."""
+    table = _table(file, encoding)
+    _require(texts, text_file, table, file)
+    _require(table, file, texts, text_file)
+    scores = {}
+    for key, (number, value) in table.items():
+        tensor = TENSOR.fullmatch(value)
+        if (score := parse_score(tensor[1] if tensor else value)) is None:
+            raise UserError(
+                f"{file}, line {number}: {value[:40]!r} is not a finite number; "
+                "write a key and one number, as `utt-1 -4.06`."
+            )
+        scores[key] = score
+    return scores
+
+
+def _with_references(
+    lists: dict[str, list[Hypothesis]], source: Path, file: Path | None, encoding: str | None
+) -> list[NBest]:
+    """A reference with no hypothesis gets an empty one, so that its words count as deleted."""
+    if file is None:
         return [NBest(utterance, hypotheses) for utterance, hypotheses in lists.items()]
-    references = _table(files["ref"], encoding)
-    _require(lists, files["text"], references, files["ref"])
+    references = _table(file, encoding)
+    _require(lists, source, references, file)
+    if missing := [key for key in references if key not in lists]:
+        logger.warning(
+            f"{file}: {len(missing):,} of the references, first {missing[0][:60]!r}, have no "
+            "hypothesis, so all their words count as errors; remove those lines to leave them out."
+        )
+    lists = lists | {key: [Hypothesis("", 0.0)] for key in missing}
     return [NBest(key, hypotheses, references[key][1]) for key, hypotheses in lists.items()]
 
 

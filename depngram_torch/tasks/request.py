@@ -3,8 +3,6 @@
 import bz2
 import gzip
 import lzma
-import os
-import stat
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +19,7 @@ from depngram_torch.runtime.atomic import cannot_write, replacing
 from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import chunks, live_chunks
 from depngram_torch.text.diagnostics import watch
-from depngram_torch.text.files import source_name
+from depngram_torch.text.files import is_regular_file, source_name
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 
@@ -40,6 +38,7 @@ class Request:
     input: str | None = None
     output: str | None = None
     encoding: str | None = None
+    split_sentences: bool | None = None
     length_limit: int | None = None
     beam: int | None = None
     device: str = "auto"
@@ -71,6 +70,8 @@ class Request:
     def load(self, path: str) -> LanguageModel[Any]:
         model = store.load(path, self.device)
         model.length_limit = self.length_limit or model.length_limit
+        if self.split_sentences is not None:
+            model.preprocessing = replace(model.preprocessing, split_sentences=self.split_sentences)
         if self.beam and hasattr(model.settings, "beam"):
             model.settings = replace(model.settings, beam=self.beam)
         elif self.beam and len(self.checkpoints) == 1:
@@ -88,11 +89,7 @@ class Request:
     def chunks(self) -> Iterator[list[Sentence]]:
         """`sentences` in lists. A pause in a pipe ends a list, so that its writer is answered."""
         sentences = self.sentences()
-        if self.input == "-":
-            is_file = stat.S_ISREG(os.fstat(0).st_mode)
-        else:
-            is_file = Path(str(self.input)).expanduser().is_file()
-        return chunks(sentences) if is_file else live_chunks(sentences)
+        return chunks(sentences) if is_regular_file(str(self.input)) else live_chunks(sentences)
 
 
 def refuse_to_overwrite(output: str | None, *others: str | None) -> None:
@@ -114,7 +111,7 @@ def results(output: str | None) -> Iterator[TextIO]:
         raise UserError(f"output={output} is a folder; name a file.")
     if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
         try:
-            with path.open("w", encoding="utf-8") as file:
+            with path.open("w", encoding="utf-8", newline="\n") as file:
                 yield file
         except OSError as error:
             raise cannot_write(path, error) from error

@@ -218,7 +218,8 @@ def _log_probs(rescorer: Rescorer, hypotheses: list[Hypothesis], name: str) -> T
     keys = ((False, h.text) if h.tokens is None else (True, h.tokens) for h in hypotheses)
     places = [numbers.setdefault(key, len(numbers)) for key in keys]
     sentences = ((for_tokens if given else for_text).sentence(text) for given, text in numbers)
-    watched = watch(sentences, model.vocabulary, for_text, name)
+    # A hypothesis is never split into sentences, so that is not to be advised.
+    watched = watch(sentences, model.vocabulary, replace(for_text, split_sentences=True), name)
     return torch.cat([model.log_probs(chunk) for chunk in chunks(watched)])[places]
 
 

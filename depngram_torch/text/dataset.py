@@ -8,21 +8,27 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from depngram_torch.errors import UserError
-from depngram_torch.settings import at_least
+from depngram_torch.settings import added, at_least
+from depngram_torch.text.conll import refusing_rows
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
-from depngram_torch.text.diagnostics import warn_about_tokenization, warn_about_unknown_words
+from depngram_torch.text.diagnostics import (
+    warn_about_prose,
+    warn_about_tokenization,
+    warn_about_unknown_words,
+)
 from depngram_torch.text.encodings import codec_name
 from depngram_torch.text.files import source_name
+from depngram_torch.text.languages import language_code
 from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, check_sentences
-from depngram_torch.text.reader import read_packed, read_word_list
+from depngram_torch.text.reader import numbered_sentences, read_packed, read_word_list
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.tokenizers import Tokenizer
+from depngram_torch.text.tokenizers import Tokenizer, moses_has_rules
 from depngram_torch.text.vocabulary import Vocabulary
 
 logger = logging.getLogger(__name__)
@@ -46,6 +52,7 @@ class DataSettings:
     encoding: str | None = None
     tokenizer: Tokenizer | None = None  # None: whitespace
     language: str = "en"
+    split_sentences: bool = False
     column: Column = "form"
     tag_column: TagColumn = "upos"
     lowercase: bool | None = None  # None: false
@@ -56,6 +63,7 @@ class DataSettings:
     max_vocabulary: int | None = None
     min_length: int | None = None
     max_length: int | None = None
+    revision: Literal[1, 2] = added(2, before=1)
 
     def __post_init__(self) -> None:
         if self.holdout is not None and not 0 <= self.holdout < 0.5:
@@ -75,6 +83,8 @@ class DataSettings:
     def preprocessing(self) -> Preprocessing:
         """For the user's own text. The demo's is on the `Dataset` that `load_dataset` gives."""
         values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
+        if self.revision > 1:
+            values["language"] = language_code(self.language)
         return Preprocessing(**{key: value for key, value in values.items() if value is not None})
 
 
@@ -114,7 +124,7 @@ def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dat
     if settings.train is None:
         settings = _with_demo_defaults(settings)
         names["train"] = "the demo corpus"
-        readers["train"] = partial(_pack, demo_lines(), settings.preprocessing)
+        readers["train"] = partial(_pack, demo_lines(), names["train"], settings.preprocessing)
     for split, path in paths.items():
         if path:
             readers[split] = partial(read_packed, path, settings.preprocessing, settings.encoding)
@@ -133,19 +143,23 @@ def build_dataset(
     texts = {split: text for split, text in given if text is not None}
     for text in (train, *texts.values()):
         check_sentences(text)
-    readers = {split: partial(_pack, text, settings.preprocessing) for split, text in texts.items()}
-    return _assemble(
-        readers, {split: f"the {split} set" for split in texts}, settings, length_limit
-    )
+    names = {split: f"the {split} set" for split in texts}
+    readers = {s: partial(_pack, texts[s], names[s], settings.preprocessing) for s in texts}
+    return _assemble(readers, names, settings, length_limit)
 
 
-def _pack(texts: Texts, preprocessing: Preprocessing) -> PackedSentences:
-    numbered: list[tuple[int, Any]] = list(enumerate(texts, 1))
-    if not any(isinstance(text, Sentence) for _, text in numbered):
-        return PackedSentences.from_text(numbered, preprocessing)
+def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSentences:
+    given: list[Any] = list(texts)
+    if all(isinstance(text, str) for text in given):
+        if preprocessing.split_sentences:  # a string may be a line, a paragraph or a whole book
+            given = [line for text in given for line in text.splitlines() or [""]]
+        lines = refusing_rows(iter(given), name)
+        return PackedSentences.from_text(numbered_sentences(lines, preprocessing), preprocessing)
+    if not any(isinstance(text, Sentence) for text in given):
+        return PackedSentences.from_text(enumerate(given, 1), preprocessing)
     return PackedSentences.from_sentences(
         text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
-        for line, text in numbered
+        for line, text in enumerate(given, 1)
     )
 
 
@@ -167,15 +181,22 @@ def _assemble(
 ) -> Dataset:
     skipped: Counter[str] = Counter()
     parts = {}
-    # Training text last, so that a fault in a small file shows at once.
+    language = settings.preprocessing.language
+    if settings.tokenizer == "moses" and not moses_has_rules(language):
+        logger.warning(
+            f"Moses has no rules for data.language={language}; it goes by English abbreviations, "
+            "and splits at every apostrophe."
+        )
     listed = None
     if settings.vocabulary is not None:
         listed = read_word_list(settings.vocabulary, settings.preprocessing, settings.encoding)
+    # Training text last, so that a fault in a small file shows at once.
     for split in filter(readers.__contains__, reversed(SPLITS)):
         with _collector_paused():
             parts[split] = readers[split]()
         if parts[split] or split == "train":  # from Python, an empty list asks for no such set
             warn_about_tokenization(parts[split], settings.preprocessing, names[split])
+            warn_about_prose(parts[split], settings.preprocessing, names[split], "data.")
             parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
     # The split comes before the model's limit, so that it is the same for every model.
     parts |= _hold_out(parts["train"], [s for s in SPLITS if s not in parts], settings.holdout)
@@ -304,8 +325,7 @@ def _within_limit(
     fault = f"over the limit of {limit:,} words (line {longest.line} has {len(longest):,})"
     if required and count == len(sentences):
         raise UserError(
-            f"Every sentence of {name} is {fault}; "
-            "put one sentence on each line, or raise length_limit=."
+            f"Every sentence of {name} is {fault}; use shorter sentences, or raise length_limit=."
         )
     logger.warning(
         f"Skipped {count:,} of {len(sentences):,} sentences in {name} as {fault}; "

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 
-from depngram_torch.text.conll import is_row
+import regex
+
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import SPECIALS, UNK, Vocabulary
@@ -22,6 +23,11 @@ IDEOGRAPH = re.compile(r"[\u3041-\u309f\u3400-\u9fff]")
 IDEOGRAPH_AND_MARK = re.compile(r"[\u3041-\u30ff\u3400-\u9fff][。，、！？]")
 LONGEST_WORD = 7  # in ideographs
 ATTACHED_MARK = re.compile(r"[^\W\d_]{2}(?:[,;!?](?= |$)|\.[\"”)]?$)")
+# A sentence's end inside a line. Chinese and Japanese messages often have one, so there two count.
+INNER_END = regex.compile(
+    r"""\b\p{Ll}{2,} ?[.!?]+(?: ?["”’'»)])* (?:["“‘'«„] ?)?\p{Lu}"""
+    r"|(?:\w\w ?\. \w.{20,}?){2}|(?:。.{10,}?){2}"
+)
 WIDE_SPACE = re.compile(r"[^\W\d][\xa0\u2000-\u200a\u202f\u3000][^\W\d]")
 
 
@@ -37,6 +43,7 @@ def watch(
         if len(sample) == SAMPLE_SENTENCES:
             break
     warn_about_tokenization(sample, preprocessing, name)
+    warn_about_prose(sample, preprocessing, name)
     warn_about_unknown_words(sample, vocabulary, name)
     yield from stream
 
@@ -53,12 +60,7 @@ def warn_about_tokenization(
     plain = [sentence for sentence in sample if sentence.words and not sentence.block]
     lines = [" ".join(sentence.words[:SAMPLE_WORDS]) for sentence in plain]
     enough = SUSPECT_SHARE * len(lines)
-    if sum(map(is_row, lines)) > enough:
-        logger.warning(
-            f"{name} looks like CoNLL but is read as plain text, since it does not start with "
-            "a comment or a row of ten columns. Mend its first lines."
-        )
-    elif sum(map(_is_unsegmented, lines)) > enough:
+    if sum(map(_is_unsegmented, lines)) > enough:
         logger.warning(
             f"{name} looks like unsegmented Chinese or Japanese. "
             "Put spaces between its words, or train with data.tokenizer=char."
@@ -74,6 +76,24 @@ def warn_about_tokenization(
         logger.warning(
             f"{name}, line {spaced[0].line}: a no-break or wide space does not part words. "
             "Use plain spaces, or train with data.tokenizer=moses."
+        )
+
+
+def warn_about_prose(
+    sentences: Sequence[Sentence], preprocessing: Preprocessing, name: str, section: str = ""
+) -> None:
+    """Warn if many lines hold several sentences. The key that splits them is under `section`."""
+    if preprocessing.split_sentences:
+        return
+    plain = [sentence for sentence in _sample(sentences) if sentence.words and not sentence.block]
+    space = "" if preprocessing.tokenizer == "char" else " "
+    lines = (space.join(sentence.words[:SAMPLE_WORDS])[:2000] for sentence in plain)
+    several = list(compress(plain, map(INNER_END.search, lines)))
+    if len(several) > SUSPECT_SHARE * len(plain):
+        logger.warning(
+            f"{name} looks like running prose: line {several[0].line} and others hold several "
+            f"sentences, but each line is taken for one. To split them, add "
+            f"{section}split_sentences=true."
         )
 
 

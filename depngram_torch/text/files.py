@@ -8,6 +8,7 @@ import logging
 import lzma
 import os
 import re
+import stat
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,9 +20,12 @@ from typing import Any
 from depngram_torch.errors import UserError
 from depngram_torch.text import encodings
 
+logger = logging.getLogger(__name__)
+
 Source = str | os.PathLike[str]  # "-" is standard input
 
 CHUNK_BYTES = 1 << 18
+LONGEST_LINE = 64 << 20  # bytes; `War and Peace` has three million
 SIGNATURE_BYTES = 10
 DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -38,6 +42,15 @@ OTHER_FORMATS = {
 def source_name(path: Source) -> str:
     """What a message calls this input."""
     return "standard input" if path == "-" else os.fspath(path)
+
+
+def is_regular_file(path: Source) -> bool:
+    """Whether all of the input is there already, as that of a pipe or a terminal is not."""
+    try:
+        status = os.fstat(0) if path == "-" else Path(path).expanduser().stat()
+    except (OSError, RuntimeError, ValueError):
+        return False
+    return stat.S_ISREG(status.st_mode)
 
 
 def read_chunks(path: Source) -> Iterator[bytes]:
@@ -99,9 +112,6 @@ class _Rewound(io.RawIOBase):
         return self._head.readinto(buffer) or self._rest.readinto1(buffer)
 
 
-logger = logging.getLogger(__name__)
-
-
 def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
     """Lines without their ends, each as soon as it is whole. `path` may be "-" or compressed.
 
@@ -109,6 +119,7 @@ def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
     """
     decoder = _Decoder(source_name(path), encoding)
     unfinished: list[str] = []
+    unfinished_bytes = 0
     after_cr = False
     for chunk in chain(read_chunks(path), [b""]):
         text = decoder.decode(chunk)
@@ -117,7 +128,11 @@ def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
         # A CR ends its line at once, so the LF of a CRLF may come in the next chunk.
         skip_lf, after_cr = after_cr, text.endswith("\r")
         *lines, rest = _split_lines(text.removeprefix("\n") if skip_lf else text)
+        unfinished_bytes += _size(lines[0] if lines else rest)
+        if unfinished_bytes > LONGEST_LINE:
+            raise line_too_long(decoder.name, decoder.line)
         if lines:
+            unfinished_bytes = _size(rest)
             lines[0] = "".join([*unfinished, lines[0]])
             unfinished.clear()
         unfinished.append(rest)
@@ -125,6 +140,17 @@ def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
         yield from lines
     if last := "".join(unfinished):
         yield last
+
+
+def line_too_long(name: str, line: int) -> UserError:
+    return UserError(
+        f"{name}, line {line}: the line is over the limit of {LONGEST_LINE:,} bytes; "
+        "break it into shorter lines."
+    )
+
+
+def _size(text: str) -> int:
+    return len(text.encode("utf-8", "surrogatepass"))
 
 
 def _split_lines(text: str) -> list[str]:
@@ -140,7 +166,7 @@ class _Decoder:
         self.line = 1  # where the next chunk starts
         self._use(encodings.codec_name(encoding or "utf-8"))
         self._may_guess = not encoding
-        self._started = False
+        self._started = self._evident = False
         self._all_ascii = True
 
     def decode(self, chunk: bytes) -> str:
@@ -149,6 +175,7 @@ class _Decoder:
             self._started = True
             if evident := encodings.evident_encoding(chunk):
                 self._use(evident)
+                self._evident = True
                 self._may_guess = self._all_ascii = False
         try:
             text = self._decoder.decode(chunk, final=not chunk)
@@ -176,6 +203,8 @@ class _Decoder:
             raise self._binary()
         place = f"{self.name}, line {self._line_after(before)}"
         fault = f"{place}: byte 0x{data[error.start]:02X} is not {self._encoding.upper()}"
+        if self._evident:
+            raise UserError(f"{fault}, as the file's start is. Mend that line.") from None
         only_ascii = self._all_ascii and before.isascii()
         if self._encoding == "utf-8" and not only_ascii:
             raise UserError(
@@ -187,7 +216,9 @@ class _Decoder:
             self._use(likely[0])
             self._may_guess = False
             return self.decode(data) + (self.decode(b"") if final else "")
-        first, *others = likely or ["utf-8" if self._encoding != "utf-8" else "cp1252"]
+        # The last of these takes any bytes.
+        fitting = (page for page in ("utf-8", "cp1252", "latin-1") if _decodes(data, page, final))
+        first, *others = likely or [next(page for page in fitting if page != self._encoding)]
         choices = "".join(f" or {other}" for other in others)
         raise UserError(f"{fault}. Mend that line, or try {_key(first + choices)}.") from None
 
@@ -206,6 +237,10 @@ class _Decoder:
 
     def _binary(self, evidence: str = "") -> UserError:
         return UserError(f"{self.name} is a binary file{evidence}; give a text file.")
+
+
+def _decodes(data: bytes, encoding: str, final: bool) -> bool:
+    return encodings.decode_start(data + b"\n" * final, encoding) is not None
 
 
 def _looks_binary(data: bytes) -> bool:

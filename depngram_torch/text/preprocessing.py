@@ -12,6 +12,8 @@ from typing import Any, Literal, TypeVar, get_args
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
+from depngram_torch.settings import added
+from depngram_torch.text.languages import lower
 from depngram_torch.text.sentence import Sentence, restrict
 from depngram_torch.text.tokenizers import ASCII_SPACE, Tokenizer, split_words, tokenize
 
@@ -43,7 +45,11 @@ class Preprocessing:
     lowercase: bool = False
     drop_punctuation: bool = False
     numbers: bool = False  # every number becomes N
-    language: str = "en"  # whose abbreviations and apostrophes `moses` follows
+    language: str = "en"  # for `moses`, `lowercase` and `split_sentences`
+    split_sentences: bool = False  # whether a file is prose, rather than one sentence a line
+    # Revision 1 lower-cases every language alike, and its tokenizers cut words at joiners, at
+    # some marks and, in `moses`, at ’. Models that were trained with it go on reading text so.
+    revision: Literal[1, 2] = added(2, before=1)
 
     def __post_init__(self) -> None:
         for key, kind in (("tokenizer", Tokenizer), ("column", Column), ("tag_column", TagColumn)):
@@ -67,7 +73,7 @@ class Preprocessing:
             return _unwrapped(text)
         if "s>" in text:
             text = text.strip(ASCII_SPACE).removeprefix("<s>").removesuffix("</s>")
-        return tokenize(text, self.tokenizer, self.language)
+        return tokenize(text, self.tokenizer, self.language, self.revision)
 
     def tokens(self, words: list[str]) -> list[str]:
         """One token for each word; `words` itself if none changes."""
@@ -84,7 +90,9 @@ class Preprocessing:
         return token
 
     def _fold(self, text: str) -> str:
-        return normalize("NFC", text.lower() if self.lowercase else text)
+        if self.lowercase:
+            text = text.lower() if self.revision == 1 else lower(text, self.language)
+        return normalize("NFC", text)
 
 
 def without_punctuation(sentence: Sentence) -> Sentence:

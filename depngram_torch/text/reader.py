@@ -2,14 +2,15 @@
 
 import logging
 import re
-from collections.abc import Iterator
-from itertools import chain, count
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import conll
 from depngram_torch.text.corpus import PackedSentences
-from depngram_torch.text.files import Source, read_lines, source_name
+from depngram_torch.text.files import Source, is_regular_file, read_lines, source_name
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.prose import Line, split_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
 
@@ -17,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 TABLE_ROW = re.compile(r"[^ \t]+(?: *\t| +-?[0-9][0-9.e+-]*$)")  # a word, then a tab or one number
 LONGEST_PREAMBLE = 1000  # blank and comment lines before a treebank's first row
-CONLL_NAME = re.compile(r"\.conll[ux]?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+CONLL_NAME = re.compile(r"\.conll(u|x|up)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
 def read_sentences(
@@ -26,13 +27,15 @@ def read_sentences(
     """One sentence for each line of plain text, blank ones too, or for each CoNLL block.
 
     Each comes as soon as it is read, except that blank and `#` lines at the very start wait
-    for the first other line, which tells the format.
+    for the first other line, which tells the format. With `split_sentences`, plain text gives
+    the sentences of each paragraph, once the next has begun.
     """
     is_conll, lines = _open(path, encoding)
     if is_conll:
         yield from conll.read_conll(lines, source_name(path), preprocessing)
     else:
-        yield from map(preprocessing.sentence, lines, count(1))
+        numbered = numbered_sentences(lines, preprocessing)
+        yield from (preprocessing.sentence(text, line) for line, text in numbered)
 
 
 def read_packed(
@@ -43,7 +46,14 @@ def read_packed(
     if is_conll:
         sentences = conll.read_conll(lines, source_name(path), preprocessing)
         return PackedSentences.from_sentences(sentences)
-    return PackedSentences.from_text(enumerate(lines, 1), preprocessing)
+    return PackedSentences.from_text(numbered_sentences(lines, preprocessing), preprocessing)
+
+
+def numbered_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
+    """The sentences of plain text, each with the number of its first line."""
+    if preprocessing.split_sentences:
+        return split_sentences(lines, preprocessing.language)
+    return enumerate(lines, 1)
 
 
 def read_word_list(
@@ -81,12 +91,15 @@ def _open(path: Source, encoding: str | None) -> tuple[bool, Iterator[str]]:
         if path == "-":  # a filter upstream may rightly let nothing through
             return False, lines
         raise UserError(f"{name} is empty; give a file with one sentence a line, or CoNLL-U.")
-    return _is_conll(opening, name), chain(opening, lines)
+    lines = chain(opening, lines)
+    if _is_conll(opening, name):
+        return True, lines
+    return False, conll.refusing_rows(lines, name, live=not is_regular_file(path))
 
 
 def _is_conll(opening: list[str], name: str) -> bool:
     *preamble, first = opening
-    if conll.is_row(first):
+    if conll.is_row(first) or any(map(conll.COLUMN_NAMES.match, preamble)):
         return True
     # A treebank whose first row is broken must get an error, and not be read as text.
     announced = CONLL_NAME.search(name) or any(map(conll.SENTENCE_ID.match, preamble))

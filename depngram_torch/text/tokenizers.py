@@ -3,18 +3,36 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
+from importlib import import_module
+from types import ModuleType
 from typing import Literal
+
+import regex
 
 from depngram_torch.errors import UserError
 
 Tokenizer = Literal["whitespace", "moses", "treebank", "char"]
+Splitter = Callable[[str], list[str]]
 
 ASCII_SPACE = " \t\n\r\f\v"
+CJK = "\u2e80-\u2fdf\u3001-\u30ff\u3400-\u9fff\uf900-\ufaff\uff01-\uff9f\U00020000-\U0003ffff"
 WORD = re.compile(f"[^{ASCII_SPACE}]+")
 UNKNOWN = re.compile("(<unk>|<UNK>)")
 LONGEST_MOSES_LINE = 20_000  # characters; past it, each word is tokenised alone, once
 
+
+# What belongs to the letter or the symbol before it: marks, joiners, and the parts of an emoji.
+# Moses also cuts Korean words into syllables, unless it is told the language.
+LETTER_STAND_IN, SYMBOL_STAND_IN = "ʭ", "⯑"
+JOINED = r"\p{M}\u200c\u200d\u2060\xad\u180e"
+FRAGILE = regex.compile(
+    rf"(?P<letter>(?<=[\p{{L}}\p{{N}}{JOINED}])[{JOINED}]|[\p{{Hangul}}{LETTER_STAND_IN}])"
+    rf"|(?=\p{{S}}[{JOINED}\p{{Emoji_Modifier}}]|[\p{{Regional_Indicator}}{SYMBOL_STAND_IN}])\X"
+)
+STAND_IN = re.compile(f"[{LETTER_STAND_IN}{SYMBOL_STAND_IN}]")
+INNER_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
+OUTER_APOSTROPHE = re.compile(r"(?<=\w)’|’(?=\w)")
 
 # The rules of the `treebank` tokenizer.
 ABBREVIATIONS = (
@@ -51,11 +69,11 @@ def split_words(text: str) -> list[str]:
     return text.split() if text.isprintable() else WORD.findall(text)
 
 
-def tokenize(text: str, tokenizer: Tokenizer, language: str = "en") -> list[str]:
-    """The words of `text`. No tokenizer splits `<unk>`."""
+def tokenize(text: str, tokenizer: Tokenizer, language: str, revision: int) -> list[str]:
+    """The words of `text`. No tokenizer splits `<unk>`. For `revision`, see `Preprocessing`."""
     if tokenizer == "whitespace":
         return split_words(text)
-    split = _splitter(tokenizer, language)
+    split = _splitter(tokenizer, language, revision)
     # Composed first, or an accent could be cut from its letter.
     pieces = UNKNOWN.split(unicodedata.normalize("NFC", text))
     words = split(pieces[0])
@@ -65,22 +83,56 @@ def tokenize(text: str, tokenizer: Tokenizer, language: str = "en") -> list[str]
 
 
 @cache
-def _splitter(tokenizer: Tokenizer, language: str) -> Callable[[str], list[str]]:
-    if tokenizer == "moses":
-        return _moses(language)
-    return _treebank if tokenizer == "treebank" else _characters
+def _splitter(tokenizer: Tokenizer, language: str, revision: int) -> Splitter:
+    if tokenizer == "char":
+        return _characters
+    if revision == 1:
+        return _moses(language) if tokenizer == "moses" else _treebank
+    if tokenizer == "treebank":
+        return partial(_keeping_joined, _treebank, frozenset())
+    letters = frozenset(_sacremoses().MosesTokenizer(language).IsAlnum) - {LETTER_STAND_IN}
+    split = partial(_keeping_joined, _moses(language), letters)
+    return lambda text: split(_straight_apostrophes(text))
+
+
+def _straight_apostrophes(text: str) -> str:
+    """At a word's edge, ’ is an apostrophe unless the line opens a quotation that it may close."""
+    return (INNER_APOSTROPHE if "‘" in text else OUTER_APOSTROPHE).sub("'", text)
+
+
+def _keeping_joined(split: Splitter, letters: frozenset[str], text: str) -> list[str]:
+    """`split`, with a stand-in for each mark or joiner that is not among the `letters` it knows."""
+    hidden = []
+
+    def hide(match: regex.Match[str]) -> str:
+        if match[0] in letters:
+            return match[0]
+        hidden.append(match[0])
+        return LETTER_STAND_IN if match["letter"] else SYMBOL_STAND_IN
+
+    words = split(text if text.isascii() else FRAGILE.sub(hide, text))
+    originals = iter(hidden)
+    return [STAND_IN.sub(lambda _: next(originals), word) for word in words] if hidden else words
 
 
 def _characters(text: str) -> list[str]:
     return list("".join(split_words(text)))
 
 
-def _moses(language: str) -> Callable[[str], list[str]]:
+def moses_has_rules(language: str) -> bool:
+    known = _sacremoses().NonbreakingPrefixes().available_langs
+    return language in known or language in ("ja", "ko", "cjk")
+
+
+def _sacremoses() -> ModuleType:
     try:
-        from sacremoses import MosesTokenizer
+        return import_module("sacremoses")
     except ImportError:
         raise UserError("data.tokenizer=moses needs a package: pip install sacremoses") from None
-    moses = MosesTokenizer(language)
+
+
+def _moses(language: str) -> Splitter:
+    moses = _sacremoses().MosesTokenizer(language)
 
     @lru_cache(maxsize=1 << 16)
     def split_word(word: str) -> list[str]:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
-from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines, read_kaldi
+from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines, read_kaldi, read_lists
 
 LISTS = [
     NBest("é-1", [Hypothesis("can't", -1.5, "ca n't"), Hypothesis("", -2.0)], "can't"),
@@ -16,7 +16,7 @@ KALDI = {
     "text": "u-1-1 a  b\nv-1\n\nu-1-2\ta c\n",
     "ac_cost": "u-1-2 20\nu-1-1 10\nv-1 0\n",
     "lm_cost": "u-1-1 1\nu-1-2 2.5e0 \nv-1 3\n",
-    "ref": "v\nu-1 a c\nunused x\n",
+    "ref": "v\nu-1 a c\nmissed x\n",
 }
 
 
@@ -60,6 +60,7 @@ def test_a_bad_list_names_its_line(tmp_path, line, cause):
 
 def write(folder, files):
     for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
     return folder
 
@@ -68,6 +69,7 @@ def test_kaldi_costs_are_negated_scaled_and_matched_by_key(tmp_path):
     assert read_kaldi(write(tmp_path, KALDI), acoustic_scale=0.1) == [
         NBest("u-1", [Hypothesis("a b", -2.0), Hypothesis("a c", -4.5)], "a c"),
         NBest("v", [Hypothesis("", -3.0)], ""),
+        NBest("missed", [Hypothesis("", 0.0)], "x"),
     ]
 
 
@@ -87,6 +89,51 @@ def test_kaldi_costs_are_negated_scaled_and_matched_by_key(tmp_path):
 def test_bad_kaldi_files_are_named(tmp_path, files, cause):
     with pytest.raises(UserError, match=cause):
         read_kaldi(write(tmp_path, files))
+
+
+@pytest.mark.parametrize("indent", [None, 0, 2])
+def test_a_json_array_reads_like_json_lines(tmp_path, indent):
+    records = [json.loads(nbest.to_json()) for nbest in LISTS]
+    write(
+        tmp_path,
+        {
+            "array": json.dumps(records, indent=indent),
+            "a list a line": "[" + ",\n".join(map(json.dumps, records)) + "\n]",
+            "one after another": "\n".join(json.dumps(r, indent=indent) for r in records),
+        },
+    )
+    for path in tmp_path.iterdir():
+        assert read_lists(str(path)) == LISTS
+    write(tmp_path, {"bare": json.dumps([record["hyps"] for record in records], indent=indent)})
+    expected = [NBest(place, nbest.hypotheses) for place, nbest in enumerate(LISTS, 1)]
+    assert read_lists(str(tmp_path / "bare")) == expected
+
+
+def test_a_fault_in_a_json_array_is_placed(tmp_path):
+    write(tmp_path, {"comma": '[\n{"hyps": []}\n{"hyps": []}]', "key": '[{"hyps": []},\n{}]'})
+    with pytest.raises(UserError, match="line 3: not valid JSON at column 1"):
+        read_lists(str(tmp_path / "comma"))
+    with pytest.raises(UserError, match='list 2: there is no list under "hyps"'):
+        read_lists(str(tmp_path / "key"))
+
+
+@pytest.mark.parametrize("jobs", [("", ""), ("logdir/output.1/", "logdir/output.2/")])
+def test_espnet_folders_are_read_in_the_order_of_rank(tmp_path, jobs, caplog):
+    files = {
+        f"{jobs[0]}1best_recog/text": "u-1 a\nv\n",
+        f"{jobs[0]}1best_recog/score": "v -7\nu-1 tensor(-1.)\n",
+        f"{jobs[0]}10best_recog/text": "u-1 c\n",
+        f"{jobs[0]}10best_recog/score": "u-1 tensor([-3e0], grad_fn=<AddBackward0>)\n",
+        f"{jobs[1]}2best_recog/text": "u-1 b\n",
+        f"{jobs[1]}2best_recog/score": "u-1 tensor(-2.5, device='cuda:0')\n",
+        "ref": "u-1 b\nv d\nw e\n",
+    }
+    assert read_lists(str(write(tmp_path, files))) == [
+        NBest("u-1", [Hypothesis("a", -1), Hypothesis("b", -2.5), Hypothesis("c", -3)], "b"),
+        NBest("v", [Hypothesis("", -7)], "d"),
+        NBest("w", [Hypothesis("", 0)], "e"),
+    ]
+    assert "first 'w', have no hypothesis" in caplog.text
 
 
 SCALARS = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3)

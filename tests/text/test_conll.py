@@ -155,6 +155,75 @@ def test_a_broken_sentence_without_an_id_is_numbered():
         read(tree(0) + "\n" + tree(2, 1))
 
 
+DOGS_BARK = {
+    "corenlp": "1 Dogs dog NNS O 2 nsubj|2 bark bark VBP O 0 root",
+    "plus": "#~global.columns~=~ID~FORM~UPOS~HEAD~DEPREL|1 Dogs NNS 2 nsubj|2 bark VBP 0 root",
+    "plus, reordered": "#~global.columns~=~FORM~DEPREL~X:Y~HEAD~XPOS|"
+    "Dogs nsubj * 2 NNS|bark root * 0 VBP",
+    "2009": "1 Dogs dog dog NNS NN _ _ 2 2 nsubj x _ _ A0|"
+    "2 bark bark bark VBP VB _ _ 0 0 root x Y b.01 _",
+    "x": "# id='1'|1 Dogs dog _ NNS _ 2 nsubj _ _|2 bark bark _ VBP _ 0 root _ _",
+}
+
+
+def table(rows, separator="\t"):
+    return rows.replace(" ", separator).replace("~", " ").replace("|", "\n") + "\n\n"
+
+
+@pytest.mark.parametrize("separator", ["\t", " "])
+@pytest.mark.parametrize("rows", DOGS_BARK.values(), ids=DOGS_BARK)
+def test_other_columns_become_conll_u(rows, separator):
+    sentences = read(table(rows, separator) * 2)
+    assert len(sentences) == 2
+    for sentence in sentences:
+        assert (sentence.words, sentence.tags) == (["Dogs", "bark"], ["NNS", "VBP"])
+        assert (sentence.heads, sentence.labels) == ([2, 0], ["nsubj", "root"])
+        [theirs] = conllu.parse("\n".join(sentence.block))
+        assert [word["head"] for word in theirs] == [2, 0]
+
+
+def test_conll_x_may_have_both_comments_and_several_roots(tmp_path):
+    assert read("#\tid='1'\n" + tree(2, 0, 0))[0].heads == [2, 0, 2]
+    (tmp_path / "x.conll").write_text("# sent_id = 1\n" + tree(0, 0))
+    assert next(read_sentences(tmp_path / "x.conll", Preprocessing())).heads == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        (table("1 Dogs|2 bark"), "ID FORM"),
+        (table("1 Dogs NOUN 2 nsubj|2 bark VERB 0 root", " "), "ID FORM UPOS HEAD DEPREL"),
+        (table("Dogs NNS 2|bark VBP 0"), "FORM XPOS HEAD"),
+        (table("Dogs NNS B-NP O|bark VBP B-VP O", " "), "FORM XPOS CHUNK NER"),
+        (table("Dogs noun|bark verb") * 2, "FORM XPOS"),
+    ],
+)
+def test_unknown_columns_are_refused_until_they_are_named(text, columns):
+    with pytest.raises(UserError, match=r"line 1: this is a row .*global\.columns"):
+        read(text)
+    assert read(f"# global.columns = {columns}\n{text}")[0].words == ["Dogs", "bark"]
+
+
+@pytest.mark.parametrize("lines", [1, 100])
+def test_rows_after_plain_text_are_refused(lines):
+    with pytest.raises(UserError, match=f"line {lines + 1}: this is a row"):
+        read("My treebank\n" * lines + tree(2, 0))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1\tThe dog barks .\n2\tSo do I .\n",
+        "1 2 3\n2 3 4\n\n",
+        "THE DOG\nA CAT\n\n",
+        "the\tdog\na\tcat\n",
+        "1 dog barks\n2 dogs bark\n\n",
+    ],
+)
+def test_lines_of_one_length_are_still_text(text):
+    assert [s.words for s in read(text)] == [line.split() for line in text.splitlines()]
+
+
 def is_tree(heads):
     reached = {0}
     for _ in heads:
@@ -165,7 +234,9 @@ def is_tree(heads):
 @seeded
 @given(st.lists(st.tuples(st.sampled_from("w,"), st.integers(0, 4)), min_size=1, max_size=5))
 def test_exactly_the_trees_are_accepted_and_stay_trees_without_punctuation(words):
-    text = "#\n" + "".join(row(i, form, head) for i, (form, head) in enumerate(words, 1))
+    text = "# sent_id = 1\n" + "".join(
+        row(i, form, head) for i, (form, head) in enumerate(words, 1)
+    )
     if is_tree([head for _, head in words]):
         [sentence] = read(text, drop_punctuation=True)
         assert sentence.words == [form for form, _ in words if form == "w"]

@@ -47,9 +47,21 @@ def test_one_line_with_no_break_spaces_is_named(caplog):
     assert "line 10" in caplog.text
 
 
-def test_a_treebank_read_as_text_gets_a_warning(caplog):
-    build(["My treebank", "1\ta\t_\t_\t_\t_\t0\troot\t_\t_"])
-    assert "looks like CoNLL" in caplog.text
+@pytest.mark.parametrize(
+    ("line", "tokenizer"),
+    [
+        ('The dog barks. "Why?" she asks.', "treebank"),
+        ("the dog barks . the cat sleeps in the sun . nobody else is at home today .", None),
+        ("犬が走る。猫は縁側でずっと寝ている。今日は家にほかに誰もいない。", "char"),
+    ],
+)
+def test_paragraphs_get_a_warning_whose_remedy_ends_it(line, tokenizer, caplog):
+    build([line], tokenizer=tokenizer)
+    [warning] = caplog.messages
+    assert "data.split_sentences=true" in warning
+    build([line], tokenizer=tokenizer, split_sentences=True)
+    build(["Mr. Li and Dr. Wu met in St. Louis ."], tokenizer=tokenizer)
+    assert len(caplog.messages) == 1
 
 
 def test_a_high_unknown_rate_gets_a_warning(caplog):

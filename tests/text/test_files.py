@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
+from depngram_torch.text import files
 from depngram_torch.text.files import read_lines
 from tests.text.pipes import piped
 
@@ -182,3 +183,35 @@ def test_lines_match_pythons_universal_newlines(text, encoding, step):
     expected = [line.removesuffix("\n") for line in io.StringIO(text, newline=None)]
     with piped(text.encode(encoding), step):
         assert list(read_lines("-")) == expected
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_line_past_the_limit_is_refused_before_its_end_is_read(pack, monkeypatch):
+    monkeypatch.setattr(files, "LONGEST_LINE", 1000)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 64)
+    with piped(pack(("é" * 500 + "\n").encode() * 3)):
+        assert len(list(read_lines("-"))) == 3
+    # The byte at the end would be an error of its own.
+    with (
+        piped(pack(("a\n" + "é" * 600).encode() + b"\xff")),
+        pytest.raises(UserError, match=r"line 2: .* 1,000 bytes"),
+    ):
+        list(read_lines("-"))
+
+
+@given(
+    st.binary(min_size=1),
+    st.sampled_from([b"", b"a", b"\xff\xfe"]),
+    st.sampled_from([None, "cp1252", "ascii"]),
+)
+def test_an_encoding_that_is_advised_gets_past_the_byte(data, start, encoding):
+    def fault(encoding):
+        with piped(start + data):
+            try:
+                list(read_lines("-", encoding))
+            except UserError as error:
+                return str(error)
+        return ""
+
+    if advised := re.search(r"try data.encoding=(\S+)", fault(encoding)):
+        assert "try" not in fault(advised[1])

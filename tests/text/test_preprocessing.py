@@ -1,8 +1,16 @@
+import json
+import shutil
+from unicodedata import normalize
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sacremoses import NonbreakingPrefixes
 
+from depngram_torch import load
 from depngram_torch.errors import UserError
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.text.languages import language_code
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 from depngram_torch.text.vocabulary import UNK, Vocabulary
 
@@ -111,3 +119,90 @@ def test_a_known_tag_decides_what_is_punctuation(word, tag, expected):
 def test_an_unknown_tokenizer_is_refused():
     with pytest.raises(UserError, match=r"data\.tokenizer=spacy .*moses"):
         Preprocessing(tokenizer="spacy")
+
+
+@pytest.mark.parametrize("language", ["en", "fr", "de"])
+def test_moses_takes_a_curly_apostrophe_for_a_straight_one(language):
+    text = "I can't see l'homme, the dogs' bones or the 1990's"
+    curly, straight = (
+        tokens(t, tokenizer="moses", language=language) for t in (text.replace("'", "’"), text)
+    )
+    assert curly == straight
+
+
+def test_moses_keeps_curly_quotation_marks():
+    assert tokens("‘I can’t go’", tokenizer="moses") == "‘ I can 't go ’"
+
+
+@pytest.mark.parametrize("tokenizer", ["moses", "treebank"])
+@pytest.mark.parametrize(
+    "word",
+    [
+        "می\u200cروم",
+        "ශ්\u200dරී",
+        "हिन्दी",
+        "ọ̀rọ̀",
+        "за́мок",
+        "ที่นี่",
+        "שָׁלוֹם",
+        "co\xadop",
+        "한국어",
+        "👩🏽\u200d💻",
+        "❤️",
+        "aʭ",
+    ],
+)
+def test_marks_and_joiners_stay_in_their_word(tokenizer, word):
+    sentence = Preprocessing(tokenizer).sentence(f"({word}), ⯑ {word}!")
+    assert sentence.words == ["(", word, ")", ",", "⯑", word, "!"]
+
+
+@given(st.text("a1ʭ⯑❤ .,\u0301\u200c\u200d\ufe0f한🇫"), st.sampled_from(["moses", "treebank"]))
+def test_keeping_marks_loses_no_character(text, tokenizer):
+    words = Preprocessing(tokenizer).sentence(text).words
+    assert "".join(words) == normalize("NFC", text).replace(" ", "")
+
+
+@pytest.mark.parametrize("language", ["tr", "az", "Turkish", "tr_TR"])
+def test_turkish_has_two_letters_i(language):
+    preprocessing = DataSettings(lowercase=True, language=language).preprocessing
+    assert preprocessing.sentence("İyi I\u0307yi Işık").tokens == ["iyi", "iyi", "ışık"]
+    assert tokens("It", lowercase=True) == "it"
+
+
+@pytest.mark.parametrize("language", ["french", "FR", "fra", "fre", "fr-CA", "fr_FR.UTF-8"])
+def test_a_language_may_be_named_in_any_usual_way(language):
+    preprocessing = DataSettings(tokenizer="moses", language=language).preprocessing
+    assert preprocessing.sentence("l'homme").tokens == ["l'", "homme"]
+
+
+def test_every_name_that_moses_knows_keeps_its_rules():
+    for name, code in NonbreakingPrefixes().available_langs.items():
+        assert language_code(name) == code
+
+
+@pytest.mark.parametrize(
+    ("language", "remedy"), [("frnch", "mean fr "), ("xx", "such as en"), ("", "such as en")]
+)
+def test_what_is_no_language_is_refused(language, remedy):
+    with pytest.raises(UserError, match=remedy):
+        build_dataset(["a"], None, None, DataSettings(language=language))
+
+
+def test_a_language_without_moses_rules_gets_a_warning(caplog):
+    settings = DataSettings(tokenizer="moses", language="Persian", holdout=0)
+    assert len(build_dataset(["من می\u200cروم"], None, None, settings).train[0]) == 2
+    [warning] = caplog.messages
+    assert "no rules for data.language=fa" in warning
+
+
+def test_a_stored_model_reads_text_as_it_was_trained_to(tiny_path, tmp_path):
+    folder = shutil.copytree(tiny_path.parent / "saved/format1/kneser_ney", tmp_path / "model")
+    header = json.loads((folder / "model.json").read_text())
+    for language, text, expected in [
+        ("tr", "Işık can’t a\u200cb", "işık can ’ t a \u200c b"),
+        ("french", "l'homme", "l ' homme"),
+    ]:
+        header["preprocessing"] |= {"tokenizer": "moses", "lowercase": True, "language": language}
+        (folder / "model.json").write_text(json.dumps(header))
+        assert load(folder).preprocessing.sentence(text).tokens == expected.split(" ")

@@ -1,0 +1,101 @@
+"""Sentences from prose as it is typed: a paragraph a line, or wrapped at a margin."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
+
+from depngram_torch.text.tokenizers import CJK
+
+NARROWEST, WIDEST = 30, 140  # characters; the margins at which text is taken to be wrapped
+FULL_SHARE = 0.75  # of the margin, which typists and proportional fonts do not keep to exactly
+LONGEST_PARAGRAPH = 2000  # lines
+
+QUOTES = "\"“”„«»‘’‚'"
+FINISHED = re.compile(rf"[.!?…。！？।؟][{QUOTES})\]」』]*$")
+NEW_SPEAKER = re.compile(r"[.!?…—-][\"”’'»]\n[\"“‘'«]")
+QUOTE = re.compile(r"[\"“”„«»‘‚]|(?<!\w)['’]|['’](?!\w)")  # but no apostrophe
+OPENING_QUOTES = re.compile(rf"(?:(?<=\s)(?:«\s*|[{QUOTES}]+)|(?<=[。！？])[“‘])$")
+BROKEN_WORD = re.compile(r"(\w+)-\n(\w+)")
+NO_SPACE = re.compile(rf"\xad\n|(?<=\w-)\n(?=\w)|(?<=[{CJK}])\n(?=[{CJK}])")
+WORD = re.compile(r"\w+")
+
+Line = tuple[int, str]  # its number, and its text
+
+
+def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
+    """Each sentence, with the number of the line on which it starts.
+
+    >>> list(split_sentences(["Mr. Li came in. He sat down by the fire and", "slept."], "en"))
+    [(1, 'Mr. Li came in.'), (1, 'He sat down by the fire and slept.')]
+    """
+    seen: set[str] = set()
+    for paragraph in _paragraphs(lines):
+        numbers, texts = zip(*paragraph, strict=True)
+        seen.update(WORD.findall(" ".join(texts).lower()))
+        pieces = _unwrapped(texts, seen)
+        line_ends, text = list(accumulate(map(len, pieces))), "".join(pieces)
+        for start, end in pairwise([0, *_cuts(text, language), len(text)]):
+            if sentence := text[start:end].strip():
+                yield numbers[bisect_right(line_ends, start)], sentence
+
+
+def _paragraphs(lines: Iterable[str]) -> Iterator[list[Line]]:
+    paragraph: list[Line] = []
+    for number, raw in enumerate(lines, 1):
+        if line := raw.strip():
+            if paragraph and not _continues(paragraph, number, line):
+                yield paragraph
+                paragraph = []
+            paragraph.append((number, line))
+    if paragraph:
+        yield paragraph
+
+
+def _continues(paragraph: list[Line], number: int, line: str) -> bool:
+    """Whether the paragraph's last line was ended by the margin, and not by its writer."""
+    last_number, last = paragraph[-1]
+    step = number - last_number  # 2 across a blank line
+    if step > 2 or len(paragraph) >= LONGEST_PARAGRAPH:
+        return False
+    if line[0].islower() and not FINISHED.search(last[-9:]):
+        return True
+    margin = max(NARROWEST, len(line), *(len(text) for _, text in paragraph[-3:]))
+    next_word = line.split(maxsplit=1)[0][:NARROWEST]
+    if margin > WIDEST or len(f"{last} {next_word}") < FULL_SHARE * margin:
+        return False
+    if NEW_SPEAKER.search(f"{last[-2:]}\n{line[0]}"):
+        return False
+    # A blank line ends a paragraph, unless the passage is double-spaced.
+    double_spaced = last_number - paragraph[-2][0] == 2 if paragraph[1:] else last.endswith(",")
+    return step == 1 or double_spaced
+
+
+def _unwrapped(lines: tuple[str, ...], known: set[str]) -> list[str]:
+    """Each line with what joins it to the next. A hyphen goes if the word is `known` without it."""
+    pieces = []
+    for line, following in pairwise(lines):
+        seam = f"{line[-NARROWEST:]}\n{following[:NARROWEST]}"
+        if (word := BROKEN_WORD.search(seam)) and (word[1] + word[2]).lower() in known:
+            pieces.append(line[:-1])
+        else:
+            pieces.append(line.removesuffix("\xad") if NO_SPACE.search(seam) else f"{line} ")
+    return [*pieces, lines[-1]]
+
+
+def _cuts(paragraph: str, language: str) -> Iterator[int]:
+    """Where each sentence but the first starts."""
+    from sentencex import segment
+
+    # sentencex keeps a quotation whole, but a speech in a novel may run to dozens of sentences.
+    unquoted = QUOTE.sub(" ", paragraph)
+    has_capitals = not paragraph.islower()
+    end = 0
+    for sentence in filter(None, map(str.strip, segment(language, unquoted))):
+        start = unquoted.index(sentence, end)
+        # Neither `"Good!" said he.` nor `「寝る。」と言った。` ends at its quotation.
+        goes_on = has_capitals and sentence[0].islower()
+        if end and not goes_on and not paragraph.startswith(("」と", "』と", "」っ"), start - 1):
+            opening = OPENING_QUOTES.search(paragraph, end, start)
+            yield opening.start() if opening else start
+        end = start + len(sentence)
