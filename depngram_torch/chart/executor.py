@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.plan import Level, Plan
+from depngram_torch.runtime import memory
 
 LN2 = math.log(2)
 
@@ -41,13 +42,17 @@ def log_max(terms: Tensor, out: Tensor) -> Derivative:
 # Terms times sentences in one batch. A CPU wants them in its last cache, but also rows long
 # enough to pay for each operation's fixed cost; a GPU wants few launches.
 CACHE_CELLS, CPU_CELLS, GPU_CELLS = 1 << 23, 1 << 25, 1 << 28
+GPU_BYTES_A_CELL = 64  # the chart, its gradient, and a model's work on the factors
 SHORTEST_ROW, LONGEST_CPU_ROW = 512, 8192
 
 
 def batch_capacity(terms: int, device: torch.device) -> int:
     """How many sentences to run at once through a plan with this many terms."""
-    if device.type != "cpu":
-        return max(1, GPU_CELLS // terms)
+    if device.type == "cuda":
+        # What is free changes from run to run, and so would the rounding.
+        repeatable = torch.are_deterministic_algorithms_enabled()
+        room = torch.cuda.mem_get_info(device)[1] // 2 if repeatable else memory.available(device)
+        return max(1, min(GPU_CELLS, room // GPU_BYTES_A_CELL) // terms)
     wanted = min(max(CACHE_CELLS // terms, SHORTEST_ROW), LONGEST_CPU_ROW)
     return max(1, min(wanted, CPU_CELLS // terms))
 
@@ -129,8 +134,9 @@ class _FillLevel(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         items = grad[ctx.level.rows]
         terms = ctx.derivative(items).flatten(0, 1) if ctx.derivative else items.clone()
-        # With int32 indices `index_add_` has a cost for each row, which small batches would feel.
-        for operand in ctx.level.operands.long().unbind(1):
+        # On a CPU, int32 indices cost `index_add_` time for each row, which small batches feel.
+        operands = ctx.level.operands
+        for operand in (operands.long() if grad.is_cpu else operands).unbind(1):
             grad.index_add_(0, operand, terms)
         return grad, None, None
 

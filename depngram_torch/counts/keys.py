@@ -1,6 +1,6 @@
 """Sets of integer keys, kept as sorted tensors."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -10,12 +10,17 @@ MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
 
 
+def in_order(keys: Tensor) -> Tensor:
+    """`keys`, flat and sorted."""
+    if keys.device.type != "cpu":
+        return keys.flatten().sort().values
+    # NumPy's vectorised sort is several times as fast as torch's on a CPU.
+    return torch.from_numpy(np.sort(keys.numpy(), axis=None))
+
+
 def distinct(keys: Tensor) -> Tensor:
     """The sorted set of `keys`."""
-    if keys.device.type != "cpu":
-        return torch.unique(keys)
-    # NumPy's vectorised sort is several times as fast as torch's on a CPU.
-    return torch.unique_consecutive(torch.from_numpy(np.sort(keys.numpy(), axis=None)))
+    return torch.unique_consecutive(in_order(keys))
 
 
 def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +39,9 @@ def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
     return ordered, torch.empty_like(places).scatter_(0, rows, places)
 
 
-def union(parts: Iterable[Tensor], device: torch.device) -> Tensor:
+def union(
+    parts: Iterable[Tensor], device: torch.device, merge: Callable[[Tensor], Tensor] = distinct
+) -> Tensor:
     """The sorted set of all `parts`, in memory proportional to the result."""
     held = [torch.empty(0, dtype=torch.long, device=device)]
     waiting = 0
@@ -43,9 +50,9 @@ def union(parts: Iterable[Tensor], device: torch.device) -> Tensor:
         waiting += part.numel()
         if waiting > max(MERGE_AFTER, len(held[0])):
             held, waiting = [torch.cat(held)], 0
-            held = [distinct(held[0])]
+            held = [merge(held[0])]
     held = [torch.cat(held)]
-    return distinct(held[0])
+    return merge(held[0])
 
 
 def find(keys: Tensor, queries: Tensor) -> Tensor:

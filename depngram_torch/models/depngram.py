@@ -16,7 +16,7 @@ from depngram_torch.chart.executor import log_totals
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner, Em
+from depngram_torch.models.dependency.em import ChartLearner, Em
 from depngram_torch.models.dependency.factors import ngram_log_probs
 from depngram_torch.models.dependency.indexing import batches_of, looked_up
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
@@ -45,12 +45,14 @@ class DepngramModel(DependencyModel[DepngramSettings]):
 class DepngramLearner(ChartLearner[DepngramSettings]):
     def budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
-        return [Budget(f"order{order}", 10 if order == 2 else 3) for order in orders]
+        return [Budget(f"order{order}", 10 if order == 2 else 3, fewest=0) for order in orders]
 
-    def memory_needed(self) -> int:
+    def index_memory(self) -> int:
+        return 4 * self.factor_count(self.settings.grammar)
+
+    def table_memory(self) -> int:
         factors = self.factor_count(self.settings.grammar)
-        events = self.distinct_events(factors, self.settings.order)
-        return WORKING_BYTES + 4 * factors // self.runtime.ranks.size + 40 * events
+        return 40 * self.distinct_events(factors, self.settings.order)
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
@@ -115,7 +117,15 @@ class _Order(Stage):
         log_likelihood, counts = self.em.e_step(state.pop("probs"))
         probs, seen = self.em.m_step(counts)
         del counts
-        weights, dev = state["weights"], None
+        step = self._tuned(probs, seen, state["weights"])
+        return replace(step, train=math.exp(-float(log_likelihood) / self.train_words))
+
+    def at_start(self, state: State) -> Step:
+        return self._tuned(*self.em.m_step(self.em.start_counts()), state["weights"])
+
+    def _tuned(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
+        """The smoothed model of these probabilities, with its λs tuned on dev."""
+        dev = None
         raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
 
         def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
@@ -132,7 +142,6 @@ class _Order(Stage):
         return Step(
             state={"probs": probs, "weights": weights},
             result=Parameters(self.em.table, estimate, self.lower.floor, weights).tensors(),
-            train=math.exp(-float(log_likelihood) / self.train_words),
             dev=dev,
             scalars=self.settings.named_weights(weights),
         )

@@ -3,7 +3,7 @@
 Order 2 is trained first, and each higher order starts from the posteriors of the last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -13,7 +13,12 @@ from torch import Tensor
 
 from depngram_torch.chart.executor import expectations, log_totals
 from depngram_torch.chart.projective import ROOT, Projective, forbidden
-from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights, named_smoothing
+from depngram_torch.counts.expected import (
+    WEIGHTS_A_DEPTH,
+    Statistics,
+    default_weights,
+    named_smoothing,
+)
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
@@ -23,14 +28,12 @@ from depngram_torch.models.dependency.cross_validation import (
     Posteriors,
     fold_estimate,
 )
-from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner
+from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
 from depngram_torch.models.dependency.indexing import (
     bare_table,
     batches_of,
-    grow,
     indexed,
-    looked_up,
 )
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
@@ -53,12 +56,14 @@ class DepngramKnSettings(DependencySettings):
     init: Init | None = None
     folds: int = 4
     prune: float = 0.02
+    min_pair_count: float = added(0.1, before=0.0)
     supervised: bool = added(False, before=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         at_least("model.folds", self.folds, 2)
         within("model.prune", self.prune, 0, 1)
+        at_least("model.min_pair_count", self.min_pair_count, 0)
         if self.supervised and self.init not in (None, "trees"):
             raise UserError("model.supervised=true counts the given trees; leave out model.init.")
 
@@ -84,17 +89,21 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
         orders = range(2, self.settings.order + 1)
         first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
         first = 2 if self.settings.supervised else first  # only the smoothing is left to tune
-        return [Budget(f"order{order}", first if order == 2 else 2) for order in orders]
+        return [Budget(f"order{order}", first if order == 2 else 2, fewest=0) for order in orders]
 
-    def memory_needed(self) -> int:
+    def index_memory(self) -> int:
+        return 5 * self.factor_count(self.settings.grammar)
+
+    def table_memory(self) -> int:
         settings = self.settings
-        factors = self.factor_count(settings.grammar)
         events = self.distinct_events(self.factor_count(replace(settings, order=2).grammar), 2)
+        if settings.min_pair_count:
+            events = min(events, self.frequent_events(settings.min_pair_count))
         if settings.order > 2:
             likely = self.train.words / max(settings.prune, 1e-9) ** 0.5
+            factors = self.factor_count(settings.grammar)
             events += self.distinct_events(int(min(factors, likely)), settings.order)
-        index = 7 * factors // self.runtime.ranks.size
-        return WORKING_BYTES + index + (100 + 24 * settings.folds) * events
+        return (100 + 24 * settings.folds) * events
 
     def memory_remedies(self) -> str:
         return "lower model.order or data.max_length, or raise model.prune or data.min_count"
@@ -126,20 +135,21 @@ class _Order(CrossValidatedEm):
             folds = [indexed(partial(self._marked, k), own, runtime) for k, own in enumerate(folds)]
         else:
             self.table = bare_table(size, device)
-        grow(self.table, order, [batch for own in folds for batch in own], self.factors, runtime)
-        self.folds = []
-        while folds:  # one at a time, so that each fold's old batches are freed on the way
-            own = [replace(batch, likely=()) for batch in folds.pop(0)]
-            self.folds.append(looked_up(self.table, own, self.factors, runtime))
+        self.full_depth = 1 if self.settings.min_pair_count else 2
+        self._grow(folds, order, 0 if lower else self.settings.min_pair_count)
         dev = batches_of(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
-        self.dev = looked_up(self.table, dev, self.factors, runtime)
+        self._look_up(folds, dev)
 
     def factors(self, length: int) -> Factors:
         return ngram_factors(self.settings.grammar(length), self.runtime.device)
 
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
         if self.lower is None or self.settings.supervised:
-            return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
+
+            def find(batch: Batch) -> Posteriors:
+                return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
+
+            return find(batch) if self.settings.init == "trees" else _by_length(find, batch)
         gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
         return self.posteriors(batch, gathered, self.lower["weights"])
 
@@ -154,8 +164,8 @@ class _Order(CrossValidatedEm):
         log_probs = log_totals(self.factors(batch.length).plan, scores, batch.lengths)
         return replace(self.first_posteriors(0, batch), log_probs=log_probs)
 
-    def step(self, state: State, iteration: int) -> Step:
-        step = super().step(state, iteration)
+    def _m_step(self, sums: Sequence[Statistics], weights: Tensor) -> Step:
+        step = super()._m_step(sums, weights)
         # The next order starts from the folds' estimates.
         return step if self.is_last else replace(step, result=step.state | step.result)
 
@@ -196,6 +206,15 @@ class _Order(CrossValidatedEm):
         contexts &= found.decisions.sum(1) >= self.settings.prune
         events &= found.words >= self.settings.prune
         return replace(batch, likely=(contexts, events))
+
+
+def _by_length(find: Callable[[Batch], Posteriors], batch: Batch) -> Posteriors:
+    """`find(batch)`, where it reads only the lengths, worked out once for each of them."""
+    lengths, places = batch.lengths.unique(return_inverse=True)
+    found = find(Batch(batch.length, lengths, lengths))
+    return Posteriors(
+        *(t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
+    )
 
 
 def _given_heads(sentences: Sequence[Sentence], lengths: Tensor) -> Corpus:

@@ -34,19 +34,19 @@ def tune(
     evaluations: int,
 ) -> tuple[Tensor, float]:
     """Improve `weights` by L-BFGS; give them and their perplexity over all ranks' `words`."""
-    logits = weights.double().logit().requires_grad_()
+    logits = weights.double().cpu().logit().requires_grad_()  # too few numbers for a GPU
     tried: list[tuple[float, float, Tensor]] = []
 
     def of_batch(batch: Batch) -> Tensor:
-        leaf = logits.detach().requires_grad_()
+        leaf = logits.detach().to(runtime.device).requires_grad_()
         with torch.enable_grad():
             total = log_probs(batch, leaf.sigmoid().to(runtime.dtype)).double().sum()
         return torch.cat([total.detach()[None], torch.autograd.grad(total, leaf)[0].flatten()])
 
     def loss() -> float:
         at = logits.detach().clone()
-        sums = sum(map_batches(of_batch, batches, runtime.device), at.new_zeros(1 + at.numel()))
-        runtime.ranks.sum_(sums)
+        zeros = at.new_zeros(1 + at.numel(), device=runtime.device)
+        sums = runtime.ranks.sum_(sum(map_batches(of_batch, batches, runtime.device), zeros)).cpu()
         # One imagined observation for and one against keep each weight off 0 and 1.
         prior = (logsigmoid(at) + logsigmoid(-at)).sum()
         logits.grad = -(sums[1:].view_as(at) + 1 - 2 * at.sigmoid()) / words
@@ -57,4 +57,4 @@ def tune(
     limits = {"max_iter": evaluations, "max_eval": evaluations}
     Lbfgs(logits, tolerance_grad=1e-5, tolerance_change=1e-7, **limits).step(loss)
     _, perplexity, best = min(tried, key=lambda trial: trial[0])
-    return best.sigmoid(), perplexity
+    return best.sigmoid().to(weights.device), perplexity

@@ -1,7 +1,7 @@
 """Sentences bucketed by length, and work run over the buckets."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -38,6 +38,9 @@ class Batch:
     # [order, length + 2]: what each order of an N-gram model gives this word, and all words.
     parts: Tensor = NONE
     masses: Tensor = NONE
+    # By length, the most sentences that a GPU had room for. Batches made together share it.
+    room: dict[int, int] = field(default_factory=dict)
+    release: Callable[[], None] | None = None  # gives back the pages of a batch that is in a file
 
     def padded(self, corpus: Corpus, fill: int) -> Tensor:
         """[length + 2, batch]: these sentences of `corpus`, with `fill` before and after."""
@@ -48,64 +51,81 @@ class Batch:
         return replace(self, tokens=self.padded(corpus, EOS))
 
     def to(self, device: torch.device) -> "Batch":
-        return self._map(lambda tensor: tensor.to(device))
+        return self.map(lambda tensor: tensor.to(device))
 
-    def halves(self) -> tuple["Batch", "Batch"]:
-        middle = len(self.rows) // 2
-        return self._map(lambda t: t[..., :middle]), self._map(lambda t: t[..., middle:])
+    def part(self, start: int, end: int) -> "Batch":
+        return self.map(lambda tensor: tensor[..., start:end])
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         changed: dict[str, Any] = {
             name: tuple(map(change, value)) if isinstance(value, tuple) else change(value)
             for name, value in vars(self).items()
-            if name != "length" and value is not NONE
+            if isinstance(value, tuple | Tensor) and value is not NONE
         }
         return replace(self, **changed)
 
+    def tensors(self) -> list[Tensor]:
+        values = (value if isinstance(value, tuple) else [value] for value in vars(self).values())
+        return [tensor for value in values for tensor in value if isinstance(tensor, Tensor)]
 
-def bucket(lengths: Tensor, rows: Tensor, capacity: Callable[[int], int]) -> list[Batch]:
-    """Batches of the sentences `rows`, the longest first; `capacity` sizes them by length."""
+
+def bucket(
+    lengths: Tensor, rows: Tensor, capacity: Callable[[int], int], fill: float = 0
+) -> list[Batch]:
+    """Batches of the sentences `rows`, the longest first; `capacity` sizes them by length.
+
+    A batch takes shorter sentences too until it has the share `fill` of its capacity: padding
+    costs less than the fixed cost of one more small batch.
+    """
     negated, order = (-lengths[rows]).sort(stable=True)
+    room: dict[int, int] = {}
     batches, start = [], 0
     while start < len(rows):
         longest = -int(negated[start])
         alike = int(torch.searchsorted(negated, -int(longest * SHORTEST_SHARE), right=True))
         length = _rounded_up(longest)
-        end = min(alike, start + capacity(length))
-        batches.append(Batch(length, rows[order[start:end]], -negated[start:end]))
+        most = capacity(length)
+        end = min(max(alike, start + int(fill * most)), start + most)
+        batches.append(Batch(length, rows[order[start:end]], -negated[start:end], room=room))
         start = end
     return batches
 
 
 def _rounded_up(length: int) -> int:
     """Past 32 words, nearby lengths share one plan, since large plans are slow to compile."""
-    step = 1 << max(0, length.bit_length() - 5)
+    bits = length.bit_length()
+    step = 1 << max(0, bits - (3 if length > 128 else 4 if length > 72 else 5))
     return -(-length // step) * step
 
 
 def map_batches(
     work: Callable[[Batch], Result], batches: Sequence[Batch], device: torch.device
 ) -> Iterator[Result]:
-    """`work` on each batch, in order. A batch that a GPU has no room for is run in halves."""
-    for results in side_by_side(partial(_halving, work, device), batches, device):
+    """`work` on each batch, in order. A batch that a GPU has no room for is run in parts."""
+    # On a CPU the worker must do the work; a GPU's parts are made only as they are used.
+    run = partial(_in_parts, work, device)
+    each = side_by_side((lambda b: list(run(b))) if device.type == "cpu" else run, batches, device)
+    for batch, results in zip(batches, each, strict=True):
         yield from results
+        if batch.release:
+            batch.release()
 
 
-def _halving(work: Callable[[Batch], Result], device: torch.device, batch: Batch) -> list[Result]:
-    # Not a closure: one that calls itself is a cycle, and would keep all that `work` holds alive.
-    try:
-        return [work(batch.to(device))]
-    except torch.cuda.OutOfMemoryError:
-        if len(batch.rows) == 1:
-            raise
-    # Outside the handler, whose traceback would keep the failed batch's tensors alive.
-    return [result for half in batch.halves() for result in _halving(work, device, half)]
-
-
-def stored_on(batch: Batch, device: torch.device) -> Batch:
-    """The batch, left on a GPU while half its memory is free, and else on the host."""
-    if device.type != "cuda":
-        return batch
-    free, total = torch.cuda.mem_get_info(device)
-    free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return batch.to(device if free > total / 2 else torch.device("cpu"))
+def _in_parts(
+    work: Callable[[Batch], Result], device: torch.device, batch: Batch
+) -> Iterator[Result]:
+    """Halves the size until it fits, and remembers it."""
+    start, count = 0, len(batch.rows)
+    while start < count:
+        size = min(count - start, batch.room.get(batch.length, count))
+        try:
+            result = [
+                work((batch if size == count else batch.part(start, start + size)).to(device))
+            ]
+        except torch.cuda.OutOfMemoryError:
+            if size == 1:
+                raise
+            batch.room[batch.length] = (size + 1) // 2
+            continue
+        start += size
+        yield result.pop()  # so that this frame does not keep it alive

@@ -16,6 +16,7 @@ MODELS = [
     ("hybrid", {}),
     ("hybrid", {"order": 2, "window": None}),
     ("hybrid", {"window": 2}),
+    ("hybrid", {"head": False}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2, "head": False, "context": 3}),
 ]
@@ -96,7 +97,7 @@ def test_the_head_matters_only_when_it_is_switched_on(model):
     heads = [1, 2, 3, 4][-(model.settings.window or 4) :]
     # ln p(word 5 | head), with that head's decision to go on taken out
     by_head = [found[h, 5, False] - math.log1p(-math.exp(found[h, 5, True])) for h in heads]
-    assert (max(by_head) - min(by_head) > 1e-6) == getattr(model.settings, "head", True)
+    assert (max(by_head) - min(by_head) > 1e-6) == model.settings.head
 
 
 def test_the_hybrid_lists_what_follows_a_head():
@@ -111,3 +112,12 @@ def test_the_hybrid_lists_what_follows_a_head():
         ("barks", "the"),
         ("barks", "dog"),
     }
+
+
+def test_a_window_lifts_the_length_limit():
+    model, words = trained("hybrid", window=2), ["the", "old", "dog", "sleeps"]
+    lengths = [100, 200, 300]
+    scores = model.log_probs([words * repeats for repeats in lengths])
+    # Far from the start, each repeat of the words costs the same.
+    assert float(scores[2] - scores[1]) == pytest.approx(float(scores[1] - scores[0]))
+    assert scores.isfinite().all()

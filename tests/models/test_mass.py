@@ -28,6 +28,8 @@ def short_text(count, seed):
         ("depngram_kn", {"order": 3, "prune": 0.5}),
         ("depngram_kn", {"order": 3, "direction": "left"}),
         *(("hybrid", {"window": window}) for window in (None, 1, 2)),
+        ("hybrid", {"min_pair_count": 30}),
+        ("depngram_kn", {"min_pair_count": 30}),
         ("kneser_ney", {}),
         ("hybrid_neural", {"size": 8, "batch_words": 30, "learning_rate": 0.05}),
     ],

@@ -42,6 +42,23 @@ def test_a_batch_without_room_is_halved_until_it_fits():
     assert [value for part in parts for value in part] == [row**2 for row in range(11)]
 
 
+def test_a_size_that_failed_is_not_tried_again():
+    sizes, batches, work = [], one_batch(), cramped(3)
+
+    def noted(batch):
+        sizes.append(len(batch.rows))
+        return work(batch)
+
+    for _ in range(2):
+        list(map_batches(noted, batches, CPU))
+    assert sizes == [11, 6, *[3, 3, 3, 2] * 2]
+
+
+def test_a_small_batch_is_filled_with_shorter_sentences():
+    batches = bucket(torch.tensor([20, 9, 8, 2, 2, 2]), torch.arange(6), lambda length: 6, fill=0.5)
+    assert [batch.lengths.tolist() for batch in batches] == [[20, 9, 8], [2, 2, 2]]
+
+
 def test_finished_work_is_freed_without_the_garbage_collector(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1)  # a worker lets go a moment later
     work = cramped(100)

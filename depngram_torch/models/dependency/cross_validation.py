@@ -7,7 +7,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import or_
 from typing import Any
 
 import torch
@@ -27,12 +28,11 @@ from depngram_torch.counts.interpolated import Estimate, Parameters
 from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import indexed
+from depngram_torch.models.dependency.indexing import grow, indexed, looked_up
+from depngram_torch.models.dependency.pruning import grow_frequent
 from depngram_torch.models.learner import Learner, Stage, State, Step
 from depngram_torch.models.tuning import tune
 from depngram_torch.text.batches import Batch, map_batches
-
-FULL_DEPTH = 2  # up to the head, the table has every training event
 
 Addition = tuple[Tensor, Tensor, Tensor]  # totals[:, places] += values
 
@@ -58,6 +58,7 @@ class CrossValidatedEm(Stage):
     dev: list[Batch]
     floor: Tensor
     untuned: Tensor  # the weights: four for each depth's smoothing, then any of the model's own
+    full_depth: int  # the table has every training event up to this depth
     dev_passes = 12
 
     def __init__(self, learner: Learner[Any]) -> None:
@@ -83,18 +84,17 @@ class CrossValidatedEm(Stage):
         return Continuations(self.table)
 
     def start(self) -> State:
-        folds = range(len(self.folds))
-        sums = [self._summed(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
-        return self._held_out_estimates(sums, self.untuned)
+        return self._held_out_estimates(self._first_sums(), self.untuned)
+
+    def at_start(self, state: State) -> Step:
+        return self._m_step(self._first_sums(), state["weights"])
 
     def step(self, state: State, iteration: int) -> Step:
         folds, weights = range(len(self.folds)), state["weights"]
         totals, sums = zip(*(self.e_step(state, fold) for fold in folds), strict=True)
         state.clear()
-        weights, dev, result = self._m_step(sums, weights)
         train = math.exp(-float(sum(totals)) / self.train_words)
-        scalars = named_smoothing(self.smoothing(weights))
-        return Step(self._held_out_estimates(sums, weights), result, train, dev, scalars)
+        return replace(self._m_step(sums, weights), train=train)
 
     def e_step(self, state: State, fold: int) -> tuple[Tensor, Statistics]:
         """One fold's log-likelihood and sufficient statistics."""
@@ -108,6 +108,29 @@ class CrossValidatedEm(Stage):
     def smoothing(self, weights: Tensor) -> Tensor:
         depths = self.table.depth + 1
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
+
+    def _grow(self, folds: list[list[Batch]], depth: int, threshold: float) -> None:
+        """Fill the table. From the head on, only with what the start expects `threshold` times."""
+        batches = [batch for fold in folds for batch in fold]
+        grow(self.table, 1 if threshold else depth, batches, self.factors, self.runtime)
+
+        def expected(batch: Batch) -> tuple[Tensor, Tensor]:
+            found = self.first_posteriors(0, batch)
+            return found.words, found.decisions[:, 0]
+
+        while self.table.depth < depth:
+            grow_frequent(self.table, batches, self.factors, expected, threshold, self.runtime)
+
+    def _look_up(self, folds: list[list[Batch]], dev: list[Batch]) -> None:
+        """Empties `folds`, so that each fold's old batches are freed as its new ones are made."""
+        self.folds, self.dev = [], looked_up(self.table, dev, self.factors, self.runtime)
+        while folds:
+            own = [replace(batch, likely=()) for batch in folds.pop(0)]
+            self.folds.append(looked_up(self.table, own, self.factors, self.runtime))
+
+    def _first_sums(self) -> list[Statistics]:
+        folds = range(len(self.folds))
+        return [self._summed(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
 
     def _summed(self, fold: int, find: Callable[[Batch], Posteriors]) -> tuple[Tensor, Statistics]:
         sums, ranks = Statistics.zeros(self.table), self.runtime.ranks
@@ -137,21 +160,24 @@ class CrossValidatedEm(Stage):
                 break
             below = depths[depth - 1]
             decisions = total_by(at.shorter_context, decisions, len(below.shorter_context))
-            if depth > FULL_DEPTH:
+            if depth > self.full_depth:
                 pruned = words * (events == len(self.table.events[depth]))
                 additions.append((sums.words[depth], *occurrences(events, words - pruned)))
                 lost = total_by(at.context, pruned, len(at.shorter_context)).view(1, -1).double()
                 additions.append((sums.pruned[depth][None], contexts.flatten(), lost))
                 words = total_by(at.shorter_event, pruned, len(below.context))
-            elif depth == FULL_DEPTH:
+            elif depth == self.full_depth:
                 additions.append((sums.words[depth], *occurrences(events, words)))
         return additions
 
-    def _m_step(
-        self, sums: Sequence[Statistics], weights: Tensor
-    ) -> tuple[Tensor, float | None, State]:
-        """The model of all the folds, with its weights tuned on dev."""
-        counts, dev = self.continuations.counts(Statistics.sum(sums)), None
+    def _m_step(self, sums: Sequence[Statistics], weights: Tensor) -> Step:
+        """The model of all the folds, with its weights tuned on dev, and each fold's estimate."""
+        weights, dev, result = self._whole_model(Statistics.sum(sums), weights)
+        scalars = named_smoothing(self.smoothing(weights))
+        return Step(self._held_out_estimates(sums, weights), result, dev=dev, scalars=scalars)
+
+    def _whole_model(self, sums: Statistics, weights: Tensor) -> tuple[Tensor, float | None, State]:
+        counts, dev = self.continuations.counts(sums), None
 
         def with_counts(batch: Batch) -> Batch:
             return replace(batch, counts=counts.at(batch.events, batch.contexts).flat())
@@ -170,9 +196,11 @@ class CrossValidatedEm(Stage):
         return weights, dev, Parameters(self.table, estimate, self.floor, weights).tensors()
 
     def _held_out_estimates(self, sums: Sequence[Statistics], weights: Tensor) -> State:
-        state = {"weights": weights}
-        for fold in range(len(sums)):
+        def without(fold: int) -> State:
             counts = self.continuations.counts(Statistics.sum([*sums[:fold], *sums[fold + 1 :]]))
-            state |= counts.smoothed(self.smoothing(weights)).tensors(f"fold{fold}.")
-            del counts
-        return state
+            return counts.smoothed(self.smoothing(weights)).tensors(f"fold{fold}.")
+
+        jobs = [partial(without, fold) for fold in range(len(sums))]
+        return reduce(
+            or_, self.runtime.ranks.divide(jobs, self.runtime.device), {"weights": weights}
+        )

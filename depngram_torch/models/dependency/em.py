@@ -1,6 +1,7 @@
 """EM at one order: the E-step and M-step of Ding & Yamamoto's section 4.3."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,7 +16,8 @@ from depngram_torch.models.dependency.factors import Factors, ngram_factors
 from depngram_torch.models.dependency.indexing import batches_of, grow, indexed
 from depngram_torch.models.learner import Learner
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.batch_store import resident_bytes
+from depngram_torch.text.batches import NONE, Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 
 NORMALISED_AT_ONCE = 1 << 17  # events; keeps the M-step's temporaries in cache
@@ -47,8 +49,10 @@ class Em:
     def start_counts(self) -> Tensor:
         """The counts that EM starts from: 1 for each tuple of positions that some tree has."""
         counts = self._zeros()
-        for batch in self.batches:
-            ngrams = batch.events[-1].flatten().to(counts.device)
+        flat = map_batches(
+            lambda batch: batch.events[-1].flatten().long(), self.batches, counts.device
+        )
+        for ngrams in flat:
             add_at(counts, ngrams, counts.new_ones(()).expand(len(ngrams)))
         return self._over_ranks(counts)
 
@@ -103,13 +107,27 @@ class Em:
         contexts = factors.contexts(self.table, batch.tokens)[-1]
         ngrams = find(keys, factors.top.event_keys(self.table, contexts, batch.tokens))
         ngrams.masked_fill_(~factors.used(self.table.depth, batch.lengths)[1], len(keys))
-        return Batch(batch.length, batch.rows, batch.lengths, events=(narrowed(ngrams, keys),))
+        return replace(batch, tokens=NONE, events=(narrowed(ngrams, keys),))
 
 
 class ChartLearner(Learner[S]):
     """A learner that runs a chart over the corpus. It estimates its memory from the grammar."""
 
     shares_work = True
+
+    def memory_needed(self) -> int:
+        return self.host_memory() + self.table_memory()
+
+    def host_memory(self) -> int:
+        return WORKING_BYTES + resident_bytes(self.index_memory() // self.runtime.ranks.size)
+
+    def index_memory(self) -> int:
+        """The bytes of all the training set's batches."""
+        return 0
+
+    def table_memory(self) -> int:
+        """The bytes of the count table, and of all that training keeps for each entry."""
+        return 0
 
     def factor_count(self, grammar: Callable[[int], Grammar]) -> int:
         """About how many factors the training set has."""
@@ -121,6 +139,10 @@ class ChartLearner(Learner[S]):
         """About how many of them differ, by a power law that fits English text."""
         repeats = max(1.0, self.train.words / 2000) ** (0.28 / (order - 1) ** 1.2)
         return min(int(factors / repeats), (2 * len(self.data.vocabulary)) ** order)
+
+    def frequent_events(self, threshold: float) -> int:
+        """About how many events of one depth are expected `threshold` times or more."""
+        return int(self.train.words / threshold * 0.2)
 
     def memory_remedies(self) -> str:
         return "lower model.order or data.max_length, or raise data.min_count"

@@ -1,6 +1,7 @@
 """From a corpus to batches of the count table's numbers, so that EM looks each N-gram up once."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 
 import torch
 from torch import Tensor
@@ -11,22 +12,29 @@ from depngram_torch.counts.keys import distinct, take, union
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, bucket, map_batches, stored_on
+from depngram_torch.text.batch_store import BatchStore
+from depngram_torch.text.batches import Batch, bucket, map_batches
 from depngram_torch.text.corpus import Corpus
 
 FactorsOf = Callable[[int], Factors]  # by a batch's length
 
-
-def capacity_for(grammar: Callable[[int], Grammar], device: torch.device) -> Callable[[int], int]:
-    """How many sentences of each length to put in a batch."""
-    return lambda length: batch_capacity(grammar(length).term_estimate(), device)
+GPU_FILL = 1 / 2
 
 
 def batches_of(
-    corpus: Corpus, rows: Tensor, grammar: Callable[[int], Grammar], device: torch.device
+    corpus: Corpus,
+    rows: Tensor,
+    grammar: Callable[[int], Grammar],
+    device: torch.device,
+    cpu_fill: float = 0,
 ) -> list[Batch]:
-    batches = bucket(corpus.lengths, rows, capacity_for(grammar, device))
-    return [batch.with_tokens(corpus) for batch in batches]
+    """Batches of tokens, sized by their charts. A GPU's time goes on launches, so it fills them."""
+
+    def capacity(length: int) -> int:
+        return batch_capacity(grammar(length).term_estimate(), device)
+
+    fill = cpu_fill if device.type == "cpu" else GPU_FILL
+    return [batch.with_tokens(corpus) for batch in bucket(corpus.lengths, rows, capacity, fill)]
 
 
 def bare_table(vocabulary_size: int, device: torch.device) -> CountTable:
@@ -76,5 +84,5 @@ def indexed(
     index: Callable[[Batch], Batch], batches: Sequence[Batch], runtime: Runtime
 ) -> list[Batch]:
     """`index` of each batch, kept where there is room for it."""
-    device = runtime.device
-    return [stored_on(batch, device) for batch in map_batches(index, batches, device)]
+    with closing(BatchStore(runtime.device)) as store:
+        return [store.keep(batch) for batch in map_batches(index, batches, runtime.device)]

@@ -25,6 +25,8 @@ from depngram_torch.text.batches import Batch, bucket
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
 
+TOKENS_AT_ONCE = 1 << 22
+
 
 @dataclass
 class NgramTerm:
@@ -37,25 +39,31 @@ class NgramTerm:
 
     @classmethod
     def of(cls, ngrams: BackoffModel, corpus: Corpus) -> "NgramTerm":
-        history, words = ngrams.histories(corpus)
-        # With W_d the weight left for order d + 1 and below, those add W_d p_d in all.
-        masses = ngrams.log_weights(history, len(words)).exp()
-        lower = [ngrams.log_probs(history[:depth], words) for depth in range(ngrams.order)]
-        running = torch.stack([masses * torch.stack(lower).exp(), masses])
-        orders = running.diff(dim=1, prepend=torch.zeros_like(running[:, :1]))
-        return cls(corpus, orders.clamp_(min=0).cpu())
+        pieces = (corpus.lengths + 1).cumsum(0) // TOKENS_AT_ONCE
+        sizes = pieces.unique_consecutive(return_counts=True)[1].tolist() or [0]
+        rows = torch.arange(len(corpus)).split(sizes)
+        return cls(corpus, torch.cat([_orders(ngrams, corpus.select(own)) for own in rows], dim=2))
 
     def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[Batch]:
-        """Batches with `<s>` first, and `parts` and `masses` as [order, length + 2, batch]."""
-        batches = []
-        for bare in bucket(self.corpus.lengths, rows, capacity):
-            batch = bare.with_tokens(self.corpus)
-            batch.tokens[0] = BOS
-            positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)
-            places = self.corpus.starts[batch.rows] + batch.rows + positions.minimum(batch.lengths)
-            parts, masses = self.orders[:, :, places]
-            batches.append(replace(batch, parts=parts, masses=masses))
-        return batches
+        buckets = bucket(self.corpus.lengths, rows, capacity)
+        return [self.added_to(batch.with_tokens(self.corpus)) for batch in buckets]
+
+    def added_to(self, batch: Batch) -> Batch:
+        """The batch with `<s>` first, and with its `parts` and `masses`."""
+        batch.tokens[0] = BOS
+        positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)
+        places = self.corpus.starts[batch.rows] + batch.rows + positions.minimum(batch.lengths)
+        parts, masses = self.orders[:, :, places]
+        return replace(batch, parts=parts, masses=masses)
+
+
+def _orders(ngrams: BackoffModel, corpus: Corpus) -> Tensor:
+    history, words = ngrams.histories(corpus)
+    # With W_d the weight left for order d + 1 and below, those add W_d p_d in all.
+    masses = ngrams.log_weights(history, len(words)).exp()
+    lower = [ngrams.log_probs(history[:depth], words) for depth in range(ngrams.order)]
+    running = torch.stack([masses * torch.stack(lower).exp(), masses])
+    return running.diff(dim=1, prepend=torch.zeros_like(running[:, :1])).clamp_(min=0).cpu()
 
 
 def ngram_features(masses: Tensor) -> Tensor:

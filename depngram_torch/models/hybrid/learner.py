@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import TypeVar
 
 import torch
@@ -10,15 +10,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.chart.executor import expectations
+from depngram_torch.chart.plan import plan_for
+from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.expected import default_weights
+from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
 from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.kneser_ney import estimate
 from depngram_torch.models.dependency.cross_validation import CrossValidatedEm, Posteriors
-from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner
+from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import bare_table, capacity_for, grow, looked_up
+from depngram_torch.models.dependency.indexing import bare_table
 from depngram_torch.models.hybrid.factors import (
     DEPTH,
     NgramTerm,
@@ -28,7 +30,7 @@ from depngram_torch.models.hybrid.factors import (
     pair_factors,
     pairs_of,
 )
-from depngram_torch.models.hybrid.model import HybridModel, HybridSettings
+from depngram_torch.models.hybrid.model import CountedSettings, HybridModel, HybridSettings
 from depngram_torch.models.learner import Budget, Stage, State
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
@@ -41,19 +43,31 @@ class NgramLearner(ChartLearner[H]):
     @cached_property
     def ngrams(self) -> BackoffModel:
         """Of the whole training set: the one that dev is scored with, and that is stored."""
-        return self._estimate(self.train, warn=self.runtime.ranks.writes)
+        return self._estimate(self.train, warn=True)
 
     def held_out_term(self) -> NgramTerm:
         """Each training sentence as the other folds' N-gram model scores it."""
         folds = torch.arange(len(self.train)) % self.settings.folds
         of_token = folds.repeat_interleave(self.train.lengths + 1)
-        orders = torch.empty(2, self.settings.order, len(of_token), dtype=self.runtime.dtype)
-        for fold in folds.unique():
+
+        def held_out(fold: int) -> State:
             others, own = (
                 self.train.select(rows.nonzero()[:, 0]) for rows in (folds != fold, folds == fold)
             )
-            ngrams = self._estimate(others, warn=False)
-            orders[:, :, of_token == fold] = NgramTerm.of(ngrams, own).orders
+            return {"orders": NgramTerm.of(self._estimate(others, warn=False), own).orders}
+
+        # The ranks divide the folds' models and the whole one among them.
+        jobs = [partial(held_out, fold) for fold in folds.unique().tolist()]
+        *found, whole = self.runtime.ranks.divide(
+            [*jobs, lambda: self.ngrams.tensors()], torch.device("cpu")
+        )
+        self.ngrams = BackoffModel.from_tensors(
+            {name: tensor.to(self.runtime.device) for name, tensor in whole.items()}
+        )
+        orders = torch.empty(2, self.settings.order, len(of_token), dtype=self.runtime.dtype)
+        while found:
+            places = (of_token == len(found) - 1).nonzero()[:, 0]
+            orders.index_copy_(2, places, found.pop()["orders"])
         return NgramTerm(self.train, orders)
 
     def ngram_memory(self) -> int:
@@ -64,26 +78,51 @@ class NgramLearner(ChartLearner[H]):
         return estimate(corpus, size, self.settings.order, runtime.device, runtime.dtype, warn)
 
 
-class HybridLearner(NgramLearner[HybridSettings]):
+class HybridLearner(NgramLearner[CountedSettings]):
     def budgets(self) -> list[Budget]:
-        return [Budget("hybrid", 10)]
+        return [Budget("hybrid", 10, fewest=0)]
 
-    def memory_needed(self) -> int:
+    def index_memory(self) -> int:
+        pairs = self.factor_count(self.settings.grammar) // 2
+        return 9 * pairs + (45 + 9 * self.settings.order) * (self.train.words + len(self.train))
+
+    def table_memory(self) -> int:
         pairs, settings = self.factor_count(self.settings.grammar) // 2, self.settings
         events = self.distinct_events(pairs, 2) + self.distinct_events(pairs, 3)
-        return (
-            WORKING_BYTES + self.ngram_memory() + 16 * pairs + (100 + 24 * settings.folds) * events
-        )
-
-    def memory_remedies(self) -> str:
-        return "lower data.max_length or model.folds, or raise data.min_count"
+        if settings.min_pair_count:
+            events = min(events, 2 * self.frequent_events(settings.min_pair_count))
+        return self.ngram_memory() + (100 + 24 * settings.folds) * events
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Em(self)
 
     def model(self, kept: Sequence[State]) -> HybridModel:
-        parts = Parameters.from_tensors(kept[-1]), self.ngrams
+        weights = _in_force(kept[-1]["weights"], self.settings)
+        parts = Parameters.from_tensors(kept[-1] | {"weights": weights}), self.ngrams
         return HybridModel(self.settings, self.data.vocabulary, self.data.preprocessing, *parts)
+
+
+@lru_cache(maxsize=128)
+def _start_posteriors(grammar: RightEdge, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[factors, 1], when every head stops half the time and gives all words alike.
+
+    Later words then say nothing of earlier decisions, so these serve every shorter sentence too.
+    """
+    zeros = torch.zeros(grammar.pairs().shape[1], 1, dtype=dtype, device=device)
+    rows = chart_rows(grammar, zeros, zeros + math.log(0.5), zeros + math.log(0.5))
+    lengths = torch.tensor([grammar.length], device=device)
+    return expectations(plan_for(grammar, device), rows, lengths)[1]
+
+
+def _in_force(weights: Tensor, settings: CountedSettings) -> Tensor:
+    """Without a head, the dependency term has no weight, and the gate ignores the valence."""
+    if settings.head:
+        return weights
+    smoothing, gate = weights.tensor_split([(DEPTH + 1) * WEIGHTS_A_DEPTH])
+    orders = gate.view(gate_shape(settings.order))[0, :-1].flatten()
+    never = torch.full_like(gate[: gate_shape(settings.order)[2]], 0.5)
+    never[0] = 1e-30
+    return torch.cat([smoothing, orders, never, orders, never])
 
 
 class _Em(CrossValidatedEm):
@@ -92,44 +131,48 @@ class _Em(CrossValidatedEm):
     def __init__(self, learner: HybridLearner) -> None:
         super().__init__(learner)
         settings, size, runtime = learner.settings, len(learner.data.vocabulary), self.runtime
-        self.grammar, self.floor = settings.grammar, uniform_floor(size, (BOS,), runtime)
-        term, capacity = learner.held_out_term(), capacity_for(self.grammar, runtime.device)
+        self.settings, self.floor = settings, uniform_floor(size, (BOS,), runtime)
+        term, device, ranks = learner.held_out_term(), runtime.device, runtime.ranks
         folds = [
-            term.batches(runtime.ranks.share(len(learner.train), fold, settings.folds), capacity)
+            settings.batches(term, ranks.share(len(learner.train), fold, settings.folds), device)
             for fold in range(settings.folds)
         ]
         term = NgramTerm.of(learner.ngrams, learner.dev)
-        dev = term.batches(runtime.ranks.share(len(learner.dev)), capacity)
-        self.table = bare_table(size, runtime.device)
-        grow(self.table, DEPTH, [batch for fold in folds for batch in fold], self.factors, runtime)
-        self.dev, *self.folds = (
-            looked_up(self.table, batches, self.factors, runtime) for batches in (dev, *folds)
-        )
+        self.table = bare_table(size, device)
+        self.full_depth = 1 if settings.min_pair_count else 2
+        self._grow(folds, DEPTH, settings.min_pair_count)
+        self._look_up(folds, settings.batches(term, ranks.share(len(learner.dev)), device))
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
         self.untuned = weights.to(runtime.device)
 
     def factors(self, length: int) -> Factors:
-        return pair_factors(self.grammar(length), self.runtime.device)
+        return pair_factors(self.settings.grammar(length), self.runtime.device)
 
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
-        """Every word is as likely under every head, and every head stops half the time."""
-        ones = self.floor.new_ones(len(self.factors(batch.length).top.context), len(batch.rows))
-        half = ones * math.log(0.5)
-        rows = chart_rows(self.grammar(batch.length), 0 * ones, half, half)
-        return self._posteriors(batch, rows, ones)
+        factors = self.factors(batch.length)
+        grammar, words = self.settings.grammar(batch.length), factors.top.dependent
+        within = grammar.factors(words, words)[:, None] <= batch.lengths + 1
+        used = _start_posteriors(grammar, self.floor.device, self.floor.dtype) * within
+        return self._posteriors(batch, self.floor.new_zeros(len(batch.rows)), used, 1)
 
     def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
-        return mix(self.grammar(batch.length), batch, gathered, self.floor, weights)[0]
+        return self._mixed(batch, gathered, weights)[0]
 
     def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
-        mixed = mix(self.grammar(batch.length), batch, gathered, self.floor, weights)
-        return self._posteriors(batch, *mixed)
+        rows, share = self._mixed(batch, gathered, weights)
+        log_probs, used = expectations(self.factors(batch.length).plan, rows, batch.lengths)
+        return self._posteriors(batch, log_probs, used, share)
 
-    def _posteriors(self, batch: Batch, rows: Tensor, share: Tensor) -> Posteriors:
+    def _mixed(self, batch: Batch, gathered: Estimate, weights: Tensor) -> tuple[Tensor, Tensor]:
+        grammar = self.settings.grammar(batch.length)
+        return mix(grammar, batch, gathered, self.floor, _in_force(weights, self.settings))
+
+    def _posteriors(
+        self, batch: Batch, log_probs: Tensor, used: Tensor, share: Tensor | int
+    ) -> Posteriors:
         factors = self.factors(batch.length)
-        heads = pairs_of(self.grammar(batch.length), rows.device)[0]
-        log_probs, used = expectations(factors.plan, rows, batch.lengths)
+        heads = pairs_of(self.settings.grammar(batch.length), used.device)[0]
         takes = used[: len(heads)]
         stops = pad(used[len(heads) :], (0, 0, 2 * len(heads) - len(used), 0))
         decisions = torch.stack([stops, takes * (heads > 0)[:, None]], dim=1)

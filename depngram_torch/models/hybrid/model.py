@@ -13,7 +13,7 @@ from depngram_torch.counts.interpolated import Parameters, over_valences
 from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Text
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import capacity_for
+from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.hybrid.factors import DEPTH, NgramTerm, mix, pair_factors
 from depngram_torch.settings import added, at_least, within
 from depngram_torch.text.batches import Batch
@@ -23,12 +23,16 @@ from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
 
 # Without a window time is cubic in the length. With one, the limit only catches a broken file.
 UNBOUNDED_LIMIT, WINDOWED_LIMIT = 256, 100_000
+CPU_FILL = 1 / 8  # with a window, padding costs little
 
 
 @dataclass(frozen=True)
 class HybridSettings(ModelSettings):
+    """The keys that both hybrids have."""
+
     order: int = 5
     folds: int = 5
+    head: bool = True
     window: int | None = added(8, before=None)
 
     def __post_init__(self) -> None:
@@ -43,13 +47,30 @@ class HybridSettings(ModelSettings):
         return RightEdge(length, self.window)
 
 
-class HybridModel(ChartModel[HybridSettings]):
+@dataclass(frozen=True)
+class CountedSettings(HybridSettings):
+    """The keys of `hybrid`, whose dependency term is counted."""
+
+    min_pair_count: float = added(0.2, before=0.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        at_least("model.min_pair_count", self.min_pair_count, 0)
+
+    def batches(self, term: NgramTerm, rows: Tensor, device: torch.device) -> list[Batch]:
+        batches = batches_of(
+            term.corpus, rows, self.grammar, device, CPU_FILL if self.window else 0
+        )
+        return [term.added_to(batch) for batch in batches]
+
+
+class HybridModel(ChartModel[CountedSettings]):
     kind = "hybrid"
     one_derivation_a_tree = False
 
     def __init__(
         self,
-        settings: HybridSettings,
+        settings: CountedSettings,
         vocabulary: Vocabulary,
         preprocessing: Preprocessing,
         parameters: Parameters,
@@ -59,8 +80,8 @@ class HybridModel(ChartModel[HybridSettings]):
         self.parameters, self.ngrams, self.device = parameters, ngrams, ngrams.device
 
     def batches(self, corpus: Corpus) -> list[Batch]:
-        rows, capacity = torch.arange(len(corpus)), capacity_for(self.settings.grammar, self.device)
-        return NgramTerm.of(self.ngrams, corpus).batches(rows, capacity)
+        term, rows = NgramTerm.of(self.ngrams, corpus), torch.arange(len(corpus))
+        return self.settings.batches(term, rows, self.device)
 
     def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
         grammar, parameters = self.settings.grammar(batch.length), self.parameters
@@ -86,9 +107,11 @@ class HybridModel(ChartModel[HybridSettings]):
         return over_valences(*probs.cpu())
 
     def patterns(self, phrase: Text) -> list[Pattern]:
-        """Each word as a dependent of each earlier one, by the dependency term alone."""
+        """Each word as a dependent of each head in reach, by the dependency term alone."""
         sentence = self.read_phrase(phrase)
         heads, words = torch.triu_indices(len(sentence), len(sentence), 1, device=self.device)
+        near = words - heads <= self.settings.grammar(len(sentence)).reach
+        heads, words = heads[near], words[near]
         ids = self.vocabulary.encode_sentences([sentence]).ids.to(self.device)
         probs, stops = self._term([(words - heads > 1).long(), ids[heads]], ids[words])
         found = [
@@ -111,7 +134,7 @@ class HybridModel(ChartModel[HybridSettings]):
         return self.parameters.tensors() | self.ngrams.tensors("ngrams.")
 
     @classmethod
-    def restore(cls, stored: Stored[HybridSettings]) -> Self:
+    def restore(cls, stored: Stored[CountedSettings]) -> Self:
         parameters = Parameters.from_tensors(stored.tensors)
         ngrams = BackoffModel.from_tensors(stored.tensors, "ngrams.")
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, parameters, ngrams)

@@ -1,0 +1,83 @@
+"""Where indexed batches wait between iterations: on a GPU, in main memory, or in a mapped file."""
+
+import mmap
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import IO
+
+import psutil
+import torch
+from torch import Tensor
+
+from depngram_torch.runtime import memory
+from depngram_torch.text.batches import Batch
+
+CPU = torch.device("cpu")
+MEMORY_SHARE = 8  # batches go to a file once the process holds an eighth of what is still free
+SMALLEST_MAPPED = 1 << 18  # bytes of a batch
+FILE_BYTES = 1 << 28
+
+
+def resident_bytes(size: int) -> int:
+    """How much main memory batches of this many bytes in all will take."""
+    on_disk = shutil.disk_usage(tempfile.gettempdir()).free - FILE_BYTES
+    return max(size - on_disk, min(size, memory.available(CPU) // MEMORY_SHARE))
+
+
+class BatchStore:
+    """The files have no name, so they go with the last batch that uses them, or with a kill."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.file: IO[bytes] | None = None
+
+    def keep(self, batch: Batch) -> Batch:
+        """The batch: on a GPU while half of it is free, else on the host, else in a file."""
+        if self.device.type == "cuda":
+            if memory.available(self.device) > torch.cuda.mem_get_info(self.device)[1] / 2:
+                return batch
+            batch = batch.to(CPU)
+        size = sum(tensor.nbytes + mmap.PAGESIZE for tensor in batch.tensors())
+        held = psutil.Process().memory_info().rss if size > SMALLEST_MAPPED else 0
+        if not held or held * MEMORY_SHARE < memory.available(CPU):
+            return batch
+        try:
+            return self._mapped(batch, size)
+        except OSError:  # a full disk; memory may still do
+            self.close()
+            return batch
+
+    def close(self) -> None:
+        if self.file:
+            self.file.close()
+        self.file = None
+
+    def _mapped(self, batch: Batch, size: int) -> Batch:
+        if not self.file or self.file.tell() + size > len(self.mapping):
+            self.close()
+            self.file = tempfile.TemporaryFile()  # noqa: SIM115
+            self.file.truncate(max(size, FILE_BYTES))
+            self.mapping = mmap.mmap(self.file.fileno(), 0)
+        file, mapping, start = self.file, self.mapping, self.file.tell()
+
+        def written(tensor: Tensor) -> Tensor:
+            # Through the file and not the map, where a full disk would be a signal, not an error.
+            offset, count = file.tell(), tensor.numel()
+            file.write(tensor.contiguous().numpy().data)
+            file.seek(-file.tell() % mmap.PAGESIZE, 1)
+            flat = torch.frombuffer(mapping, dtype=tensor.dtype, count=count, offset=offset)
+            return flat.view(tensor.shape)
+
+        batch = batch.map(written)
+        file.flush()
+        return replace(batch, release=_releasing(mapping, start, file.tell() - start))
+
+
+def _releasing(mapping: mmap.mmap, start: int, size: int) -> Callable[[], None] | None:
+    """Windows has no `madvise`, and drops the pages by itself when memory is short."""
+    if not hasattr(mapping, "madvise"):
+        return None
+    return partial(mapping.madvise, mmap.MADV_DONTNEED, start, size)
