@@ -15,7 +15,7 @@ from depngram_torch.text.vocabulary import EOS
 
 Result = TypeVar("Result")
 
-SHORTEST_SHARE = 0.75  # of a batch's longest sentence, so that one long line pads no short one
+SHORTEST_SHARE = 0.75  # of a batch's length, so that one long line pads no short one
 
 
 NONE = torch.empty(0)
@@ -81,9 +81,8 @@ def bucket(
     room: dict[int, int] = {}
     batches, start = [], 0
     while start < len(rows):
-        longest = -int(negated[start])
-        alike = int(torch.searchsorted(negated, -int(longest * SHORTEST_SHARE), right=True))
-        length = _rounded_up(longest)
+        length = _rounded_up(-int(negated[start]))
+        alike = int(torch.searchsorted(negated, -int(length * SHORTEST_SHARE), right=True))
         most = capacity(length)
         end = min(max(alike, start + int(fill * most)), start + most)
         batches.append(Batch(length, rows[order[start:end]], -negated[start:end], room=room))
@@ -93,8 +92,7 @@ def bucket(
 
 def _rounded_up(length: int) -> int:
     """Past 32 words, nearby lengths share one plan, since large plans are slow to compile."""
-    bits = length.bit_length()
-    step = 1 << max(0, bits - (3 if length > 128 else 4 if length > 72 else 5))
+    step = 1 << max(0, length.bit_length() - (3 if length > 128 else 4 if length > 72 else 5))
     return -(-length // step) * step
 
 
