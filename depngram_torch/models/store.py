@@ -23,6 +23,7 @@ from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
 FORMAT_VERSION = 1
+MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped
 HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
 
 
@@ -60,12 +61,15 @@ def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
         header_draft.write_bytes(encoded(json.dumps(header, ensure_ascii=False, indent=2) + "\n"))
 
 
-def load(path: str | os.PathLike[str], device: str | torch.device = "auto") -> LanguageModel[Any]:
+def load(
+    path: str | os.PathLike[str], device: str | torch.device = "auto", encoding: str | None = None
+) -> LanguageModel[Any]:
     """Read a model from disk.
 
     Args:
         path: a run folder, a folder that `save` wrote, or an ARPA file.
         device: "auto" (a GPU if there is one), "cpu", "cuda" or "cuda:1".
+        encoding: that of an ARPA file whose words are not UTF-8.
 
     Returns:
         The model, with the preprocessing that it was trained with.
@@ -83,7 +87,7 @@ def load(path: str | os.PathLike[str], device: str | torch.device = "auto") -> L
     if not path.is_dir():
         from depngram_torch.models.kneser_ney import load_arpa
 
-        return load_arpa(str(path), device)
+        return load_arpa(str(path), device, encoding)
     header = _read_header(path)
     try:
         return _restore(path, header, device)
@@ -153,12 +157,15 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> str:
 
 
 def read_tensors(path: Path, expected: str, device: torch.device) -> dict[str, Tensor]:
-    """On a CPU the tensors are mapped from the file, not copied."""
+    """On a CPU the tensors are mapped from the file, not copied, if `MAPS_FILES`."""
     verify(path, expected)
     try:
-        return load_file(path, device=str(device))
+        tensors = load_file(path, device=str(device))
     except SafetensorError as error:
         raise damaged(path, str(error)) from error
+    if MAPS_FILES or device.type != "cpu":
+        return tensors
+    return {name: tensor.clone() for name, tensor in tensors.items()}
 
 
 def checksum(path: Path) -> str:

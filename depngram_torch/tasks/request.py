@@ -68,7 +68,7 @@ class Request:
         return source_name(str(self.input))
 
     def load(self, path: str) -> LanguageModel[Any]:
-        model = store.load(path, self.device)
+        model = store.load(path, self.device, self.encoding)
         model.length_limit = self.length_limit or model.length_limit
         if self.split_sentences is not None:
             model.preprocessing = replace(model.preprocessing, split_sentences=self.split_sentences)

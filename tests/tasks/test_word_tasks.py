@@ -99,3 +99,10 @@ def test_a_word_that_kenlm_takes_for_unknown_is_not_exported(evaluate_cli):
     evaluate_cli("checkpoint=lower", "task=export", "output=lm.arpa")
     expected = model.score("the cat barks")
     assert kenlm.Model("lm.arpa").score("the cat barks") == pytest.approx(expected)
+
+
+def test_the_encoding_key_reaches_an_arpa_file(evaluate_cli):
+    Path("t.txt").write_bytes(b"n\xe1\xb9 k\xf9\xf2 \xf8eht\xe1\n")
+    keys = f"checkpoint={DATA / 'arpa' / 'latin2.arpa'}", "task=score", "input=t.txt"
+    done = evaluate_cli(*keys, "encoding=iso8859-2")
+    assert (done.out, done.err) == ("-1.957197\n", "")

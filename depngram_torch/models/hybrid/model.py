@@ -15,10 +15,12 @@ from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.hybrid.factors import DEPTH, NgramTerm, mix, pair_factors
+from depngram_torch.models.hybrid.word_by_word import CountedScorer, token_log_probs
 from depngram_torch.settings import added, at_least, within
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
 
 # Without a window time is cubic in the length. With one, the limit only catches a broken file.
@@ -124,6 +126,12 @@ class HybridModel(ChartModel[CountedSettings]):
 
     def _term(self, history: list[Tensor], outcomes: Tensor) -> tuple[Tensor, Tensor]:
         return self.parameters.word_probs(history, outcomes), self.parameters.stop_probs(history)
+
+    def _word_scorer(self) -> CountedScorer:
+        return CountedScorer(self.parameters, self.ngrams, self.settings.window)
+
+    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return token_log_probs(self, sentences)
 
     def summary(self) -> dict[str, Any]:
         count = self.parameters.count() + self.ngrams.count()
