@@ -115,9 +115,9 @@ def test_the_hybrid_lists_what_follows_a_head():
 
 
 def test_a_window_lifts_the_length_limit():
-    model, words = trained("hybrid", window=2), ["the", "old", "dog", "sleeps"]
-    lengths = [100, 200, 300]
-    scores = model.log_probs([words * repeats for repeats in lengths])
-    # Far from the start, each repeat of the words costs the same.
-    assert float(scores[2] - scores[1]) == pytest.approx(float(scores[1] - scores[0]))
-    assert scores.isfinite().all()
+    model, words = trained("hybrid", window=2), ["the", "old", "dog", "sleeps"] * 300
+    state, total = model.start(), 0
+    for word in words:
+        log_prob, state = model.advance(state, word)
+        total += log_prob
+    assert float(model.log_probs([words])[0]) == pytest.approx(total + model.finish(state))

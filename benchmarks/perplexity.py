@@ -1,0 +1,90 @@
+"""The perplexity tables, and the time and memory of their runs. Finished runs are used again.
+
+python benchmarks/perplexity.py languages data runs/perplexity
+python benchmarks/perplexity.py novels data runs/perplexity
+python benchmarks/perplexity.py ablations data runs/perplexity
+python benchmarks/perplexity.py windows data runs/perplexity
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from tables import heading, row, splits, trained
+
+LANGUAGES = ("europarl-en", "tatoeba-de", "tatoeba-es", "tanaka-ja")
+SMALL = ("europarl-en/train-small", "novels-en/train-small", *LANGUAGES[1:])
+MODELS = (
+    *(("depngram", order) for order in (2, 3)),
+    *((model, order) for order in (2, 3) for model in ("kneser_ney", "depngram_kn")),
+    ("kneser_ney", 5),
+    ("hybrid", 5),
+)
+
+
+def run(data: Path, runs: Path, corpus: str, *keys: str) -> dict[str, Any]:
+    """`corpus` is a folder, and after a slash perhaps a training file other than `train`."""
+    folder, _, train = corpus.partition("/")
+    name = "_".join([folder, train, *(key.rpartition(".")[2] for key in keys)]).replace("=", "-")
+    return trained(runs / name, *keys, *splits(data / folder, train=train or "train"))
+
+
+def languages(data: Path, runs: Path) -> None:
+    heading("model", *LANGUAGES)
+    for model, order in MODELS:
+        cells = []
+        for corpus in LANGUAGES:
+            keys = [f"model={model}", *[f"model.order={order}"] * (order != 5)]
+            if corpus == "tanaka-ja" and model.startswith("depngram"):
+                keys.append("model.direction=left")
+            if (corpus, model, order) == ("europarl-en", "depngram", 3):
+                keys.append("train.iterations=[6,1]")
+            cells.append(f"{run(data, runs, corpus, *keys)['test_perplexity']:.1f}")
+        row(f"`{model}`, order {order}", *cells)
+
+
+def novels(data: Path, runs: Path) -> None:
+    heading("text", "model", "test perplexity", "parameters", "time", "peak memory")
+    for corpus in ("novels-en/train-small", "novels-en"):
+        for model in ("kneser_ney", "hybrid", "depngram_kn"):
+            metrics = run(data, runs, corpus, f"model={model}")
+            row(
+                corpus,
+                f"`{model}`",
+                f"{metrics['test_perplexity']:.1f}",
+                f"{metrics['parameters'] / 1e6:.1f} million",
+                f"{metrics['seconds'] / 60:.1f} min",
+                f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB",
+            )
+
+
+def ablations(data: Path, runs: Path) -> None:
+    heading("corpus", "5-gram", "orders weighed anew", "`hybrid`", "the trees' share")
+    for corpus in SMALL:
+        ngram, headless, whole = (
+            run(data, runs, corpus, *keys.split())["test_perplexity"]
+            for keys in ("model=kneser_ney", "model=hybrid model.head=false", "model=hybrid")
+        )
+        row(
+            corpus, f"{ngram:.1f}", f"{headless:.1f}", f"{whole:.1f}", f"{1 - whole / headless:.1%}"
+        )
+
+
+def windows(data: Path, runs: Path) -> None:
+    """Dev perplexity after four iterations."""
+    heading("`window`", "`min_pair_count`", *SMALL[:2], "parameters, novels")
+    for window, count in (("null", 0), (8, 0), (4, 0), (8, 0.2), (8, 0.6)):
+        keys = f"model.window={window}", f"model.min_pair_count={count}", "train.iterations=4"
+        both = [run(data, runs, corpus, "model=hybrid", *keys) for corpus in SMALL[:2]]
+        dev = (f"{metrics['dev_perplexity']:.1f}" for metrics in both)
+        row(window, count, *dev, f"{both[1]['parameters'] / 1e6:.1f} million")
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (languages, novels, ablations, windows)}
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("table", choices=list(tables))
+    parser.add_argument("data", type=Path)
+    parser.add_argument("runs", type=Path)
+    options = parser.parse_args()
+    tables[options.table](options.data, options.runs)
