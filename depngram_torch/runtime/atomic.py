@@ -10,6 +10,8 @@ from typing import Any
 
 from depngram_torch.errors import UserError
 
+IN_USE_ON_WINDOWS = (5, 32, 1224)  # what replacing a file gives while it is open or mapped
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
@@ -29,10 +31,10 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def cannot_write(path: Path, error: OSError) -> UserError:
-    return UserError(
-        f"Cannot write {path}: {error.strerror or error}. "
-        "Make room on that disk, or use a folder that you may write to."
-    )
+    remedy = "Make room on that disk, or use a folder that you may write to."
+    if getattr(error, "winerror", None) in IN_USE_ON_WINDOWS:
+        remedy = "Close any program that has it open, or use another folder."
+    return UserError(f"Cannot write {path}: {error.strerror or error}. {remedy}")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -22,6 +22,7 @@ CORENLP = ("ID", "FORM", "LEMMA", "XPOS", "NER", "HEAD", "DEPREL")
 CONLL_2009 = ("ID", "FORM", "LEMMA", "", "XPOS", "", "FEATS", "", "HEAD", "", "DEPREL", "")
 COLUMN_NAMES = re.compile(r"\s*#\s*global\.columns\s*=(.*)")
 NAME_THEM = " (other columns need a first line such as `# global.columns = ID FORM HEAD`)"
+CSV_ROW = re.compile(r'"?[0-9]+"?([,;])(?:[^\s,;]*\1){4}')  # a spreadsheet saved it
 OPENING_LINES = 40  # of plain text, which are checked for being a table
 TAG = re.compile(r"[^a-z\x80-\U0010ffff]+|[BIESLU]-\S+")
 ANY_ID = re.compile(r"[0-9]+(?:[-.][0-9]+)?")  # a word, a range or an empty node
@@ -89,15 +90,18 @@ def refusing_rows(lines: Iterator[str], name: str, live: bool = False) -> Iterat
 
 def _not_text(name: str, line: int) -> UserError:
     return UserError(
-        f"{name}, line {line}: this is a row of columns, not a sentence. In a file of CoNLL, only "
-        "comments may precede the rows; for other columns, start the file with a line that names "
-        "each, such as `# global.columns = FORM XPOS NER`. Or give one sentence a line."
+        f"{name}, line {line}: this is a row of columns, not a sentence. CoNLL has tabs between "
+        "its columns, and only comments above them. For other columns, start the file with a line "
+        "that names each, such as `# global.columns = FORM XPOS NER`; or give one sentence a line."
     )
 
 
 def _first_row(lines: list[str]) -> int | None:
     """The number of the first of these lines that is a row, if they have a table in them."""
     filled = {n: line.strip() for n, line in enumerate(lines, 1) if line.strip() not in ("", "EOS")}
+    filled |= {
+        n: row.string.replace(row[1], "\t") for n in filled if (row := CSV_ROW.match(filled[n]))
+    }
     if number := next((n for n, line in filled.items() if "\t" in line and is_row(line)), None):
         return number
     rows = {n: _fields(line[:10_000]) for n, line in filled.items() if not line.startswith("#")}
@@ -260,7 +264,9 @@ class _Block:
             return None
         for head, line in zip(column, self.row_lines, strict=True):
             if not HEAD_NUMBER.fullmatch(head) or int(head) > len(column):
-                raise self.error(f"HEAD {head!r:.30} is not a number from 0 to {len(column)}", line)
+                fault = f"HEAD {head!r:.30} is not a number from 0 to {len(column)}"
+                hint = ", the words before the next blank line" if head.isdigit() else ""
+                raise self.error(fault + hint, line)
         heads = list(map(int, column))
         if word := word_in_cycle(heads):
             raise self.error(f"word {word} is its own ancestor", self.row_lines[word - 1])

@@ -62,3 +62,24 @@ def test_kaldi_files_give_kaldi_text(rescore):
 )
 def test_refusals(rescore, keys, cause):
     assert cause in rescore(*keys).refusal
+
+
+def test_a_reference_without_a_hypothesis_counts_as_deleted(evaluate_cli, tiny_path):
+    Path("lists").mkdir()
+    tables = {"text": "u1-1 the dog barks", "score": "u1-1 -3"}
+    for name, text in (tables | {"ref": "u1 the dog barks\nu2 the dog barks"}).items():
+        Path("lists", name).write_text(text)
+    arpa = tiny_path.parent / "pruned.arpa"
+    done = evaluate_cli("task=rescore", f"checkpoint={arpa}", "input=lists", "lm_weight=1")
+    assert json.loads(done.out)["error_rate"] == 0.5
+
+
+def test_espnet_lists_are_rescored(evaluate_cli):
+    depngram_torch.train(["the dog barks"] * 3, "kneser_ney", folder="lm")
+    for rank, text, score in [(1, "dog the barks", -1.0), (2, "the dog barks", -1.5)]:
+        folder = Path(f"lists/{rank}best_recog")
+        folder.mkdir(parents=True)
+        (folder / "text").write_text(f"1988-147956-0001 {text}\n")
+        (folder / "score").write_text(f"1988-147956-0001 tensor({score})\n")
+    done = evaluate_cli("task=rescore", "checkpoint=lm", "input=lists", "lm_weight=1", "output=-")
+    assert done.out == "1988-147956-0001 the dog barks\n"

@@ -204,6 +204,12 @@ def test_unknown_columns_are_refused_until_they_are_named(text, columns):
     assert read(f"# global.columns = {columns}\n{text}")[0].words == ["Dogs", "bark"]
 
 
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_rows_that_a_spreadsheet_saved_are_refused(separator):
+    with pytest.raises(UserError, match=r"line 1: this is a row .* has tabs"):
+        read(table(DOGS_BARK["corenlp"], separator))
+
+
 @pytest.mark.parametrize("lines", [1, 100])
 def test_rows_after_plain_text_are_refused(lines):
     with pytest.raises(UserError, match=f"line {lines + 1}: this is a row"):

@@ -249,19 +249,9 @@ def test_a_listed_word_that_is_not_in_the_text_can_be_scored(model, tiny_path, t
     assert trained.log_probs(["the unseen"]).isfinite().all()
 
 
-class Frame:
-    """Iterates over its columns' names, as a pandas DataFrame does."""
-
-    columns = ("text",)
-
-    def __iter__(self):
-        return iter(self.columns)
-
-
 @pytest.mark.parametrize(
     ("given", "remedy"),
     [
-        (Frame(), "its column"),
         ({"text": ["a b"]}, "its column"),
         ([{"text": "a b"}], "its column"),
         ({"a b"}, "sorted"),
@@ -283,3 +273,13 @@ def test_containers_that_hide_their_sentences_are_refused(given, remedy):
 )
 def test_ordered_containers_are_taken(given):
     assert lines(build(given, lowercase=True).train) == ["a b"]
+
+
+def test_a_data_frame_is_refused_by_every_function_but_its_column_is_taken():
+    frame = pytest.importorskip("pandas").DataFrame({"text": ["a b", "b a"]})
+    model = train(frame["text"], "kneser_ney")
+    assert model.log_probs(frame["text"]).equal(model.log_probs(["a b", "b a"]))
+    functions = [train, model.log_probs, model.parse, model.surprisals, model.perplexity_report]
+    for function in [*functions, model.score, model.predict, model.perplexity]:
+        with pytest.raises(UserError, match="not a DataFrame; pass its column"):
+            function(frame)
