@@ -8,12 +8,13 @@ is infinite: the chart stands a very negative number in for -inf.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-LN2 = math.log(2)
+from depngram_torch.chart.executor import LN2
 
 # Given the result's gradient, which it may overwrite, adds to that of the two operands, stacked.
 Derivative = Callable[[Tensor, Tensor], object]
@@ -62,7 +63,7 @@ def _expectation(left: Tensor, right: Tensor) -> tuple[Tensor, Derivative]:
 
 def _k_max(left: Tensor, right: Tensor) -> tuple[Tensor, Derivative]:
     k, terms = len(left), left.shape[-2]
-    best, term, ranks = k_best([left, right])
+    best, term, ranks = k_best([left, right], k)
     chosen = torch.stack(ranks).mul_(terms).add_(term)
 
     def derivative(grad: Tensor, into: Tensor) -> None:
@@ -98,39 +99,40 @@ def draw(weights: Tensor, generator: torch.Generator | None = None) -> tuple[Ten
     return total, (running < torch.addcmul(total, total, chance, value=-1)).sum(-2, True)
 
 
-def k_best(operands: Sequence[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """The k best products of a rule whose operands are ranked lists, [k, ..., terms, spans].
+def k_best(operands: Sequence[Tensor], k: int) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """The k best products of a rule whose operands are ranked lists, [ranks, ..., terms, spans].
 
     Returns their scores, their terms, and their rank in each operand: all [..., k, spans].
     """
-    k, firsts = len(operands[0]), sum((operand[0] for operand in operands[1:]), operands[0][0])
+    firsts = reduce(torch.add, (operand[0] for operand in operands))
     kept = min(k, firsts.shape[-2])
     terms = firsts.topk(kept, -2).indices  # no other term has a product among the k best
-    places, *ranks = _contenders(k, kept, len(operands), firsts.device)
+    places, *ranks = _contenders(k, kept, tuple(map(len, operands)), firsts.device)
     products = firsts.new_zeros(())
     for operand, rank in zip(operands, ranks, strict=True):
-        lists = operand.movedim(0, -3).gather(
-            -2, terms.unsqueeze(-3).expand(*terms.shape[:-2], k, -1, -1)
-        )
+        lists = operand.gather(-2, terms.expand(len(operand), *terms.shape)).movedim(0, -3)
         products = products + lists.flatten(-3, -2).index_select(-2, rank * kept + places)
+    if len(places) < k:
+        products = pad(products, (0, 0, 0, k - len(places)), value=-math.inf)
     best, choice = products.topk(k, -2)
+    choice.clamp_(max=len(places) - 1)
     return best, terms.gather(-2, places.take(choice)), [rank.take(choice) for rank in ranks]
 
 
 @lru_cache(maxsize=256)
-def _contenders(k: int, terms: int, operands: int, device: torch.device) -> tuple[Tensor, ...]:
-    """The products that can be among the k best: a term's place, and a rank in each operand.
+def _contenders(k: int, terms: int, lists: tuple[int, ...], device: torch.device) -> list[Tensor]:
+    """The products that can be among the k best: a term's place, and a rank in each list.
 
     A product is no better than any earlier term's first, nor than its own term's with lower ranks.
     """
     found: list[tuple[int, ...]] = [(place,) for place in range(terms)]
-    for _ in range(operands):
+    for length in lists:
         found = [
             (place, *ranks, rank)
             for place, *ranks in found
-            for rank in range((k - place) // math.prod(r + 1 for r in ranks))
+            for rank in range(min(length, (k - place) // math.prod(r + 1 for r in ranks)))
         ]
-    return torch.tensor(found, device=device).T.contiguous().unbind()
+    return [torch.tensor(column, device=device) for column in zip(*found, strict=True)]
 
 
 def _log(shift: Tensor, total: Tensor) -> Tensor:

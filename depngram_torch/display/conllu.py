@@ -4,13 +4,14 @@ import re
 from collections.abc import Sequence
 from itertools import chain
 
-from depngram_torch.display.text import why_unparsed
+from depngram_torch.display.text import scientific, why_unparsed
 from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
 from depngram_torch.text.preprocessing import is_punctuation
 from depngram_torch.text.sentence import Sentence, Tree
 
 # What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.
-_OWN_COMMENT = re.compile(r"# (tree_log_prob|sentence_log_prob|unparsed) = ")
+_OWN_COMMENT = re.compile(r"# (tree_log_prob|sentence_log_prob|unparsed|tree|tree_posterior) = ")
+_SENT_ID = re.compile(r"^# ?sent_id ?=.*\S", re.MULTILINE)
 _OWN_MISC = ("_", "LinkProb", "Posterior")
 
 
@@ -26,10 +27,15 @@ def format_conllu(tree: Tree, sentence: Sentence, tag_column: str = "upos") -> s
         )
     else:
         notes = f"# unparsed = {why_unparsed(tree)}\n"
+    suffix = f"-{tree.number}" if tree.number else ""  # the format wants each sent_id once
+    if tree.number:
+        share = scientific(min(tree.log_prob - tree.sentence_log_prob, 0.0))
+        notes += f"# tree = {tree.number}\n# tree_posterior = {share}\n"
     rows = _rows(tree, tag_column)
     if sentence.block:
-        return _rewrite(sentence, notes, [row.split("\t") for row in rows.split("\n")[:-1]])
-    return f"# sent_id = {sentence.line}\n# text = {' '.join(tree.words)}\n{notes}{rows}\n"
+        block = _rewrite(sentence, notes, [row.split("\t") for row in rows.split("\n")[:-1]])
+        return _SENT_ID.sub(rf"\g<0>{suffix}", block, count=1) if suffix else block
+    return f"# sent_id = {sentence.line}{suffix}\n# text = {' '.join(tree.words)}\n{notes}{rows}\n"
 
 
 def _rows(tree: Tree, tag_column: str) -> str:

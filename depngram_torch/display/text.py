@@ -21,6 +21,7 @@ def tree_probabilities(tree: Tree) -> dict[str, str]:
     """The figures that head a parse, by name."""
     share = min(tree.log_prob - tree.sentence_log_prob, 0.0)
     return {
+        **({"tree": str(tree.number)} if tree.number else {}),
         "P(S, tree)": scientific(tree.log_prob),
         "P(S)": scientific(tree.sentence_log_prob),
         "P(tree | S)": f"{math.exp(share):.3f}" if share > -4.6 else scientific(share),

@@ -12,6 +12,7 @@ from torch import Tensor
 from depngram_torch.errors import UserError
 from depngram_torch.models.kenlm_methods import KenlmMethods
 from depngram_torch.models.word_by_word import Draws, Text
+from depngram_torch.settings import at_least
 from depngram_torch.text.preprocessing import Preprocessing, check_sentences
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
 from depngram_torch.text.vocabulary import Vocabulary
@@ -100,6 +101,41 @@ class LanguageModel(KenlmMethods, Generic[S]):
         parsed = iter(self._parse([sentence for sentence in read if self.takes(sentence)], decode))
         return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
 
+    def best_parses(self, sentences: Sequence[Text], top: int) -> list[list[Tree]]:
+        """Find each sentence's `top` likeliest trees.
+
+        Returns:
+            For each sentence, its trees, the likeliest first: fewer if it has fewer, and none
+            where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], iterations=1)
+        >>> sorted(tree.heads for tree in model.best_parses(["dogs bark"], top=5)[0])
+        [[0, 1], [2, 0]]
+        """
+        at_least("top", top, 1)
+        read = self.read(sentences)
+        found = iter(self._best_parses([s for s in read if self.takes(s)], top))
+        return [next(found) if self.takes(s) else [] for s in read]
+
+    def sample_parses(
+        self, sentences: Sequence[Text], count: int, seed: int = 0
+    ) -> list[list[Tree]]:
+        """Draw `count` trees for each sentence, independently, from P(tree | S).
+
+        Returns:
+            For each sentence, its trees; none where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], direction="left", iterations=1)
+        >>> [tree.heads for tree in model.sample_parses(["dogs bark"], count=2)[0]]
+        [[2, 0], [2, 0]]
+        """
+        at_least("count", count, 1)
+        read = self.read(sentences)
+        found = iter(self._sample_parses([s for s in read if self.takes(s)], count, seed))
+        return [next(found) if self.takes(s) else [] for s in read]
+
     def link(self, sentences: Sequence[Text]) -> list[Linkage]:
         """Undirected links, from a model that has them in place of a tree."""
         raise self.cannot("draw undirected links", "headword")
@@ -160,6 +196,12 @@ class LanguageModel(KenlmMethods, Generic[S]):
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         raise self.cannot("give a tree", "depngram")
+
+    def _best_parses(self, sentences: list[Sentence], top: int) -> list[list[Tree]]:
+        raise self.cannot("list several trees", "depngram")
+
+    def _sample_parses(self, sentences: list[Sentence], count: int, seed: int) -> list[list[Tree]]:
+        raise self.cannot("draw trees", "depngram")
 
     def _draws(self, seed: int, max_length: int) -> Draws:
         if not self.scores_word_by_word:

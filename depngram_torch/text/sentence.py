@@ -34,6 +34,7 @@ class Tree:
     posteriors: list[float] | None = None  # P(this head | S)
     labels: list[str] | None = None
     tags: list[str] | None = None
+    number: int | None = None  # from 1, if it is one of several trees of its sentence
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """The parse task gives one entry for each line, whatever the line."""
 
 import io
+import math
 import re
 
 import conllu
@@ -8,7 +9,7 @@ import pytest
 
 import depngram_torch
 from depngram_torch.errors import UserError
-from depngram_torch.tasks.parse import write_parses
+from depngram_torch.tasks.parse import Options, write_parses
 
 TRAIN = ["the dog barks", "the cat sleeps", "a dog sleeps", "dogs bark"] * 3
 LINES = ["", "The DOG barks", "a " * 9, "Zebras & gnus", "", "dog"]
@@ -25,10 +26,10 @@ def model():
     return trained("depngram")
 
 
-def written(model, form, lines=LINES, decode="viterbi"):
+def written(model, form, lines=LINES, **options):
     chunks = [[model.preprocessing.sentence(text, line)] for line, text in enumerate(lines, 1)]
     out = io.StringIO()
-    too_long = write_parses(model, chunks, out, "input", form, decode)
+    too_long = write_parses(model, chunks, out, "input", Options(form, **options))
     return out.getvalue(), too_long
 
 
@@ -65,7 +66,7 @@ def test_each_chunk_is_written_before_the_next_is_read(model):
             assert out.getvalue().count("sent_id") == count
             yield model.read(["a dog"])
 
-    write_parses(model, chunks(), out, "input")
+    write_parses(model, chunks(), out, "input", Options())
     assert out.getvalue().count("sent_id") == 3
 
 
@@ -77,3 +78,30 @@ def test_a_model_with_links_writes_text_and_refuses_conllu():
     assert page.count('class="arc plain"') == text.count(" -- ") > 0
     with pytest.raises(UserError, match="format=text"):
         written(model, "conllu")
+
+
+def test_the_best_trees_are_numbered_with_their_probabilities(model):
+    blocks = conllu.parse(written(model, None, top=3)[0])
+    ids = ["1", "2-1", "2-2", "2-3", "3", "4-1", "4-2", "4-3", "5", "6-1"]
+    assert [block.metadata["sent_id"] for block in blocks] == ids
+    assert blocks[4].metadata["unparsed"] == "past the length limit"
+    for block, tree in zip(blocks[1:4], model.best_parses(LINES, 3)[1], strict=True):
+        assert [row["head"] for row in block] == tree.heads
+        share = math.exp(tree.log_prob - tree.sentence_log_prob)
+        assert float(block.metadata["tree_posterior"]) == pytest.approx(share, rel=0.01)
+    assert "# tree = 3  P(S, tree)" in written(model, "text", top=3)[0]
+
+
+def test_each_chunk_draws_its_own_trees(model):
+    text, _ = written(model, "text", ["x y z x y z"] * 2, samples=5)
+    entries = text.split("\n\n")[:-1]
+    assert len(entries) == 10 and entries[:5] != entries[5:]
+    assert text == written(model, "text", ["x y z x y z"] * 2, samples=5)[0]
+
+
+@pytest.mark.parametrize(
+    "options", [{"top": 0}, {"top": 2, "samples": 2}, {"samples": 2, "decode": "mbr"}]
+)
+def test_options_that_conflict_are_refused(options):
+    with pytest.raises(UserError, match=next(iter(options))):
+        Options(**options)

@@ -2,20 +2,25 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from itertools import chain
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import best_heads
-from depngram_torch.chart.executor import expectations, log_max, log_totals
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, S, Text
 from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.forest import Forest, Parses
+from depngram_torch.models.dependency.forest import off_tree as off_tree
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence, Tree
+
+DERIVATIONS_A_TREE = 8  # searched at first for each of the k best, where a tree has several
+TIE = 1e-4  # nats
 
 
 class ChartModel(LanguageModel[S]):
@@ -37,53 +42,80 @@ class ChartModel(LanguageModel[S]):
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         def score(batch: Batch) -> tuple[Tensor, Tensor]:
-            factors, inputs = self.chart_input(batch)
-            return batch.rows, log_totals(factors.plan, inputs, batch.lengths)
+            return batch.rows, self._forest(batch).totals()
 
         rows, totals = zip(*map_batches(score, self._encode(sentences), self.device), strict=True)
         return torch.cat(totals)[torch.cat(rows).argsort()]
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        @torch.no_grad()
-        def parse(batch: Batch) -> tuple[Tensor, ...]:
-            return batch.rows, *self._decode(batch, decode)
+        pick = Forest.viterbi if decode == "viterbi" else Forest.mbr
+        found = self._trees(sentences, lambda forest, _: pick(forest))
+        return [
+            trees[0] if trees else Tree(sentence.words, [], -math.inf, -math.inf, [], [])
+            for trees, sentence in zip(found, sentences, strict=True)
+        ]
 
-        trees: dict[int, Tree] = {}
+    def _best_parses(self, sentences: list[Sentence], top: int) -> list[list[Tree]]:
+        if self.one_derivation_a_tree:
+            return self._trees(sentences, lambda forest, _: forest.best(top))
+        return self._best_distinct(sentences, top, DERIVATIONS_A_TREE * top)
+
+    def _best_distinct(self, sentences: list[Sentence], top: int, k: int) -> list[list[Tree]]:
+        """The likeliest among the trees of the k best derivations.
+
+        No chart ranks sums of derivations, so k doubles until its second half changes nothing.
+        """
+
+        def likeliest(trees: list[Tree]) -> list[Tree]:
+            distinct = {tuple(tree.heads): tree for tree in trees}
+            return sorted(distinct.values(), key=lambda tree: -tree.log_prob)[:top]
+
+        def settled(trees: list[Tree]) -> bool:
+            early = likeliest(trees[: k // 2])
+            return len(early) == top and early[-1].log_prob > likeliest(trees)[-1].log_prob - TIE
+
+        found = self._trees(sentences, lambda forest, _: forest.best(k))
+        best = list(map(likeliest, found))
+        unsettled = [n for n, trees in enumerate(found) if len(trees) == k and not settled(trees)]
+        if unsettled:
+            more = self._best_distinct([sentences[n] for n in unsettled], top, 2 * k)
+            for n, trees in zip(unsettled, more, strict=True):
+                best[n] = trees
+        return best
+
+    def _sample_parses(self, sentences: list[Sentence], count: int, seed: int) -> list[list[Tree]]:
+        def draw(forest: Forest, batch: Batch) -> Parses:
+            # Batches run side by side, so each has its own random numbers.
+            (own,) = np.random.SeedSequence([seed, int(batch.rows[0])]).generate_state(1)
+            return forest.sample(torch.Generator(self.device).manual_seed(int(own)))
+
+        drawn = self._trees([sentence for sentence in sentences for _ in range(count)], draw)
+        return [list(chain(*drawn[n : n + count])) for n in range(0, len(drawn), count)]
+
+    def _trees(
+        self, sentences: list[Sentence], pick: Callable[[Forest, Batch], Parses]
+    ) -> list[list[Tree]]:
+        """For each sentence, the trees that `pick` finds."""
+
+        @torch.no_grad()
+        def parse(batch: Batch) -> Parses:
+            parses = pick(self._forest(batch), batch)
+            return parses._replace(sentences=batch.rows[parses.sentences])
+
+        trees: list[list[Tree]] = [[] for _ in sentences]
         for columns in map_batches(parse, self._encode(sentences), self.device):
             for row, score, total, heads, links, posteriors in zip(
                 *(column.tolist() for column in columns), strict=True
             ):
-                words = sentences[row].words
-                n = len(words) if total > -math.inf else 0
-                trees[row] = Tree(words, heads[:n], score, total, links[:n], posteriors[:n])
-        return [trees[row] for row in range(len(sentences))]
+                words, n = sentences[row].words, len(sentences[row])
+                if score > -math.inf:
+                    trees[row].append(
+                        Tree(words, heads[:n], score, total, links[:n], posteriors[:n])
+                    )
+        return trees
+
+    def _forest(self, batch: Batch) -> Forest:
+        return Forest(*self.chart_input(batch), batch.lengths, self.one_derivation_a_tree)
 
     def _encode(self, sentences: list[Sentence]) -> list[Batch]:
         return self.batches(self.vocabulary.encode_sentences(sentences))
-
-    def _decode(self, batch: Batch, decode: Decode) -> tuple[Tensor, ...]:
-        """ln P(S, tree), ln P(S), and [batch, words] heads, link probabilities and posteriors."""
-        factors, inputs = self.chart_input(batch)
-        plan, lengths, size = factors.plan, batch.lengths, batch.length + 2
-        totals, counts = expectations(plan, inputs, lengths)
-        arcs = total_by(factors.dependent * size + factors.head, counts, size * size)
-        arcs = arcs.view(size, size, -1)  # [dependent, head, batch]
-        if decode == "viterbi":
-            scores, used = expectations(plan, inputs, lengths, log_max)
-            heads = total_by(factors.dependent, used * factors.head[:, None], size).long()
-        else:  # the tree with the most expected correct heads, among those that the model allows
-            gains = arcs.masked_fill(arcs == 0, -math.inf)[:-1, :-1].permute(2, 0, 1)
-            heads = torch.nn.functional.pad(best_heads(gains, lengths), (0, 1)).T
-        if decode == "mbr" or not self.one_derivation_a_tree:
-            outside = off_tree(factors, heads, lengths)
-            scores, used = expectations(plan, inputs.masked_fill(outside, -math.inf), lengths)
-        links = total_by(factors.dependent, used * inputs.exp(), size)
-        posteriors = arcs[1:].gather(1, heads[1:, None])[:, 0].clamp_(max=1)
-        return scores, totals, heads[1:].T, links[1:].T, posteriors.T
-
-
-def off_tree(factors: Factors, heads: Tensor, lengths: Tensor) -> Tensor:
-    """[factors, batch]: the links that disagree with `heads`, which is [length + 2, batch]."""
-    dependent = factors.dependent[:, None]
-    is_word = (dependent > 0) & (dependent <= lengths)
-    return is_word & (take(heads, factors.dependent) != factors.head[:, None])
