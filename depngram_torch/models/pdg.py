@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import torch
 
@@ -10,23 +12,32 @@ from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import Draws
+from depngram_torch.models.base import Draws, Stored
 from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner, Em
+from depngram_torch.models.dependency.forest import Forest
 from depngram_torch.models.dependency.indexing import bare_table
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
+from depngram_torch.models.dependency.tags import TaggedEm, TaggedText, tagged_factors, tags_of
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
 from depngram_torch.settings import at_least
+from depngram_torch.text.batches import Batch
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.vocabulary import SPECIALS, Vocabulary
 
 
 @dataclass(frozen=True)
 class PdgSettings(DependencySettings):
     tolerance: float = 1e-4
+    tag_separator: str | None = None  # with "/", the token NOUN/VERB has two possible tags
 
     def __post_init__(self) -> None:
         if self.order != 2:
             raise UserError("model=pdg has order 2 only; for more ancestors use model=depngram.")
         at_least("model.tolerance", self.tolerance, 0)
+        if self.tag_separator is not None and self.tag_separator.split() != [self.tag_separator]:
+            raise UserError("model.tag_separator stands inside a token; use a mark such as /.")
 
     def grammar(self, length: int) -> Projective:
         return Projective(length, 2, self.direction)
@@ -39,13 +50,58 @@ class PdgModel(DependencyModel[PdgSettings]):
     def _draws(self, seed: int, max_length: int) -> Draws:
         raise self.cannot("draw sentences, since it has no stops", "depngram")
 
+    @classmethod
+    def restore(cls, stored: Stored[PdgSettings]) -> Any:
+        return _model(stored.settings, stored.vocabulary, stored.preprocessing, stored.tensors)
+
+
+class TaggedPdgModel(PdgModel):
+    """The grammar over tags, where P(S) sums over each token's possible tags as well as the trees.
+
+    A parse is a tree together with one tag for each word.
+    """
+
+    def _encode(self, sentences: list[Sentence]) -> list[Batch]:
+        text = TaggedText(sentences, self.vocabulary, self.settings.tag_separator or "")
+        return text.batches(torch.arange(len(sentences)), self.settings.direction, self.device)
+
+    def _forest(self, batch: Batch) -> Forest:
+        factors = tagged_factors(batch, self.settings.direction)
+        probs = self.parameters.word_probs(*factors.events(batch.tokens))
+        return Forest(factors, probs.log(), batch.lengths, one_derivation_a_tree=True)
+
+    def _tag(self, token: str, choice: int) -> str:
+        return tags_of(token, self.settings.tag_separator or "")[choice]
+
+
+def _model(
+    settings: PdgSettings, vocabulary: Vocabulary, preprocessing: Preprocessing, tensors: State
+) -> PdgModel:
+    model = TaggedPdgModel if settings.tag_separator else PdgModel
+    return model(settings, vocabulary, preprocessing, Parameters.from_tensors(tensors))
+
 
 class PdgLearner(ChartLearner[PdgSettings]):
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        """The tokens, and then any tags that stand only in lists."""
+        tokens, separator = self.data.vocabulary.words, self.settings.tag_separator
+        if not separator:
+            return self.data.vocabulary
+        tags = (tag for token in tokens[len(SPECIALS) :] for tag in tags_of(token, separator))
+        return Vocabulary(dict.fromkeys([*tokens, *tags]))
+
+    @cached_property
+    def tagged(self) -> TaggedText:
+        return TaggedText(self.data.train, self.vocabulary, self.settings.tag_separator or "")
+
     def budgets(self) -> list[Budget]:
         return [Budget("order2", 200)]
 
     def memory_needed(self) -> int:
         factors = self.factor_count(self.settings.grammar)
+        if self.settings.tag_separator:
+            factors = int(factors * self.tagged.most.double().square().mean())
         return WORKING_BYTES + 4 * factors + 40 * self.distinct_events(factors, 2)
 
     def memory_remedies(self) -> str:
@@ -55,17 +111,21 @@ class PdgLearner(ChartLearner[PdgSettings]):
         return _Reestimation(self)
 
     def model(self, kept: Sequence[State]) -> PdgModel:
-        return PdgModel.trained(self, kept[-1])
+        return _model(self.settings, self.vocabulary, self.data.preprocessing, kept[-1])
 
 
 class _Reestimation(Stage):
     def __init__(self, learner: PdgLearner) -> None:
         self.learner, runtime = learner, learner.runtime
-        self.table = bare_table(len(learner.data.vocabulary), runtime.device)
-        self.em = Em(self.table, learner.train, learner.settings.grammar, runtime)
+        settings, size = learner.settings, len(learner.vocabulary)
+        if settings.tag_separator:
+            self.em: Em = TaggedEm(learner.tagged, size, settings.direction, runtime)
+        else:
+            self.em = Em(bare_table(size, runtime.device), learner.train, settings.grammar, runtime)
+        self.table = self.em.table
 
     def start(self) -> State:
-        keys, types = self.table.events[-1], len(self.learner.train.ids.unique())
+        keys, types = self.table.events[-1], len(self.table.event_outcomes(-1).unique())
         uniform = torch.full_like(keys, 1 / types, dtype=self.learner.runtime.dtype)
         return {"probs": with_missing(uniform, 0), "entropy": torch.tensor(math.inf).double()}
 
@@ -77,7 +137,7 @@ class _Reestimation(Stage):
             [*(probs.new_zeros(len(keys) + 1) for keys in self.table.events[:-1]), probs],
             [probs.new_zeros(len(keys) + 1) for keys in self.table.contexts],
         )
-        floor = probs.new_zeros(len(self.learner.data.vocabulary))
+        floor = probs.new_zeros(len(self.learner.vocabulary))
         estimate = Estimate(words, Interpolation([], []))
         return Step(
             state={"probs": probs, "entropy": entropy},

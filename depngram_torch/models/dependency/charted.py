@@ -104,15 +104,21 @@ class ChartModel(LanguageModel[S]):
 
         trees: list[list[Tree]] = [[] for _ in sentences]
         for columns in map_batches(parse, self._encode(sentences), self.device):
-            for row, score, total, heads, links, posteriors in zip(
+            for row, score, total, heads, links, posteriors, tags in zip(
                 *(column.tolist() for column in columns), strict=True
             ):
-                words, n = sentences[row].words, len(sentences[row])
                 if score > -math.inf:
-                    trees[row].append(
-                        Tree(words, heads[:n], score, total, links[:n], posteriors[:n])
-                    )
+                    words = sentences[row].words
+                    n = len(words)
+                    tree = Tree(words, heads[:n], score, total, links[:n], posteriors[:n])
+                    if tags:
+                        tree.tags = list(map(self._tag, sentences[row].tokens, tags))
+                    trees[row].append(tree)
         return trees
+
+    def _tag(self, token: str, choice: int) -> str:
+        """For a model whose tokens list their possible tags."""
+        raise NotImplementedError
 
     def _forest(self, batch: Batch) -> Forest:
         return Forest(*self.chart_input(batch), batch.lengths, self.one_derivation_a_tree)

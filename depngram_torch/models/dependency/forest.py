@@ -15,6 +15,7 @@ from depngram_torch.chart.executor import expectations, log_max, log_totals
 from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.tags import TaggedFactors
 
 FEW_SENTENCES = 512  # up to here, a first-order model is faster on the packed chart than on a plan
 RANKED_TERMS = 1 << 23  # terms times sentences times k, in one search for the k best
@@ -29,11 +30,12 @@ class Parses(NamedTuple):
     heads: Tensor  # [trees, words]
     links: Tensor  # p(word | its history in this tree)
     posteriors: Tensor  # P(this head | S)
+    tags: Tensor  # each word's place in its own list of tags; no columns if there are no lists
 
 
 @dataclass(frozen=True)
 class Forest:
-    factors: Factors
+    factors: Factors | TaggedFactors
     inputs: Tensor  # [factors, batch] log-probabilities
     lengths: Tensor
     one_derivation_a_tree: bool
@@ -60,7 +62,7 @@ class Forest:
         if isinstance(factors.grammar, Projective):  # at any order, a first-order chart will do
             arcs = self._matrices(counts)
             heads = pad(best_heads(arcs.masked_fill(arcs == 0, -math.inf), self.lengths), (0, 1)).T
-        else:  # a sentence may be too long for a matrix
+        else:  # a hybrid's sentence may be too long for a matrix
             links, link = (factors.dependent * self._size + factors.head).unique(
                 return_inverse=True
             )
@@ -107,7 +109,15 @@ class Forest:
         agreeing = counts * (take(heads.int(), dependent) == self.factors.head.int()[:, None])
         posteriors = total_by(dependent, agreeing, self._size).clamp_(max=1)
         sentences = torch.arange(len(scores), device=scores.device)
-        return Parses(sentences, scores, totals, heads[1:].T, links[1:].T, posteriors[1:].T)
+        by_word = (values[1:].T for values in (heads, links, posteriors, self._tags(used)))
+        return Parses(sentences, scores, totals, *by_word)
+
+    def _tags(self, used: Tensor) -> Tensor:
+        if not isinstance(self.factors, TaggedFactors):
+            return used[:0].long()
+        size = self._size * self.factors.grammar.tags
+        counts = total_by(self.factors.tagged_dependent, used, size)
+        return counts.unflatten(0, (self._size, -1)).argmax(1)
 
     def _heads(self, used: Tensor) -> Tensor:
         factors = self.factors
@@ -149,7 +159,7 @@ class Forest:
         return self.factors.grammar.length + 2
 
 
-def off_tree(factors: Factors, heads: Tensor, lengths: Tensor) -> Tensor:
+def off_tree(factors: Factors | TaggedFactors, heads: Tensor, lengths: Tensor) -> Tensor:
     """[factors, batch]: the links that disagree with `heads`, which is [length + 2, batch]."""
     dependent = factors.dependent[:, None]
     is_word = (dependent > 0) & (dependent <= lengths)
