@@ -1,41 +1,62 @@
-"""Time `log_partition`, forward and backward, beside supar and torch-struct.
+"""Time the chart beside supar's and torch-struct's, after checking that they agree.
 
 pip install --no-deps supar==1.1.4 torch-struct==0.5
-python benchmarks/chart.py [device=cuda] [words=10,15,30]
+python benchmarks/chart.py [table=batches|quantities|curve] [treebank=FILE] [device=cuda]
+    [words=10,15,30]
+
+Without `treebank`, the ragged batches' lengths are those of the demo corpus.
 """
 
 import importlib.util
+import random
+import statistics
 import sys
 import time
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, islice
+from typing import Any
 
 import torch
+from tables import heading, row
 from torch import Tensor
 
-from depngram_torch.chart import log_partition
+from depngram_torch.chart import DependencyCRF
+from depngram_torch.text.demo import demo_lines
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
 
 Chart = Callable[[Tensor, Tensor], Tensor]
+Problem = tuple[Tensor, Tensor]
 
-BATCH_SIZES = (16, 64, 256, 1024, 4096, 16384, 65536)
-SECONDS_A_SIZE = 0.7
-SLOWEST_CALL = 0.5  # seconds; no larger batch is tried after it
+BATCH_SIZES = (1, 8, 32, 128, 1024, 8192, 65536)
+RAGGED_BATCHES = 10
+SECONDS_A_CELL = 1.5  # for all the charts together
+SLOWEST_CALL = 0.15  # seconds; no larger batch is tried after it
+
+
+def supar_crf() -> Any:
+    # Import the charts alone: supar's own `__init__` files load its parsers and their packages.
+    if "supar" not in sys.modules:
+        spec = importlib.util.find_spec("supar")
+        if spec is None or not spec.submodule_search_locations:
+            sys.exit("This needs supar: pip install --no-deps supar==1.1.4")
+        for name, folder in (("supar", ""), ("supar.utils", "/utils")):
+            sys.modules[name] = types.ModuleType(name)
+            sys.modules[name].__path__ = [spec.submodule_search_locations[0] + folder]
+        if importlib.util.find_spec("dill") is None:
+            sys.modules["dill"] = types.ModuleType("dill")
+    return importlib.import_module("supar.structs.tree").DependencyCRF
+
+
+def chart_of(crf: Any) -> Chart:
+    return lambda scores, lengths: crf(scores, lengths).log_partition
 
 
 def supar_chart() -> Chart:
-    # Import the charts alone: supar's own `__init__` files load its parsers and their packages.
-    spec = importlib.util.find_spec("supar")
-    if spec is None or not spec.submodule_search_locations:
-        sys.exit(__doc__)
-    for name, folder in (("supar", ""), ("supar.utils", "/utils")):
-        sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [spec.submodule_search_locations[0] + folder]
-    if importlib.util.find_spec("dill") is None:
-        sys.modules["dill"] = types.ModuleType("dill")
-    from supar.structs.tree import DependencyCRF
-
-    return lambda scores, lengths: DependencyCRF(scores, lengths).log_partition
+    return chart_of(supar_crf())
 
 
 def torch_struct_chart() -> Chart:
@@ -66,43 +87,157 @@ def forward_backward(chart: Chart, scores: Tensor, lengths: Tensor) -> tuple[Ten
     return totals.detach(), gradient
 
 
-def best_speed(chart: Chart, words: int, device: torch.device) -> tuple[float, int]:
-    """The lowest median microseconds a sentence, and the batch size that gave it."""
-    speeds = []
+def ragged(lengths: list[int], device: torch.device) -> list[Problem]:
+    """Batches of 32 sentences drawn at random, each padded to its longest."""
+    draws = [random.Random(seed).sample(lengths, 32) for seed in range(RAGGED_BATCHES)]
+    return [(problem(32, max(own), device)[0], torch.tensor(own, device=device)) for own in draws]
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def medians(works: Sequence[Callable[[], object]]) -> list[float]:
+    """Seconds for each. They take turns, so that a change in the machine's speed affects all."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 3 or sum(map(sum, rounds)) < SECONDS_A_CELL:
+        rounds.append([seconds(work) for work in works])
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """Of the tensors that `work` allocates."""
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]  # type: ignore[union-attr]
+    return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))) / 1e6
+
+
+def batches_table(charts: list[Chart], lengths: list[int], device: torch.device) -> None:
+    """A parser's batches. Each ragged batch is timed once, since a parser never sees one twice."""
+    times_of = ("ours, ms", "supar, ms", "torch-struct, ms", "times as fast as supar")
+    heading("sentences × words", *times_of, "our first call, ms", "ours, MB", "supar, MB")
+    for size, words in ((1, 15), (32, 20), (32, 40), (32, 0), (16, 100)):
+        problems = [problem(size, words, device)] if words else ragged(lengths, device)
+        works = [[partial(forward_backward, chart, *p) for chart in charts] for p in problems]
+        if words:
+            first, times = seconds(works[0][0]), medians(works[0])
+        else:
+            each = [[seconds(work) for work in turn] for turn in works]
+            times = [statistics.mean(column) for column in zip(*each, strict=True)]
+            first = times[0]
+        row(
+            f"{size} × {words or 'ragged'}",
+            *(f"{1e3 * t:.1f}" for t in times),
+            f"{times[1] / times[0]:.1f}",
+            f"{1e3 * first:.1f}",
+            *(f"{peak_megabytes(work):.3g}" for work in works[0][:2]),
+        )
+
+
+def curve_table(charts: list[Chart], words: int, device: torch.device) -> None:
+    print(f"\nMicroseconds a sentence, at {words} words\n")
+    heading("sentences", "ours", "supar", "torch-struct")
+    running = list(charts)
     for size in BATCH_SIZES:
         scores, lengths = problem(size, words, device)
-        times: list[float] = []
-        while len(times) < 4 or sum(times[1:]) < SECONDS_A_SIZE:
-            start = time.perf_counter()
-            forward_backward(chart, scores, lengths)
-            times.append(time.perf_counter() - start)
-        median = sorted(times[1:])[len(times[1:]) // 2]  # the first call warms up
-        speeds.append((1e6 * median / size, size))
-        if median > SLOWEST_CALL:
+        works = [partial(forward_backward, chart, scores, lengths) for chart in running]
+        times = dict(zip(running, medians(works), strict=True))
+        row(size, *(f"{1e6 * times[c] / size:.1f}" if c in times else "" for c in charts))
+        if not (running := [chart for chart in running if times[chart] < SLOWEST_CALL]):
             break
-    return min(speeds)
+
+
+def partial_score(trees: Any, known: Tensor) -> Tensor:
+    if isinstance(trees, DependencyCRF):
+        return trees.score(known, partial=True)
+    # supar 1.1.4's own `partial=True` fails, so give its chart the mask that it means.
+    others = (torch.arange(known.shape[1]).to(known) != known[..., None]) & (known[..., None] >= 0)
+    return type(trees)(
+        trees.scores.masked_fill(others, -1e32), trees.lens, trees.multiroot
+    ).log_partition
+
+
+def quantities_table(lengths: list[int], device: torch.device) -> None:
+    """Values and gradients are compared in float64, with one root and with several."""
+    sizes = torch.tensor(random.Random(0).sample([n for n in lengths if 3 < n <= 40], 32)).to(
+        device
+    )
+    scores, others = (problem(32, int(sizes.max()), device)[0] for _ in range(2))
+    heads = DependencyCRF(others, sizes).argmax
+    known = heads.masked_fill(torch.rand(heads.shape, device=device) < 0.5, -1)
+    quantities: dict[str, Callable[[Any, Any], Tensor]] = {
+        "log_partition": lambda p, q: p.log_partition,
+        "log_prob(heads)": lambda p, q: p.log_prob(heads),
+        "score(heads, partial=True)": lambda p, q: partial_score(p, known),
+        "marginals": lambda p, q: p.marginals,
+        "entropy": lambda p, q: p.entropy,
+        "cross_entropy(other)": lambda p, q: p.cross_entropy(q),
+        "kl(other)": lambda p, q: p.kl(q),
+        "max": lambda p, q: p.max,
+        "kmax(5)": lambda p, q: p.kmax(5),
+        "argmax": lambda p, q: p.argmax,
+        "topk(5)": lambda p, q: p.topk(5),
+        "sample()": lambda p, q: p.sample(),
+    }
+
+    def results(crf: Any, name: str, dtype: torch.dtype, multiroot: bool) -> list[Tensor]:
+        inputs = [x.detach().to(dtype).requires_grad_() for x in (scores, others)]
+        value = quantities[name](*(crf(x, sizes, multiroot) for x in inputs))
+        if name == "sample()":  # random, but one head for each word and none elsewhere
+            return [value.sum(2)]
+        if not value.requires_grad:
+            return [value]
+        return [value, *torch.autograd.grad(value.square().sum(), inputs, materialize_grads=True)]
+
+    heading("quantity", "largest difference", "ours, ms", "supar, ms", "times as fast")
+    crfs = DependencyCRF, supar_crf()
+    for name in quantities:
+        difference = 0.0
+        for multiroot in (False, True):
+            ours, theirs = (results(crf, name, torch.float64, multiroot) for crf in crfs)
+            torch.testing.assert_close(ours, theirs)
+            gaps = (float((a - b).abs().max()) for a, b in zip(ours, theirs, strict=True))
+            difference = max(difference, *gaps)
+        times = medians([partial(results, crf, name, torch.float32, False) for crf in crfs])
+        cells = (f"{1e3 * t:.1f}" for t in times)
+        row(
+            f"`{name}`",
+            f"{difference:.0e}" if difference else 0,
+            *cells,
+            f"{times[1] / times[0]:.1f}",
+        )
 
 
 def main() -> None:
-    options = {"device": "cpu", "words": "10,15,30"} | dict(a.split("=") for a in sys.argv[1:])
+    options = {"table": "batches", "treebank": "", "device": "cpu", "words": "10,15,30"}
+    options |= dict(argument.split("=") for argument in sys.argv[1:])
     device = torch.device(options["device"])
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
-    charts: dict[str, Chart] = {
-        "depngram-torch": log_partition,
-        "supar": supar_chart(),
-        "torch-struct": torch_struct_chart(),
-    }
-    print(f"Microseconds a sentence (batch size); {device}, {torch.get_num_threads()} threads\n")
-    print("| words |", " | ".join(charts), "| speed-up |\n|---|---|---|---|---|")
-    for words in map(int, options["words"].split(",")):
-        scores, lengths = problem(8, words, device)
-        ours, *others = (forward_backward(chart, scores, lengths) for chart in charts.values())
-        for theirs in others:
-            torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
-        speeds = [best_speed(chart, words, device) for chart in charts.values()]
-        cells = " | ".join(f"{micros:.1f} ({size})" for micros, size in speeds)
-        print(f"| {words} | {cells} | {min(speeds[1:])[0] / speeds[0][0]:.1f} |", flush=True)
+    if options["treebank"]:
+        lengths = [len(s) for s in read_sentences(options["treebank"], Preprocessing())]
+    else:
+        lengths = [len(line.split()) for line in islice(demo_lines(), 5000)]
+    charts = [chart_of(DependencyCRF), supar_chart(), torch_struct_chart()]
+    check = problem(32, 36, device)[0], torch.arange(5, 37, device=device)
+    ours, *others = (forward_backward(chart, *check) for chart in charts)
+    for theirs in others:
+        torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
+    print(f"{device}, {torch.get_num_threads()} threads\n")
+    if options["table"] == "batches":
+        batches_table(charts, lengths, device)
+    elif options["table"] == "quantities":
+        quantities_table(lengths, device)
+    elif options["table"] == "curve":
+        for words in map(int, options["words"].split(",")):
+            curve_table(charts, words, device)
+    else:
+        sys.exit(__doc__)
 
 
 if __name__ == "__main__":

@@ -25,13 +25,12 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.packing import Packing, packings
+from depngram_torch.chart.packing import FEWEST_TO_SHARE, Packing, packings
 from depngram_torch.chart.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiring, k_max
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows
 EXACT_BITS = 24  # of a whole number in float32
-FEWEST_TO_SHARE = 3  # charts; fewer would mostly wait for the GIL, side by side
 
 Window = tuple[tuple[int, ...], tuple[int, ...], int]  # the arguments of `as_strided`
 
@@ -169,12 +168,14 @@ class Chart:
         totals.masked_fill_(totals > not_a_number / 2, math.nan)
         self.totals = totals.masked_fill_(totals < zero / 2, -math.inf).mul_(semiring.unit)
 
-    def gradient(self, weights: Tensor) -> Tensor:
+    def gradient(self, weights: Tensor, again: bool = False) -> Tensor:
         """[sentences, dependent, head]: the gradient of Σ weights · totals by the scores."""
         seed = self.cells.zero_()  # free again: each step has kept what its derivative needs
         seed.flatten(-3).index_copy_(-1, self.goals, weights)
         with _untracked():
-            (grad,) = torch.autograd.grad(self.filled, self.unfilled, seed, retain_graph=True)
+            (grad,) = torch.autograd.grad(self.filled, self.unfilled, seed, retain_graph=again)
+        if not again:
+            del self.filled  # and with it the steps' terms, which are most of the memory
         arcs = grad.select(-3, 1)
         if self.semiring.shape:
             arcs = arcs[0] if self.semiring is EXPECTATION else arcs.sum(0)
@@ -191,7 +192,7 @@ class Chart:
             bits = 1 << ranks[: len(some)]
             weights = torch.zeros_like(self.totals)
             weights[some] = (found[some] * bits[:, None]).to(weights)
-            used = self.gradient(weights).int()
+            used = self.gradient(weights, again=True).int()
             heads.append((used[..., None] & bits.int()).argmax(2))
         return torch.cat(heads, 2)
 

@@ -27,12 +27,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.executor import GPU_CELLS
+from depngram_torch.chart.executor import batch_capacity
 from depngram_torch.runtime.threads import workers
 
 Sizes = NDArray[np.int64]  # each sentence's words and its root
 
 CPU_TERMS = 400_000  # for each width of one chart; with more, it leaves the cache
+FEWEST_TO_SHARE = 3  # charts; fewer would mostly wait for the GIL, side by side
 
 
 class Packing:
@@ -100,21 +101,22 @@ def packings(lengths: Tensor, words: int, device: torch.device) -> list[Packing]
     known = lengths.tolist() if lengths.is_cpu else [words] * len(lengths)
     if min(known) < 0 or max(known) > words:
         raise ValueError(f"lengths count words without the root, so must be at most {words}")
-    return _packings(tuple(known), workers(device), device)
+    if device.type == "cpu":
+        return _packings(tuple(known), workers(device), device)
+    count = -(-len(known) // batch_capacity((max(known) + 2) ** 3 // 2, device))
+    return _packings(tuple(known), count, device)
 
 
 @lru_cache(maxsize=32)
-def _packings(lengths: tuple[int, ...], threads: int, device: torch.device) -> list[Packing]:
+def _packings(lengths: tuple[int, ...], count: int, device: torch.device) -> list[Packing]:
+    """`count` charts on a GPU. On a CPU, enough to fit the cache, shared among `count` threads."""
     sizes = np.maximum(lengths, 1) + 1
     rows = np.argsort(-sizes, kind="stable")
     sizes = sizes[rows]
+    work = np.cumsum(sizes ** (2 if device.type == "cpu" else 3) / 2)
     if device.type == "cpu":
-        work = np.cumsum(sizes**2 / 2)
-        count = int(work[-1] // CPU_TERMS) + 1
-        count += -count % threads if count > 2 else 0  # the same number for each thread
-    else:
-        work = np.cumsum(sizes**3 / 2)
-        count = int(work[-1] // GPU_CELLS) + 1
+        fitting = int(work[-1] // CPU_TERMS) + 1
+        count = fitting if fitting < FEWEST_TO_SHARE else fitting + -fitting % count
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count, side="right")
     parts = zip(np.split(rows, cuts), np.split(sizes, cuts), strict=True)
     return [Packing(*part, device) for part in parts if len(part[0])]

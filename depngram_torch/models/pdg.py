@@ -13,7 +13,7 @@ from depngram_torch.counts.interpolated import Estimate, Interpolation, Paramete
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import Draws, Stored
-from depngram_torch.models.dependency.em import WORKING_BYTES, ChartLearner, Em
+from depngram_torch.models.dependency.em import ChartLearner, Em
 from depngram_torch.models.dependency.forest import Forest
 from depngram_torch.models.dependency.indexing import bare_table
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
@@ -98,11 +98,14 @@ class PdgLearner(ChartLearner[PdgSettings]):
     def budgets(self) -> list[Budget]:
         return [Budget("order2", 200)]
 
-    def memory_needed(self) -> int:
+    def index_memory(self) -> int:
         factors = self.factor_count(self.settings.grammar)
         if self.settings.tag_separator:
             factors = int(factors * self.tagged.most.double().square().mean())
-        return WORKING_BYTES + 4 * factors + 40 * self.distinct_events(factors, 2)
+        return 4 * factors
+
+    def table_memory(self) -> int:
+        return 40 * self.distinct_events(self.index_memory() // 4, 2)
 
     def memory_remedies(self) -> str:
         return "lower data.max_length or raise data.min_count"

@@ -16,9 +16,9 @@ from depngram_torch.counts.keys import add_at, distinct, find, narrowed, take, u
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.em import Em
-from depngram_torch.models.dependency.indexing import capacity_for, indexed
+from depngram_torch.models.dependency.indexing import batches_of, indexed
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, bucket, map_batches
+from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, Vocabulary
 
@@ -57,14 +57,14 @@ class TaggedText:
         for tags in self.most[rows].unique().tolist():
             grammar = partial(Tagged, tags=tags, direction=direction)
             alike = rows[self.most[rows] == tags]
-            for batch in bucket(self.corpus.lengths, alike, capacity_for(grammar, device)):
+            for batch in batches_of(self.corpus, alike, grammar, device):
                 if grammar(batch.length).term_estimate() > MOST_TERMS:
                     sentence = self.sentences[int(batch.rows[0])]
                     raise UserError(
                         f"The sentence at line {sentence.line} has {len(sentence)} words with up to"
                         f" {tags} tags each, too many for one chart; split it or list fewer tags."
                     )
-                tokens = self.tags[batch.padded(self.corpus, EOS), :tags]
+                tokens = self.tags[batch.tokens, :tags]
                 batches.append(replace(batch, tokens=tokens.mT.contiguous()))
         return batches
 
