@@ -8,6 +8,7 @@ probability, and a stop has 1 - λ_uni.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,9 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
     def table_memory(self) -> int:
         factors = self.factor_count(self.settings.grammar)
         return 40 * self.distinct_events(factors, self.settings.order)
+
+    def savings(self) -> list[tuple[str, Any]]:
+        return [("order", order) for order in range(self.settings.order - 1, 1, -1)]
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())

@@ -6,7 +6,7 @@ Order 2 is trained first, and each higher order starts from the posteriors of th
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -36,6 +36,7 @@ from depngram_torch.models.dependency.indexing import (
     indexed,
 )
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
+from depngram_torch.models.dependency.pruning import rarer_pairs
 from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
 from depngram_torch.settings import added, at_least, within
@@ -106,7 +107,11 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
         return (100 + 24 * settings.folds) * events
 
     def memory_remedies(self) -> str:
-        return "lower model.order or data.max_length, or raise model.prune or data.min_count"
+        return "lower model.order or data.max_length, or raise model.min_pair_count"
+
+    def savings(self) -> list[tuple[str, Any]]:
+        orders = [("order", order) for order in range(self.settings.order - 1, 1, -1)]
+        return [*orders, *rarer_pairs(self.settings.min_pair_count), ("folds", 2)]
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Order(self, len(kept) + 2, kept[-1] if kept else None)

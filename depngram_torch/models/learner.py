@@ -1,10 +1,12 @@
 """A model's side of training. The one loop in `training/` drives it, logs it and resumes it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Generic
+from typing import Any, ClassVar, Generic
 
 from torch import Tensor
 
@@ -88,8 +90,37 @@ class Learner(ABC, Generic[S]):
         return 0
 
     def memory_remedies(self) -> str:
-        """The keys that would make the run smaller."""
+        """In general terms, what would make the run smaller."""
         return "lower data.max_length or raise data.min_count"
+
+    def savings(self) -> list[tuple[str, Any]]:
+        """Values of `model.*` keys that would each save more memory, the mildest first."""
+        return []
+
+    def keys_that_fit(self, fits: Callable[["Learner[S]"], bool]) -> str | None:
+        """Keys, as they are typed, under which the estimate `fits`; None if there are none."""
+
+        def trial(keys: dict[str, Any], longest: int | None = None) -> bool:
+            other = copy(self)
+            other.settings = replace(self.settings, **keys)
+            if longest:
+                other.train = self.train.select((self.train.lengths <= longest).nonzero()[:, 0])
+            return fits(other)
+
+        def cut(keys: dict[str, Any]) -> list[str]:
+            lengths = self.train.lengths.unique().tolist()
+            fitting = bisect_left(lengths, True, key=lambda longest: not trial(keys, longest))
+            return [f"data.max_length={lengths[fitting - 1]}"] if fitting else []
+
+        keys: dict[str, Any] = {}
+        for name, value in self.savings():
+            keys[name] = value
+            if trial(keys):
+                return ", or else ".join([_typed(keys), *cut({})])
+        for option in ({}, keys):
+            if found := cut(option):
+                return f"{_typed(option)} {found[0]}".strip()
+        return None
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         """Set up stage number `len(kept)`, which will run for at most `iterations`."""
@@ -98,3 +129,7 @@ class Learner(ABC, Generic[S]):
     @abstractmethod
     def model(self, kept: Sequence[State]) -> LanguageModel[S]:
         """The finished model."""
+
+
+def _typed(keys: dict[str, Any]) -> str:
+    return " ".join(f"model.{name}={value}" for name, value in keys.items())

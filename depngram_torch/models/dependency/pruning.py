@@ -79,6 +79,11 @@ def grow_frequent(
     table.events.append(frequent(events, 1 + int(ranks.sum_(words)) // WORDS_A_PASS))
 
 
+def rarer_pairs(threshold: float) -> list[tuple[str, float]]:
+    """Higher values of `model.min_pair_count`, for a run that does not fit."""
+    return [("min_pair_count", count) for count in (0.2, 0.6, 2, 10) if count > threshold]
+
+
 def _added(packed: Tensor) -> Tensor:
     """Each key once, in order, with the sum of its counts up to `UNITS`."""
     packed = in_order(packed)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from depngram_torch.models.dependency.cross_validation import CrossValidatedEm, 
 from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import bare_table
+from depngram_torch.models.dependency.pruning import rarer_pairs
 from depngram_torch.models.hybrid.factors import (
     DEPTH,
     NgramTerm,
@@ -92,6 +93,15 @@ class HybridLearner(NgramLearner[CountedSettings]):
         if settings.min_pair_count:
             events = min(events, 2 * self.frequent_events(settings.min_pair_count))
         return self.ngram_memory() + (100 + 24 * settings.folds) * events
+
+    def savings(self) -> list[tuple[str, Any]]:
+        settings = self.settings
+        window = [] if settings.window else [("window", CountedSettings.window)]
+        orders = [("order", order) for order in range(settings.order - 1, 2, -1)]
+        return [*window, *rarer_pairs(settings.min_pair_count), *orders]
+
+    def memory_remedies(self) -> str:
+        return "raise model.min_pair_count, or lower model.order or data.max_length"
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Em(self)
