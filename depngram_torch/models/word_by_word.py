@@ -67,13 +67,12 @@ class WordIds(dict[str, int]):
 
     def __init__(self, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:
         self.vocabulary, self.preprocessing = vocabulary, preprocessing
-        self.plain = preprocessing == Preprocessing()
 
     def __missing__(self, word: str) -> int:
         if not isinstance(word, str):
             raise UserError(f"A word is a string, not {word!r:.60}.")
-        if self.plain and word.isalpha():
-            found = self.vocabulary.id(normalize("NFC", word))
+        if word.isalpha() and (not self.preprocessing.lowercase or word == word.lower()):
+            found = self.vocabulary.id(normalize("NFC", word))  # all that could change it
         elif word in MARKERS or not word.strip():
             found = self.vocabulary.id(word)
         else:
