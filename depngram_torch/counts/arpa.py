@@ -18,14 +18,13 @@ from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.errors import UserError
 from depngram_torch.text import encodings
-from depngram_torch.text.files import read_chunks
+from depngram_torch.text.files import LONGEST_LINE, line_too_long, read_chunks
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK, Vocabulary
 
 logger = logging.getLogger(__name__)
 
 MISSING_UNK = -100.0  # KenLM's log10 p(<unk>) for a file that has none
 ROUNDING = 0.01  # a log10 probability up to this is taken for 0
-LONGEST_LINE = 1 << 24  # bytes
 BLOCK_BYTES = 1 << 18  # parsed at a time: the work arrays then stay in the cache
 COUNT = re.compile(rb"ngram(\d{1,4})=\+?(\d{1,18})")
 OTHER_FORMATS = {
@@ -68,7 +67,7 @@ class _Reader:
 
     def __init__(self, path: str | Path) -> None:
         self.path = path
-        self.blocks = _blocks(path)
+        self.blocks = self._blocks()
         self.rest = b""  # what is left of the block at hand
         self.line = 1  # where the lines that are being read begin
         self.marker: bytes | None = None  # the last one read; None at the end of the file
@@ -230,6 +229,24 @@ class _Reader:
             yield block
         self.rest = b""
 
+    def _blocks(self) -> Iterator[bytes]:
+        """The file as blocks of whole lines, each of which ends with LF."""
+        held: list[bytes] = []
+        size = 0
+        for chunk in _ascii_compatible(read_chunks(self.path), self.path):
+            held.append(chunk)
+            size += len(chunk)
+            # A CR at the very end may be half of a CRLF.
+            end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+            if end and size >= BLOCK_BYTES:
+                yield _with_line_feeds(b"".join([*held[:-1], chunk[:end]]))
+                held, size = [chunk[end:]], len(chunk) - end
+            elif size > LONGEST_LINE:
+                before = sum(piece.count(b"\n") for piece in held)
+                raise line_too_long(str(self.path), self.line + before)
+        if last := _with_line_feeds(b"".join(held)):
+            yield last if last.endswith(b"\n") else last + b"\n"
+
     def _check_format(self, start: bytes) -> None:
         self.interpolated = start.split(None, 1)[:1] == [b"iARPA"]
         for signature, advice in OTHER_FORMATS.items():
@@ -254,26 +271,6 @@ class _Reader:
     def _error(self, cause: str, fields: Fields | None = None, field: int = 0) -> UserError:
         line = self.line + (fields.lines_before(field) if fields else 0)
         return UserError(f"{self.path}, line {line}: {cause}. Mend it, or rebuild the ARPA file.")
-
-
-def _blocks(path: str | Path) -> Iterator[bytes]:
-    """The file as blocks of whole lines, each of which ends with LF."""
-    held: list[bytes] = []
-    size = 0
-    for chunk in _ascii_compatible(read_chunks(path), path):
-        held.append(chunk)
-        size += len(chunk)
-        # A CR at the very end may be half of a CRLF.
-        end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
-        if end and size >= BLOCK_BYTES:
-            yield _with_line_feeds(b"".join([*held[:-1], chunk[:end]]))
-            held, size = [chunk[end:]], len(chunk) - end
-        elif size > LONGEST_LINE:
-            raise UserError(
-                f"{path} has a line of over {LONGEST_LINE:,} bytes; give an ARPA file or a run."
-            )
-    if last := _with_line_feeds(b"".join(held)):
-        yield last if last.endswith(b"\n") else last + b"\n"
 
 
 def _with_line_feeds(lines: bytes) -> bytes:

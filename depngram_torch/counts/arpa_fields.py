@@ -17,6 +17,7 @@ SEPARATORS = b" \t\n"  # as in KenLM, any other byte may stand in a word
 LOW_BYTES = np.array([(1 << 8 * n) - 1 for n in range(9)], np.uint64)
 ZERO_DIGITS = np.uint64(0x3030303030303030)
 MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 divided by the golden ratio
+LONG_WORD = 128  # bytes, past which a word is hashed on its own
 
 
 class Fields:
@@ -101,6 +102,10 @@ class Fields:
         salt = np.uint64(seed * 0xD6E8FEB86659FD93 % 2**64)
         hashes = self._mixed(lengths.view(np.uint64) * salt, starts, lengths)
         rows = np.flatnonzero(lengths > 8)
+        if (long := lengths.take(rows) > LONG_WORD).any():
+            words = self.spellings(fields[rows[long]])
+            hashes[rows[long]] = [hash((seed, word)) % 2**64 for word in words]
+            rows = rows[~long]
         for offset in count(8, 8):
             if not len(rows):
                 break

@@ -226,7 +226,7 @@ def test_any_word_that_kenlm_loads(word, tmp_path):
 
 def test_an_endless_line_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(arpa, "LONGEST_LINE", 1 << 19)
-    with pytest.raises(UserError, match="line"):
+    with pytest.raises(UserError, match="line 2: the line is over"):
         read_arpa(written(tmp_path, gzip.compress(b"\\data\\\n" + b"a" * (1 << 21))), CPU)
 
 

@@ -20,7 +20,7 @@ MODELS = [
     ("kneser_ney", {"order": 1}),
     ("kneser_ney", {"order": 4, "prune": (0, 0, 1)}),
     ("hybrid", {"window": None}),
-    ("hybrid", {"order": 2, "window": 1}),
+    ("hybrid", {"order": 2, "window": 1, "head": False}),
     ("hybrid", {"order": 3, "window": 3}),
 ]
 
