@@ -51,6 +51,8 @@ class LanguageModel(KenlmMethods, Generic[S]):
     # "entropy" where P(S) is not normalised over sentences, so that perplexity would mislead
     measure: ClassVar[Literal["perplexity", "entropy"]] = "perplexity"
     default_decode: ClassVar[Decode] = "viterbi"  # what `parse` does unless it is told
+    # Whether marks guide the parse, so that attachment leaves them out only of the score.
+    keeps_punctuation: ClassVar[bool] = False
 
     def __init__(self, settings: S, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:
         self.settings = settings
