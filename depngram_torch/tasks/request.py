@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import logging
 import lzma
 import sys
 from collections.abc import Callable, Iterator
@@ -22,6 +23,8 @@ from depngram_torch.text.diagnostics import watch
 from depngram_torch.text.files import is_regular_file, source_name
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
+
+logger = logging.getLogger(__name__)
 
 COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
     ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
@@ -84,12 +87,27 @@ class Request:
             raise UserError("This task needs text; add input=FILE, or input=- for standard input.")
         model = self.model
         sentences = read_sentences(self.input, model.preprocessing, self.encoding)
+        if model.preprocessing.split_sentences and self.split_sentences is None:
+            sentences = _noting_splits(sentences, self.source)
         return watch(sentences, model.vocabulary, model.preprocessing, self.source)
 
     def chunks(self) -> Iterator[list[Sentence]]:
         """`sentences` in lists. A pause in a pipe ends a list, so that its writer is answered."""
         sentences = self.sentences()
         return chunks(sentences) if is_regular_file(str(self.input)) else live_chunks(sentences)
+
+
+def _noting_splits(sentences: Iterator[Sentence], source: str) -> Iterator[Sentence]:
+    """Says so when the results stop being one a line, since this command did not ask for it."""
+    for number, sentence in enumerate(sentences, 1):
+        yield sentence
+        if sentence.line != number and not sentence.block:
+            logger.info(
+                f"{source} is split into sentences, as the model's training text was; "
+                "split_sentences=false gives one result for each line."
+            )
+            break
+    yield from sentences
 
 
 def refuse_to_overwrite(output: str | None, *others: str | None) -> None:

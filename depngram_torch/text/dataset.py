@@ -29,7 +29,7 @@ from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, 
 from depngram_torch.text.reader import numbered_sentences, read_packed, read_word_list
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer, moses_has_rules
-from depngram_torch.text.vocabulary import Vocabulary
+from depngram_torch.text.vocabulary import SPECIALS, Vocabulary
 
 logger = logging.getLogger(__name__)
 
@@ -72,10 +72,6 @@ class DataSettings:
         at_least("data.max_vocabulary", self.max_vocabulary, 1)
         at_least("data.min_length", self.min_length, 0)
         at_least("data.max_length", self.max_length, self.min_length or 1)
-        if self.vocabulary is not None and (self.min_count > 1 or self.max_vocabulary):
-            raise UserError(
-                "data.vocabulary fixes the words; leave data.min_count and data.max_vocabulary out."
-            )
         if self.encoding:
             codec_name(self.encoding)
 
@@ -227,18 +223,20 @@ def _assemble(
 def _vocabulary(
     train: PackedSentences, listed: list[str] | None, settings: DataSettings, name: str
 ) -> Vocabulary:
-    counts = train.token_counts()
-    if listed is None:
-        vocabulary = Vocabulary.ranked(counts, settings.min_count, settings.max_vocabulary)
+    """Of a word list, every word, unless `min_count` or `max_vocabulary` narrows it."""
+    seen = train.token_counts()
+    counts = seen if listed is None else {word: seen[word] for word in listed}
+    fewest = settings.min_count if settings.min_count > 1 else 0
+    vocabulary = Vocabulary.ranked(counts, fewest, settings.max_vocabulary)
+    if any(word in vocabulary for word in seen):
+        return vocabulary
+    if any(counts[word] for word in counts.keys() - SPECIALS):
         fault = f"occurs data.min_count={settings.min_count} times; lower that, or give more text"
-        if settings.min_count == 1:
-            fault = "is other than <unk>, <s> and </s>; give text with words in it"
+    elif listed is None:
+        fault = "is other than <unk>, <s> and </s>; give text with words in it"
     else:
-        vocabulary = Vocabulary.ranked({word: counts[word] for word in listed}, min_count=0)
         fault = f"is in {settings.vocabulary}; list its words there, or leave data.vocabulary out"
-    if not any(word in vocabulary for word in counts):
-        raise UserError(f"No word of {name} {fault}.")
-    return vocabulary
+    raise UserError(f"No word of {name} {fault}.")
 
 
 @contextmanager
@@ -325,7 +323,8 @@ def _within_limit(
     fault = f"over the limit of {limit:,} words (line {longest.line} has {len(longest):,})"
     if required and count == len(sentences):
         raise UserError(
-            f"Every sentence of {name} is {fault}; use shorter sentences, or raise length_limit=."
+            f"Every sentence of {name} is {fault}; "
+            "put one sentence on each line, or raise length_limit=."
         )
     logger.warning(
         f"Skipped {count:,} of {len(sentences):,} sentences in {name} as {fault}; "

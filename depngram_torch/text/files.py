@@ -229,7 +229,7 @@ class _Decoder:
             if as_utf8 and not as_utf8.isascii():
                 logger.warning(
                     f"{self.name} looks like UTF-8 but is read as {self._encoding}; "
-                    "if its letters come out wrong, leave data.encoding unset."
+                    "if its letters come out wrong, leave the encoding key out."
                 )
 
     def _line_after(self, text: str) -> int:

@@ -58,7 +58,8 @@ def _continues(paragraph: list[Line], number: int, line: str) -> bool:
     step = number - last_number  # 2 across a blank line
     if step > 2 or len(paragraph) >= LONGEST_PARAGRAPH:
         return False
-    if line[0].islower() and not FINISHED.search(last[-9:]):
+    # A small letter shows that a sentence goes on only where sentences start with capitals.
+    if line[0].islower() and not FINISHED.search(last[-9:]) and not paragraph[0][1].islower():
         return True
     margin = max(NARROWEST, len(line), *(len(text) for _, text in paragraph[-3:]))
     next_word = line.split(maxsplit=1)[0][:NARROWEST]

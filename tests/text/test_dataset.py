@@ -235,6 +235,8 @@ def test_a_word_list_is_the_vocabulary(listed, tmp_path):
     (tmp_path / "words").write_text(listed)
     data = build(["b b a c c c"], vocabulary=str(tmp_path / "words"), lowercase=True)
     assert data.vocabulary.words[3:] == ["b", "a", "unseen"]
+    fewer = build(["b b a c c c"], vocabulary=str(tmp_path / "words"), min_count=2)
+    assert fewer.vocabulary.words[3:] == ["b"]
     with pytest.raises(UserError, match="No word of the train set is in"):
         build(["c"], vocabulary=str(tmp_path / "words"))
 

@@ -76,3 +76,9 @@ def test_training_and_the_tasks_split_alike(evaluate_cli, tmp_path):
     )
     assert len(unsplit.out.split()) == len(book.split("\n"))
     assert "add split_sentences=true" in unsplit.err
+    inherited = evaluate_cli("task=score", "input=book.txt", "checkpoint=prose")
+    assert "split_sentences=false gives" in inherited.err
+
+
+def test_short_lines_in_lower_case_stay_apart():
+    assert split("the dog barks\nthe cat") == ["the dog barks", "the cat"]
