@@ -57,7 +57,7 @@ class DepngramKnSettings(DependencySettings):
     init: Init | None = None
     folds: int = 4
     prune: float = 0.02
-    min_pair_count: float = added(0.1, before=0.0)
+    min_pair_count: float = added(0.03, before=0.0)
     supervised: bool = added(False, before=False)
 
     def __post_init__(self) -> None:
@@ -107,7 +107,7 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
         return (100 + 24 * settings.folds) * events
 
     def memory_remedies(self) -> str:
-        return "lower model.order or data.max_length, or raise model.min_pair_count"
+        return f"raise model.min_pair_count, {super().memory_remedies()}"
 
     def savings(self) -> list[tuple[str, Any]]:
         orders = [("order", order) for order in range(self.settings.order - 1, 1, -1)]

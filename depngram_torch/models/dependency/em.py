@@ -145,4 +145,5 @@ class ChartLearner(Learner[S]):
         return int(self.train.words / threshold * 0.2)
 
     def memory_remedies(self) -> str:
-        return "lower model.order or data.max_length, or raise data.min_count"
+        order = "lower model.order, " * (getattr(self.settings, "order", 2) > 2)
+        return f"{order}raise data.min_count, or leave out long sentences with data.max_length"

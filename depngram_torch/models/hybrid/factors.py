@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -68,7 +69,9 @@ def _orders(ngrams: BackoffModel, corpus: Corpus) -> Tensor:
 
 def ngram_features(masses: Tensor) -> Tensor:
     """[2 (order - 1), ...]: whether each context was seen, and how much it leaves to the rest."""
-    left = masses.cumsum(0)[:-1].clamp(min=1e-4).log() / 2
+    # A GPU has no deterministic `cumsum` for floats.
+    running = masses.cumsum(0) if masses.is_cpu else torch.stack(list(accumulate(masses)))
+    left = running[:-1].clamp(min=1e-4).log() / 2
     return torch.cat([(masses[1:] > 0).to(left) - 0.5, left])
 
 

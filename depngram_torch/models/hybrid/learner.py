@@ -101,7 +101,7 @@ class HybridLearner(NgramLearner[CountedSettings]):
         return [*window, *rarer_pairs(settings.min_pair_count), *orders]
 
     def memory_remedies(self) -> str:
-        return "raise model.min_pair_count, or lower model.order or data.max_length"
+        return f"raise model.min_pair_count, {super().memory_remedies()}"
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
         return _Em(self)
