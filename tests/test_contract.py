@@ -71,7 +71,7 @@ TASKS = {  # the keys of each, and the models that cannot do it
     "parse": ([f"input={TREEBANK}", "format=html"], "kneser_ney"),
     "attachment": ([f"input={TREEBANK}"], "kneser_ney headword"),
     "inspect": (["head=dog"], "kneser_ney hybrid_neural headword arc_standard"),
-    "sample": (["count=2"], "hybrid_neural pdg headword"),
+    "sample": (["count=2"], "pdg headword"),
     "rescore": (["input=lists.jsonl", "lm_weight=1"], ""),
     "convert": (["input=lists.jsonl"], " ".join(KINDS)),  # this treebank has no readings
     "export": ([], " ".join(set(KINDS) - {"kneser_ney"})),

@@ -22,6 +22,7 @@ MODELS = [
     ("hybrid", {"window": None}),
     ("hybrid", {"order": 2, "window": 1, "head": False}),
     ("hybrid", {"order": 3, "window": 3}),
+    ("hybrid_neural", {"size": 8, "learning_rate": 0.2}),
 ]
 
 

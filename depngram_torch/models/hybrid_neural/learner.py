@@ -1,4 +1,4 @@
-"""Minibatch gradient ascent on ln P(S), through the chart. An iteration is an epoch."""
+"""Minibatch gradient ascent on ln P(S), through the chart, and then on dev for the gate."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,54 +7,93 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from depngram_torch.chart.executor import log_totals
 from depngram_torch.chart.plan import plan_for
-from depngram_torch.models.dependency.em import WORKING_BYTES
+from depngram_torch.counts.keys import total_by
+from depngram_torch.models.hybrid.factors import NgramTerm
 from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from, network_tensors
-from depngram_torch.models.hybrid_neural.network import Network, NeuralSettings
+from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
+from depngram_torch.models.hybrid_neural.rare_words import shared_rows
+from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch
+from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.vocabulary import EOS
 
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
 LONGEST_GRADIENT = 1.0
+GATE_BATCH_WORDS, GATE_STEPS, GATE_PASSES = 1000, 100, 10  # the tuning ends at either limit
+GATE_LEARNING_RATE = 0.02
+GATE_PRIOR = (
+    0.2  # the standard deviation of a weight's change, which holds it back on a small dev set
+)
 
 
 class NeuralLearner(NgramLearner[NeuralSettings]):
-    def budgets(self) -> list[Budget]:
-        return [Budget("epochs", 6)]
+    def __init__(self, settings: NeuralSettings, data: Dataset, runtime: Runtime) -> None:
+        super().__init__(settings, data, runtime)
+        self.settings = settings.for_corpus(self.train.words)
 
-    def memory_needed(self) -> int:
-        network = 40 * len(self.data.vocabulary) * self.settings.size
-        return WORKING_BYTES + self.ngram_memory() + network
+    def budgets(self) -> list[Budget]:
+        epochs = Budget("epochs", self.settings.epochs(self.train.words))
+        tuned = self.settings.lstm and len(self.dev) > 0
+        return [epochs, Budget("gate", 1, adjustable=False)] if tuned else [epochs]
+
+    def table_memory(self) -> int:
+        size = self.settings.size or 0
+        weights = (len(self.data.vocabulary) + 10 * size) * size
+        # A step keeps a few vectors for each of its pairs. One sentence may be longer than a batch.
+        longest = int(self.train.lengths.max())
+        words = max(self.settings.batch_words or 0, longest)
+        step = words * (20_000 + 100 * size + 12 * size * self.settings.grammar(longest).reach)
+        return self.ngram_memory() + 40 * weights + step
 
     def memory_remedies(self) -> str:
-        return "lower model.order, model.size or data.max_vocabulary"
+        order = "model.order, " if self.settings.order > 2 else ""
+        return f"lower {order}model.size, model.batch_words or data.max_vocabulary"
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
-        return _Epochs(self, iterations)
+        return _Gate(self, kept[-1]) if kept else _Epochs(self, iterations)
 
     def model(self, kept: Sequence[State]) -> NeuralModel:
         vocabulary = self.data.vocabulary
         network = network_from(kept[-1], self.settings, len(vocabulary))
         return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, self.ngrams)
 
+    def dev_perplexity(self, result: State) -> float | None:
+        dev, ranks = self.data.dev, self.runtime.ranks
+        if not dev:
+            return None
+        model = self.model([result])
+        model.length_limit = None
+        total = model.log_probs([dev[row] for row in ranks.share(len(dev)).tolist()]).sum()
+        return math.exp(-float(ranks.sum_(total)) / self.dev.words)
+
 
 class _Epochs(Stage):
+    """An iteration is an epoch."""
+
     def __init__(self, learner: NeuralLearner, epochs: int) -> None:
         self.learner, self.epochs = learner, epochs
         self.settings, self.runtime = learner.settings, learner.runtime
-        self.words = len(learner.data.vocabulary)
+        self.words, self.batch_words = len(learner.data.vocabulary), self.settings.batch_words or 1
         self.term = learner.held_out_term()
 
     def start(self) -> State:
-        with self._seeded(0, rank=0):
-            network = Network(self.settings, self.words)
         counts = self.learner.train.ids.bincount(minlength=self.words)
         counts[EOS] = len(self.learner.train)
+        network: Network
+        with self._seeded(0, rank=0):
+            if self.settings.lstm:
+                rows, log_shares = shared_rows(self.learner.data.vocabulary.words, counts)
+                network = LstmNetwork(self.settings, rows, log_shares)
+                counts = total_by(rows, counts, network.softmax.words)
+            else:
+                network = FeedForwardNetwork(self.settings, self.words)
         network.softmax.start_at(counts)
         return network_tensors(network.to(self.runtime.device, self.runtime.dtype))
 
@@ -72,7 +111,7 @@ class _Epochs(Stage):
             for kind, tensor in optimiser.state[parameter].items()
         }
         scalars = {"learning_rate": optimiser.param_groups[0]["lr"]}
-        return Step(result | moments, result, train, self._dev_perplexity(result), scalars)
+        return Step(result | moments, result, train, self.learner.dev_perplexity(result), scalars)
 
     def _epoch(
         self, network: Network, optimiser: torch.optim.Optimizer, batches: list[Batch], epoch: int
@@ -87,9 +126,8 @@ class _Epochs(Stage):
                 group["lr"] = self.settings.learning_rate * min(done / WARM_UP, 1 - done)
             batch = on_host.to(device)
             with torch.enable_grad():
-                plan = plan_for(self.settings.grammar(batch.length), device)
-                total = log_totals(plan, forward(batch), batch.lengths).sum()
-                (-total / self.settings.batch_words).backward()
+                total = _log_likelihood(self.settings, batch, forward(batch))
+                (-total / self.batch_words).backward()
             nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT)
             optimiser.step()
             optimiser.zero_grad()
@@ -99,7 +137,7 @@ class _Epochs(Stage):
 
     def _shuffled(self, epoch: int) -> list[Batch]:
         """This rank's batches. Ranks must take equally many steps, so a few may come twice."""
-        ranks, words = self.runtime.ranks, self.settings.batch_words
+        ranks, words = self.runtime.ranks, self.batch_words
         with self._seeded(epoch, rank=0):
             rows = torch.randperm(len(self.learner.train))
             batches = self.term.batches(rows, lambda length: max(1, words // length))
@@ -113,22 +151,15 @@ class _Epochs(Stage):
             {"params": [p for p in parameters.values() if p.dim() > 1]},
             {"params": [p for p in parameters.values() if p.dim() == 1], "weight_decay": 0},
         ]
-        optimiser = torch.optim.AdamW(groups, weight_decay=self.settings.weight_decay, fused=True)
+        betas = 0.9, 0.99 if self.settings.lstm else 0.999
+        optimiser = torch.optim.AdamW(
+            groups, betas=betas, weight_decay=self.settings.weight_decay, fused=True
+        )
         for key, tensor in state.items():
             if key.startswith("adam."):
                 name, kind = key.removeprefix("adam.").rsplit(".", 1)
                 optimiser.state[parameters[name]][kind] = tensor
         return optimiser
-
-    def _dev_perplexity(self, result: State) -> float | None:
-        dev = self.learner.data.dev
-        if not dev:
-            return None
-        model = self.learner.model([result])
-        model.length_limit = None
-        rows = self.runtime.ranks.share(len(dev))
-        total = model.log_probs([dev[row] for row in rows.tolist()]).sum()
-        return math.exp(-float(self.runtime.ranks.sum_(total)) / self.learner.dev.words)
 
     @contextmanager
     def _seeded(self, epoch: int, rank: int) -> Iterator[None]:
@@ -138,3 +169,55 @@ class _Epochs(Stage):
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
             torch.manual_seed(int(entropy.generate_state(1)[0]))
             yield
+
+
+class _Gate(Stage):
+    """Tunes the gate's last layer on dev, in one iteration.
+
+    The network has seen the training sentences and the held-out N-gram model has not, so on them
+    the gate learns to trust the network too far. Every rank does all of this, alike.
+    """
+
+    def __init__(self, learner: NeuralLearner, trained: State) -> None:
+        self.learner, self.trained = learner, trained
+
+    def start(self) -> State:
+        return dict(self.trained)
+
+    def step(self, state: State, iteration: int) -> Step:
+        own = {name: tensor.clone() for name, tensor in state.items()}
+        network = self.learner.model([own]).network.requires_grad_(False)
+        batches = self._batches()
+        predictions = [network.predict(batch) for batch in batches]
+        words = sum(int(batch.lengths.sum()) for batch in batches)
+        weights = list(network.gate.requires_grad_().parameters())
+        trained = [weight.detach().clone() for weight in weights]
+        optimiser = torch.optim.Adam(weights)
+        steps = min(GATE_STEPS, GATE_PASSES * len(batches))
+        for step in range(steps):
+            optimiser.param_groups[0]["lr"] = GATE_LEARNING_RATE * (1 - step / steps)
+            batch, prediction = batches[step % len(batches)], predictions[step % len(batches)]
+            with torch.enable_grad():
+                total = _log_likelihood(network.settings, batch, network.mix(batch, *prediction))
+                moved = sum(
+                    (w - old).square().sum() for w, old in zip(weights, trained, strict=True)
+                )
+                ((moved / (2 * GATE_PRIOR**2) - total * len(batches)) / words).backward()
+            optimiser.step()
+            optimiser.zero_grad()
+        result = network_tensors(network)
+        return Step(result, result, dev=self.learner.dev_perplexity(result))
+
+    def _batches(self) -> list[Batch]:
+        """As many of dev's batches as there are steps, in a random order."""
+        learner, runtime = self.learner, self.learner.runtime
+        batches = NgramTerm.of(learner.ngrams, learner.dev).batches(
+            torch.arange(len(learner.dev)), lambda length: max(1, GATE_BATCH_WORDS // length)
+        )
+        order = np.random.default_rng(runtime.seed).permutation(len(batches))
+        return [batches[place].to(runtime.device) for place in order[:GATE_STEPS]]
+
+
+def _log_likelihood(settings: NeuralSettings, batch: Batch, factors: Tensor) -> Tensor:
+    plan = plan_for(settings.grammar(batch.length), factors.device)
+    return log_totals(plan, factors, batch.lengths).sum()

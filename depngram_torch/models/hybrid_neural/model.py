@@ -11,10 +11,14 @@ from depngram_torch.models.base import Stored
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.hybrid.factors import NgramTerm, pair_factors
-from depngram_torch.models.hybrid_neural.network import Network, NeuralSettings
+from depngram_torch.models.hybrid.word_by_word import token_log_probs
+from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
+from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.models.hybrid_neural.word_by_word import NeuralScorer
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import Vocabulary
 
 PREFIX = "network."
@@ -22,11 +26,17 @@ SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch
 
 
 def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Network:
-    """A network that holds these very tensors, ready to score."""
-    with torch.random.fork_rng(devices=[]):
-        network = Network(settings, words)
+    """A network that holds these tensors, ready to score."""
     own = {name.removeprefix(PREFIX): t for name, t in tensors.items() if name.startswith(PREFIX)}
+    with torch.random.fork_rng(devices=[]):
+        network = (
+            LstmNetwork(settings, own["word_rows"], own["log_shares"])
+            if settings.lstm
+            else FeedForwardNetwork(settings, words)
+        )
     network.load_state_dict(own, assign=True)
+    if isinstance(network, LstmNetwork):
+        network.lstm.flatten_parameters()  # cuDNN would otherwise copy them for each batch
     return network.eval()
 
 
@@ -57,6 +67,12 @@ class NeuralModel(ChartModel[NeuralSettings]):
 
     def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
         return pair_factors(self.settings.grammar(batch.length), self.device), self.network(batch)
+
+    def _word_scorer(self) -> NeuralScorer:
+        return NeuralScorer(self.network, self.ngrams)
+
+    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return token_log_probs(self, sentences)
 
     def summary(self) -> dict[str, Any]:
         learnt = sum(parameter.numel() for parameter in self.network.parameters())

@@ -1,40 +1,24 @@
-"""The network that gives the chart's factors from embeddings, and its `model.*` keys."""
+"""The network that gives the chart's factors.
 
-from dataclasses import dataclass
+It reads the words into two vectors a position: g, which predicts the next word, and f, which the
+word adds to g as the head of a later one. A gate then mixes that prediction with the N-gram model.
+"""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
+from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.keys import take
 from depngram_torch.models.hybrid.factors import chart_rows, ngram_features, pairs_of
-from depngram_torch.models.hybrid.model import HybridSettings
-from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax
-from depngram_torch.settings import at_least, within
+from depngram_torch.models.hybrid_neural.settings import NeuralSettings
+from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax, Pairs
 from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import BOS
-
-
-@dataclass(frozen=True)
-class NeuralSettings(HybridSettings):
-    folds: int = 10
-    head: bool = True
-    size: int = 192
-    context: int = 2
-    dropout: float = 0.3
-    learning_rate: float = 0.004
-    weight_decay: float = 0.1
-    batch_words: int = 2000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        at_least("model.size", self.size, 1)
-        at_least("model.context", self.context, 1)
-        within("model.dropout", self.dropout, 0, 0.99)
-        within("model.learning_rate", self.learning_rate, 0, 1)
-        within("model.weight_decay", self.weight_decay, 0, 10)
-        at_least("model.batch_words", self.batch_words, 1)
-
 
 FURTHEST = 12  # heads further back than this share one distance
 GATE_SIZE = 32
@@ -55,67 +39,185 @@ class ByteDropout(nn.Module):
         return values * chance.ge_(self.dropped).mul_(256 / (256 - self.dropped))
 
 
-class Network(nn.Module):
-    """Word m is drawn from the N-gram's orders and the dependency term, mixed as in `hybrid`."""
+class GateInput(NamedTuple):
+    """What the stops and the mixture's weights are made from."""
 
-    def __init__(self, settings: NeuralSettings, words: int) -> None:
+    hidden: Tensor  # [position, batch, GATE_SIZE]
+    of_heads: Tensor | None  # [pairs, batch, 2]: what the head and its distance add to the logits
+
+
+class Network(nn.Module, ABC):
+    """All but the reading of the words, which is a subclass's."""
+
+    def __init__(self, settings: NeuralSettings, rows: int) -> None:
         super().__init__()
-        size, order = settings.size, settings.order
-        self.context, self.grammar = settings.context, settings.grammar
-        self.softmax = ClassSoftmax(words, size)
+        assert settings.size is not None and settings.dropout is not None
+        self.settings, size, order = settings, settings.size, settings.order
+        self.softmax = ClassSoftmax(rows, size)
         self.vectors = nn.Parameter(0.1 * torch.randn(self.softmax.rows, size))  # in and out
         self.dropout = ByteDropout(settings.dropout)
-        # Without a head, g takes over the parameters that f would have had.
-        width = 2 * size if settings.head else 2 * size + 2 * size // (self.context + 1)
-        self.g = self._layers(self.context * size, width, size)
-        self.f = self._layers(size, size, size) if settings.head else None
+        self.add_layers(size)
         # For each position: the scales of the N-gram's orders, then the two logits below.
         self.context_gate = nn.Linear(size, GATE_SIZE)
-        self.ngram_gate = nn.Linear(2 * (order - 1), GATE_SIZE)
+        self.ngram_gate = nn.Linear(2 * (order - 1) + settings.lstm, GATE_SIZE)
         self.gate = nn.Linear(GATE_SIZE, order + 4)
         if settings.head:
             # A stop logit and the dependency term's weight, for each valence or each distance.
             self.head_logits = nn.Linear(size, 4)
             self.distance_logits = nn.Parameter(torch.zeros(FURTHEST, 2))
 
+    @abstractmethod
+    def add_layers(self, size: int) -> None:
+        """Make the layers of `read`. Without a head, g takes over the parameters of f."""
+
+    @abstractmethod
+    def read(self, words: Tensor) -> tuple[Tensor | None, Tensor]:
+        """f and g after each of the [batch, position] `words` but the last."""
+
+    @abstractmethod
+    def step(self, recent: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
+        """`read` for one more word: [batch, size] f and g, and the memory for the next step.
+
+        `recent` is [batch, context] and ends with that word. Before the first, `memory` is None.
+        """
+
+    def rows_of(self, words: Tensor) -> tuple[Tensor, Tensor]:
+        """Each word's row of the embeddings, and ln p(word | row)."""
+        return words, self.vectors.new_zeros(words.shape)
+
+    def forward(self, batch: Batch) -> Tensor:
+        """The chart's input."""
+        return self.mix(batch, *self.predict(batch))
+
+    def predict(self, batch: Batch) -> tuple[Tensor, GateInput]:
+        """[pairs, batch]: ln p(word | head, previous words) by the network alone."""
+        pairs, distances = _pairs(self.settings.grammar(batch.length), self.vectors.device)
+        output, (f, g) = self.softmax(self.vectors), self.read(batch.tokens.T)
+        rows, log_shares = self.rows_of(batch.tokens[1:])
+        first = output.first_choice(g)
+        log_probs = output.log_probs(f, g, first, rows.T, pairs) + take(log_shares, pairs.contexts)
+        return log_probs, self.gate_input(f, g, first, batch.masses[:, 1:], pairs, distances)
+
+    def mix(self, batch: Batch, dependency: Tensor, gate_input: GateInput) -> Tensor:
+        """The chart's input: word m is drawn from the N-gram's orders or the dependency term."""
+        grammar = self.settings.grammar(batch.length)
+        pairs, _ = _pairs(grammar, dependency.device)
+        scales, stop, weight = self.decide(gate_input, pairs)
+        parts, masses = (terms[:, 1:].permute(1, 2, 0) for terms in (batch.parts, batch.masses))
+        ngram = take(((scales * parts).sum(2) / (scales * masses).sum(2)).log(), pairs.contexts)
+        log_words = torch.logaddexp(dependency + logsigmoid(weight), ngram + logsigmoid(-weight))
+        if self.training and self.settings.ngram_dropout:
+            # Else the gate turns from the untrained network, which then gets no gradient.
+            alone = torch.rand(len(batch.rows), device=stop.device) < self.settings.ngram_dropout
+            log_words = torch.where(alone, dependency, log_words)
+        return chart_rows(grammar, log_words, logsigmoid(stop), logsigmoid(-stop))
+
+    def gate_input(
+        self,
+        f: Tensor | None,
+        g: Tensor,
+        first_choice: Tensor,
+        masses: Tensor,
+        pairs: Pairs,
+        distances: Tensor,
+    ) -> GateInput:
+        """`masses` are [order, position, batch], and the heads' `distances` [pairs, batch or 1]."""
+        features = ngram_features(masses)
+        if self.settings.lstm:  # how sure the network is
+            features = torch.cat([features, (first_choice.detach().amax(2).T[None] + 1) / 2])
+        hidden = self.context_gate(g).transpose(0, 1) + self.ngram_gate(features.permute(1, 2, 0))
+        if f is None:
+            return GateInput(hidden.tanh(), None)
+        of_heads = _by_valence(self.head_logits(f).transpose(0, 1), pairs.heads, pairs.later)
+        of_distances = take(self.distance_logits, distances.clamp(max=FURTHEST) - 1)
+        return GateInput(hidden.tanh(), of_heads + of_distances)
+
+    def decide(self, gate_input: GateInput, pairs: Pairs) -> tuple[Tensor, Tensor, Tensor]:
+        """The orders' scales, [position, batch, order]; and two [pairs, batch] logits: that the
+        head stops, and that its word is drawn from the dependency term."""
+        gate = self.gate(gate_input.hidden)
+        logits = _by_valence(gate[..., -4:], pairs.contexts, pairs.later * self.settings.head)
+        if gate_input.of_heads is not None:
+            logits = logits + gate_input.of_heads
+        return gate[..., :-4].softmax(2), logits[..., 0], logits[..., 1]
+
+
+class LstmNetwork(Network):
+    """f and g are linear in an LSTM's state, and in the last words' vectors."""
+
+    word_rows: Tensor
+    log_shares: Tensor
+
+    def __init__(self, settings: NeuralSettings, word_rows: Tensor, log_shares: Tensor) -> None:
+        super().__init__(settings, int(word_rows.max()) + 1)
+        self.register_buffer("word_rows", word_rows)
+        self.register_buffer("log_shares", log_shares)
+
+    def add_layers(self, size: int) -> None:
+        self.lstm = nn.LSTM(size, size, batch_first=True)
+        self.from_state = nn.Linear(size, size)
+        self.from_word = nn.Linear(size, size)  # f; or with no head, a further term of g
+        self.context_scales = nn.Parameter(torch.zeros(self.settings.context, size))
+
+    def rows_of(self, words: Tensor) -> tuple[Tensor, Tensor]:
+        return take(self.word_rows, words), take(self.log_shares, words)
+
+    def read(self, words: Tensor) -> tuple[Tensor | None, Tensor]:
+        before = self.settings.context - 1
+        rows = take(self.word_rows, pad(words[:, :-1], (before, 0), value=BOS))
+        embedded = self.dropout(take(self.vectors, rows))
+        recent = [embedded[:, k : k + words.shape[1] - 1] for k in range(before + 1)]
+        return self._outputs(self.dropout(self.lstm(recent[-1])[0]), recent)
+
+    def step(self, recent: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
+        embedded = list(take(self.vectors, take(self.word_rows, recent.T)))
+        before = (torch.zeros_like(embedded[0]),) * 2 if memory is None else memory.chunk(2, 1)
+        # The cell alone: for one step, `nn.LSTM` spends longer on laying out its weights.
+        state, cell = torch.lstm_cell(embedded[-1], before, *self.lstm.parameters())
+        return *self._outputs(state, embedded), torch.cat([state, cell], 1)
+
+    def _outputs(self, states: Tensor, recent: list[Tensor]) -> tuple[Tensor | None, Tensor]:
+        g = self.from_state(states)
+        for scales, embedded in zip(self.context_scales, recent, strict=True):
+            g = g.addcmul(scales, embedded)
+        f = self.from_word(states + recent[-1])
+        return (f, g) if self.settings.head else (None, g + f)
+
+
+class FeedForwardNetwork(Network):
+    """`model.lstm=false`: f sees the head word alone, and g the last `model.context` words."""
+
+    def add_layers(self, size: int) -> None:
+        head, context = self.settings.head, self.settings.context
+        width = 2 * size if head else 2 * size + 2 * size // (context + 1)
+        self.g = self._layers(context * size, width, size)
+        self.f = self._layers(size, size, size) if head else None
+
     def _layers(self, inputs: int, width: int, size: int) -> nn.Sequential:
         return nn.Sequential(
             nn.Linear(inputs, width), nn.GELU(), self.dropout, nn.Linear(width, size)
         )
 
-    def forward(self, batch: Batch) -> Tensor:
-        log_words, stop_logits = self.decisions(batch)
-        grammar = self.grammar(batch.length)
-        return chart_rows(grammar, log_words, logsigmoid(stop_logits), logsigmoid(-stop_logits))
+    def read(self, words: Tensor) -> tuple[Tensor | None, Tensor]:
+        context, length = self.settings.context, words.shape[1]
+        padded = self.dropout(take(self.vectors, pad(words, (context, 0), value=BOS)))
+        g = self.g(torch.cat([padded[:, k : k + length] for k in range(context)], dim=2))
+        return None if self.f is None else self.f(padded[:, context:])[:, :-1], g[:, 1:]
 
-    def decisions(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """[pairs, batch]: ln p(word m | head h, the words before m), and h's logit for stopping."""
-        heads, words, later = pairs_of(self.grammar(batch.length), self.vectors.device)
-        tokens = batch.tokens.T
-        size = tokens.shape[1]
-        padded = self.dropout(take(self.vectors, pad(tokens, (self.context, 0), value=BOS)))
-        g = self.g(torch.cat([padded[:, k : k + size] for k in range(self.context)], dim=2))
-        f = None if self.f is None else self.f(padded[:, self.context :])
-        by_pair = self.softmax(self.vectors, f, g, tokens).flatten(1).T
-        dependency = take(by_pair, heads * size + words)
+    def step(self, recent: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
+        embedded = take(self.vectors, recent)
+        g = self.g(embedded.flatten(1))
+        return None if self.f is None else self.f(embedded[:, -1]), g, g[:, :0]
 
-        parts, masses = batch.parts.permute(1, 2, 0), batch.masses.permute(1, 2, 0)
-        features = ngram_features(batch.masses).permute(1, 2, 0)
-        gate = self.gate(
-            torch.tanh(self.context_gate(g).transpose(0, 1) + self.ngram_gate(features))
-        )
-        scales = gate[..., :-4].softmax(2)  # [position, batch, order]
-        ngram = take(((scales * parts).sum(2) / (scales * masses).sum(2)).log(), words)
 
-        def by_valence(logits: Tensor, positions: Tensor, valence: Tensor) -> Tensor:
-            return take(
-                logits.unflatten(2, (2, 2)).transpose(1, 2).flatten(0, 1), 2 * positions + valence
-            )
+@lru_cache(maxsize=128)
+def _pairs(grammar: RightEdge, device: torch.device) -> tuple[Pairs, Tensor]:
+    """The chart's pairs, and their distances as [pairs, 1]."""
+    heads, words, later = pairs_of(grammar, device)
+    with torch.inference_mode(False):
+        return Pairs(heads, words - 1, later), (words - heads)[:, None]
 
-        logits = by_valence(gate[..., -4:], words, later * (f is not None))
-        if f is not None:
-            distance = (words - heads).clamp(max=FURTHEST) - 1
-            logits = logits + take(self.distance_logits, distance)[:, None]
-            logits = logits + by_valence(self.head_logits(f).transpose(0, 1), heads, later)
-        stop, weight = logits.unbind(2)
-        return torch.logaddexp(dependency + logsigmoid(weight), ngram + logsigmoid(-weight)), stop
+
+def _by_valence(logits: Tensor, positions: Tensor, valence: Tensor) -> Tensor:
+    """[pairs, batch, 2], from [position, batch, 2 valences × 2]."""
+    return take(logits.unflatten(2, (2, 2)).transpose(1, 2).flatten(0, 1), 2 * positions + valence)

@@ -5,6 +5,7 @@ then the word within its class.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +15,17 @@ from depngram_torch.counts.keys import take
 from depngram_torch.text.vocabulary import BOS
 
 COMMON_WORDS = 400
-BLOCK = 64  # pairs that share one class's weights in a batched product
+BLOCK = 32  # pairs that share one class's weights in a batched product
+ALL_PAIRS = 16  # one product of all pairs is faster, until it has this many for each that is needed
 NEVER = -50.0  # a logit for what is no word; e^-50 is far below rounding
+
+
+class Pairs(NamedTuple):
+    """[pairs]: which f goes with which g."""
+
+    heads: Tensor  # positions in f
+    contexts: Tensor  # positions in g
+    later: Tensor  # 0 if the head is the last word: it then adds no f, since g has seen it
 
 
 class ClassSoftmax(nn.Module):
@@ -38,61 +48,107 @@ class ClassSoftmax(nn.Module):
         shares = common / counts.sum(), (rare / rare.sum(1, keepdim=True)).flatten()
         self.bias.copy_(torch.cat([*shares, rare.sum(1) / counts.sum()]).log())
 
-    def forward(self, vectors: Tensor, f: Tensor | None, g: Tensor, words: Tensor) -> Tensor:
-        """[batch, head, position] log-probabilities of `words`, from [batch, position, size].
-
-        Only head < position is meaningful. An adjacent head adds nothing, since g has seen it.
-        """
-        ids = torch.arange(len(self.bias), device=words.device)
+    def forward(self, vectors: Tensor) -> "OutputLayer":
+        """The layer that these [rows, size] word vectors make."""
+        ids = torch.arange(len(self.bias), device=vectors.device)
         bias = self.bias.masked_fill(
             (ids == BOS) | ((ids >= self.words) & (ids < self.rows)), NEVER
         )
         common, rare = vectors.split([self.common, self.rows - self.common])
         common_bias, rare_bias, class_bias = bias.split([len(common), len(rare), self.classes])
-        first = torch.where(
-            words < self.common, words, self.common + (words - self.common) // self.members
+        return OutputLayer(
+            torch.cat([common, self.class_vectors]),
+            torch.cat([common_bias, class_bias]),
+            rare.view(self.classes, self.members, vectors.shape[1]),
+            rare_bias.view(self.classes, self.members),
         )
-        choices = torch.cat([common, self.class_vectors])
-        from_context = linear(g, choices, torch.cat([common_bias, class_bias])).log_softmax(2)
-        log_probs = from_context.gather(2, first[..., None]).transpose(1, 2)
-        positions = torch.arange(words.shape[1], device=words.device)
-        distance = positions - positions[:, None]
+
+
+class OutputLayer(NamedTuple):
+    """The weights of the two choices."""
+
+    choices: Tensor  # [common words + classes, size]
+    bias: Tensor
+    members: Tensor  # [classes, members, size]
+    member_bias: Tensor
+
+    def first_choice(self, g: Tensor) -> Tensor:
+        """[..., choices]: ln p(common word or class), without a head."""
+        return linear(g, self.choices, self.bias).log_softmax(-1)
+
+    def distributions(self, hidden: Tensor) -> Tensor:
+        """[n, rows]: ln p of every word, from [n, size] sums f + g."""
+        first, common = self.first_choice(hidden), len(self.choices) - len(self.members)
+        logits = linear(hidden, self.members.flatten(0, 1), self.member_bias.flatten())
+        within = logits.view(len(hidden), *self.member_bias.shape).log_softmax(2)
+        return torch.cat([first[:, :common], (first[:, common:, None] + within).flatten(1)], 1)
+
+    def log_probs(
+        self, f: Tensor | None, g: Tensor, from_context: Tensor, words: Tensor, pairs: Pairs
+    ) -> Tensor:
+        """[pairs, batch]: ln p of the [batch, position] `words` that follow each g.
+
+        f and g are [batch, position, size], and `from_context` is `first_choice(g)`.
+        """
+        common, members = len(self.choices) - len(self.members), self.members.shape[1]
+        first = torch.where(words < common, words, common + (words - common) // members)
+        log_probs = from_context.gather(2, first[..., None])[..., 0].T
         if f is None:
-            pairs = torch.ones_like(distance[:1], dtype=torch.bool)
-        else:
-            # Two softmaxes multiplied: one matrix product gives every pair's normaliser.
-            from_head = linear(f, choices).log_softmax(2)
-            normalisers = from_head.exp() @ from_context.exp().transpose(1, 2)
-            of_head = from_head.gather(2, first[:, None].expand(-1, len(positions), -1))
-            tiny = torch.finfo(g.dtype).tiny
-            log_probs = log_probs + (of_head - normalisers.clamp(min=tiny).log()) * (distance > 1)
-            pairs = distance > 0
+            context, sentence = (common <= words.T).nonzero().T
+            hidden = take(g.flatten(0, 1), sentence * g.shape[1] + context)
+            within = self._within_class(hidden, words[sentence, context] - common)
+            log_probs = log_probs.index_put((context, sentence), within, accumulate=True)
+            return take(log_probs, pairs.contexts)
 
-        sentence, head, position = (pairs & (words >= self.common)[:, None]).nonzero().T
-        place = sentence * len(positions)
-        hidden = take(g.flatten(0, 1), place + position)
-        if f is not None:
-            distant = (position - head > 1)[:, None]
-            hidden = hidden + take(f.flatten(0, 1), place + head) * distant
-        within = self._within_class(
-            rare, rare_bias, hidden, words[sentence, position] - self.common
+        # The softmax of f + g is the product of the two softmaxes, normalised again.
+        from_head = linear(f, self.choices).log_softmax(2)
+        heads = pairs.heads[:, None] + torch.arange(len(f), device=f.device) * f.shape[1]
+        chosen = heads * len(self.choices) + take(first.T, pairs.contexts)
+        normalisers = _dot_products(from_head.exp(), from_context.exp(), pairs)
+        tiny = torch.finfo(g.dtype).tiny
+        of_head = take(from_head.flatten(), chosen) - normalisers.clamp(min=tiny).log()
+        log_probs = take(log_probs, pairs.contexts) + of_head * pairs.later[:, None]
+
+        pair, sentence = take(common <= words.T, pairs.contexts).nonzero().T
+        context = pairs.contexts[pair]
+        hidden = take(g.flatten(0, 1), sentence * g.shape[1] + context).addcmul_(
+            take(f.flatten(0, 1), heads[pair, sentence]), pairs.later[pair, None].to(f.dtype)
         )
-        log_probs = log_probs.index_put((sentence, head, position), within, accumulate=True)
-        return log_probs.expand(-1, len(positions), -1)
+        within = self._within_class(hidden, words[sentence, context] - common)
+        return log_probs.index_put((pair, sentence), within, accumulate=True)
 
-    def _within_class(self, vectors: Tensor, bias: Tensor, hidden: Tensor, words: Tensor) -> Tensor:
+    def _within_class(self, hidden: Tensor, words: Tensor) -> Tensor:
         """Rows are packed by class into blocks, so that all classes take one batched product."""
-        classes, size = words // self.members, hidden.shape[1]
-        counts = classes.bincount(minlength=self.classes)
+        count, members, size = self.members.shape
+        classes = words // members
+        counts = classes.bincount(minlength=count)
         blocks = -(-counts // BLOCK)
         gaps = (blocks * BLOCK - counts).cumsum(0) - (blocks * BLOCK - counts)
         rows = classes.argsort(stable=True).argsort() + gaps[classes]
         owners = torch.repeat_interleave(blocks)
-        packed = hidden.new_zeros(len(owners) * BLOCK, size).index_copy(0, rows, hidden)
+        packed = hidden.new_zeros(len(owners) * BLOCK, size).index_copy_(0, rows, hidden)
         logits = torch.baddbmm(  # [blocks, members, BLOCK]
-            take(bias.view(self.classes, self.members, 1), owners),
-            take(vectors.view(self.classes, self.members, size), owners),
+            take(self.member_bias[..., None], owners),
+            take(self.members, owners),
             packed.view(-1, BLOCK, size).transpose(1, 2),
         )
-        places = (rows // BLOCK * self.members + words % self.members) * BLOCK + rows % BLOCK
+        places = (rows // BLOCK * members + words % members) * BLOCK + rows % BLOCK
         return take(logits.log_softmax(1).flatten(), places)
+
+
+def _dot_products(by_head: Tensor, by_context: Tensor, pairs: Pairs) -> Tensor:
+    """[pairs, batch], from two [batch, position, choices], in time linear in the pairs."""
+    length = by_context.shape[1]
+    if by_head.shape[1] * length <= ALL_PAIRS * len(pairs.heads):
+        products = (by_head @ by_context.transpose(1, 2)).flatten(1).T
+        return take(products, pairs.heads * length + pairs.contexts)
+    # A window on a long sentence: a band of diagonals, and then the row of `<s>`.
+    diagonals = (pairs.contexts - pairs.heads) * (pairs.heads > 0)
+    band = [
+        pad((by_head[:, : length - k] * by_context[:, k:]).sum(2), (k, 0))
+        for k in range(int(diagonals.max()) + 1)
+    ]
+    products = torch.cat([*band, (by_head[:, :1] * by_context).sum(2)], 1).T
+    return take(
+        products, diagonals.masked_fill(pairs.heads == 0, len(band)) * length + pairs.contexts
+    )
