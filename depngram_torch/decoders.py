@@ -60,7 +60,7 @@ class _Lexicon:
         if word not in self.cache:
             if len(self.cache) >= CACHED_SPELLINGS:
                 self.cache.clear()
-            found = (self._id(word),)
+            found: tuple[int, ...] = (self._id(word),)
             if found == (UNK,) and self.splits and word:
                 pieces = tuple(map(self._id, self.model.read([word])[0].words))
                 found = found if UNK in pieces else pieces
@@ -240,13 +240,14 @@ def _pyctcdecode_classes() -> tuple[Any, Any, Any]:
             self, beams: list[Any], hotwords: Any, scores: Any, partial: Any, is_eos: bool = False
         ) -> Any:
             # `scores` has the state after each text so far; a beam starts with its text and word.
-            if self._language_model.lexicon.scorer.batched:
+            adapter: Any = self._language_model
+            if adapter.lexicon.scorer.batched:
                 queries = [
                     (scores[text, False][-1], word)
                     for text, word, *_ in beams
                     if (word or is_eos) and (f"{text} {word}".strip(), is_eos) not in scores
                 ]
-                self._language_model.prefetch(queries, is_eos)
+                adapter.prefetch(queries, is_eos)
             return super()._get_lm_beams(beams, hotwords, scores, partial, is_eos)
 
         def __reduce__(self) -> tuple[Any, ...]:

@@ -129,7 +129,14 @@ class _Reader:
                 f"{self.path} has no <unk>; each unknown word gets log10 p = {MISSING_UNK:g}, "
                 "as in KenLM."
             )
-        self.index = WordIndex(ids | {b"<UNK>": UNK})
+        # An editor may have composed or decomposed the accents of some lines only.
+        respelt = {
+            unicodedata.normalize(form, _shown(word)).encode(): index
+            for word, index in ids.items()
+            if not word.isascii()
+            for form in ("NFC", "NFD")
+        }
+        self.index = WordIndex(respelt | ids | {b"<UNK>": UNK})
         log_probs, log_backoffs = np.array([values[i] for i in range(len(ids))], "f4").T.copy()
         return Section([np.arange(len(ids), dtype=np.int32)], log_probs, log_backoffs), list(ids)
 
@@ -316,7 +323,10 @@ def _decoded(spellings: list[bytes], path: str | Path, encoding: str | None) -> 
             return words
     fault += f", nor {encoding}" if encoding and encodings.codec_name(encoding) != "utf-8" else ""
     choices = " or ".join(likely) or "NAME"
-    logger.warning(f"{fault}; no text will match them. Name the file's own, encoding={choices}.")
+    logger.warning(
+        f"{fault}; no text will match them. Name the file's own, encoding={choices}, "
+        "with which task=export also writes it anew as UTF-8."
+    )
     return words
 
 

@@ -168,10 +168,9 @@ def _complete(model: BackoffModel, interpolated: bool) -> None:
         gaps = torch.cat(missing).unique()
         if len(gaps):
             places = torch.searchsorted(below, gaps).numpy()
-            log_probs = model.event_log_probs[depth - 1].numpy()
             table.events[depth - 1] = torch.from_numpy(np.insert(below.numpy(), places, gaps))
-            log_probs = np.insert(log_probs, places, -np.inf)
-            model.event_log_probs[depth - 1] = torch.from_numpy(log_probs)
+            widened = np.insert(model.event_log_probs[depth - 1].numpy(), places, -np.inf)
+            model.event_log_probs[depth - 1] = torch.from_numpy(widened)
             added[depth - 1] = torch.from_numpy(places + np.arange(len(gaps)))
     for depth in range(1, table.depth + 1):
         if interpolated or depth in added:

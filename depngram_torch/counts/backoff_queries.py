@@ -32,7 +32,7 @@ class KeyRanges:
 
     def __init__(self, keys: Tensor, parents: int, base: int) -> None:
         self.keys, self.base = on_host(keys), base
-        self.starts = np.zeros(parents + 1, np.int32 if len(keys) < 2**31 else np.int64)
+        self.starts: NDArray = np.zeros(parents + 1, np.int32 if len(keys) < 2**31 else np.int64)
         for at in range(0, len(keys), BLOCK):
             owners = self.keys[at : at + BLOCK] // base
             self.starts[owners[0] + 1 : owners[-1] + 2] += np.bincount(owners - owners[0])

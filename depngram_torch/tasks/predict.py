@@ -1,6 +1,6 @@
 """The likeliest next words after each line, as a tab-separated table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
@@ -17,6 +17,8 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
+    # Its lines are the starts of sentences, even for a model that was trained on prose.
+    request = replace(request, split_sentences=bool(request.split_sentences))
     model, done = request.model, 0
     model.start()  # a model that cannot do this refuses before anything is written
     chunks, long_lines = request.chunks(), LongLines(model, request.source)

@@ -112,6 +112,7 @@ SAVED_AS = {
     "bom and crlf": PRUNED.replace("\n", "\r\n").encode("utf-8-sig"),
     "spaces": PRUNED.replace("\t", "  ").replace("=", " =  ").replace("\n", " \n"),
     "decomposed": unicodedata.normalize("NFD", PRUNED),
+    "partly decomposed": PRUNED.replace("or café or", "or cafe\u0301 or"),
     "preamble": "Made on a Tuesday.\n\n" + PRUNED.rstrip(),
     "cr": PRUNED.replace("\n", "\r"),
     "exponents": PRUNED.replace("-0.625", "-6.25E-01").replace("\t0.125", "\t+.125"),

@@ -106,3 +106,13 @@ def test_the_encoding_key_reaches_an_arpa_file(evaluate_cli):
     keys = f"checkpoint={DATA / 'arpa' / 'latin2.arpa'}", "task=score", "input=t.txt"
     done = evaluate_cli(*keys, "encoding=iso8859-2")
     assert (done.out, done.err) == ("-1.957197\n", "")
+    evaluate_cli(keys[0], "task=export", "encoding=iso8859-2", "output=utf8.arpa")
+    assert evaluate_cli("checkpoint=utf8.arpa", *keys[1:], "encoding=iso8859-2").out == done.out
+
+
+def test_predict_keeps_to_lines_with_a_model_of_prose(evaluate_cli):
+    data = {"holdout": 0, "split_sentences": True}
+    depngram_torch.save(depngram_torch.train(["the dog barks"], "kneser_ney", data=data), "run")
+    Path("t.txt").write_text("the\nthe dog\n")
+    rows = table(evaluate_cli("checkpoint=run", "task=predict", "input=t.txt", "top=1").out)
+    assert [row["word"] for row in rows] == ["dog", "barks"]

@@ -118,7 +118,7 @@ class ColumnScorer(WordScorer[Column]):
 
     def heads(self, column: Column) -> list[Column]:
         """The columns whose word may head the next one: `<s>`, then the rest in reading order."""
-        heads = []
+        heads: list[Column] = []
         while column.previous and len(heads) != self.window:
             heads.append(column)
             column = column.previous
