@@ -1,14 +1,15 @@
 """Word errors and time in pyctcdecode, beside KenLM. Prints the tables of docs/results/decoding.md.
 
 python benchmarks/decoding.py same data/librispeech-ctc data/novels-en runs/decoding
-python benchmarks/decoding.py models data/librispeech-ctc data/novels-en runs/decoding [NAME ...]
+python benchmarks/decoding.py models data/librispeech-ctc data/novels-en runs/decoding ['KEYS' ...]
 
 `same` decodes with the whole corpus's 4-gram, in KenLM and here. `models` trains KenLM's 5-gram and
-the hybrids (or those NAMEd) on train-small, and tunes each one's weights on dev. Finished runs are
-reused. Times are CPU seconds. Needs pyctcdecode and the `kenlm` module.
+the hybrids on train-small, and tunes each one's weights on dev; each quoted argument is one row's
+keys for train.py. Finished runs are reused. Times are CPU seconds. Needs pyctcdecode and `kenlm`.
 """
 
 import json
+import re
 import sys
 import time
 from dataclasses import dataclass
@@ -95,7 +96,7 @@ def against(result: Decoded, kenlm: Decoded) -> tuple[str, str]:
 
 
 def models(
-    dev: Clips, test: Clips, labels: list[str], corpus: Path, runs: Path, kinds: list[str]
+    dev: Clips, test: Clips, labels: list[str], corpus: Path, runs: Path, rows: list[str]
 ) -> None:
     arpa = exported(corpus, runs, "train-small", 5)
     decoder = build_ctcdecoder(labels, str(arpa))
@@ -108,25 +109,27 @@ def models(
     row("none", "", "", dev.decode(plain).rate, none.rate, *against(none, kenlm), time_of(none))
     perplexity = f"{trained(arpa.with_suffix(''))['test_perplexity']:.0f}"
     row("KenLM", perplexity, f"{alpha}, {beta:g}", on_dev.rate, kenlm.rate, "", "", time_of(kenlm))
-    for kind in kinds:
-        run, data = runs / f"train-small-{kind}", splits(corpus, train="train-small")
-        metrics = trained(run, f"model={kind}", "data.drop_punctuation=true", *data)
+    data = ["data.drop_punctuation=true", *splits(corpus, train="train-small")]
+    for keys in rows:
+        run = runs / re.sub(r"[^\w.]+", "-", keys)
+        metrics = trained(run, *keys.split(), *data)
         alpha, beta, on_dev = tuned(pyctcdecode_decoder(run, labels), dev)
         result = test.decode(pyctcdecode_decoder(run, labels, alpha, beta))  # with empty caches
         figures = on_dev.rate, result.rate, *against(result, kenlm), time_of(result)
-        row(f"`{kind}`", f"{metrics['test_perplexity']:.0f}", f"{alpha}, {beta:g}", *figures)
+        perplexity = f"{metrics['test_perplexity']:.0f}"
+        row(f"`{metrics['model']}`", perplexity, f"{alpha}, {beta:g}", *figures)
 
 
-def main(table: str, speech: Path, corpus: Path, runs: Path, kinds: list[str]) -> None:
+def main(table: str, speech: Path, corpus: Path, runs: Path, rows: list[str]) -> None:
     labels, test = json.loads((speech / "labels.json").read_text()), Clips(speech, "test")
     if table == "same":
         same(test, labels, exported(corpus, runs, "train", 4))
     else:
-        models(Clips(speech, "dev"), test, labels, corpus, runs, kinds)
+        models(Clips(speech, "dev"), test, labels, corpus, runs, rows)
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 5 or sys.argv[1] not in ("same", "models"):
         sys.exit(__doc__)
     speech, corpus, runs = map(Path, sys.argv[2:5])
-    main(sys.argv[1], speech, corpus, runs, sys.argv[5:] or ["hybrid", "hybrid_neural"])
+    main(sys.argv[1], speech, corpus, runs, sys.argv[5:] or ["model=hybrid", "model=hybrid_neural"])

@@ -65,6 +65,7 @@ def test_a_run_cut_short_resumes_to_the_same_bytes(run, tmp_path, monkeypatch):
     ).read_bytes()
 
 
+WHOLE_SENTENCES = " ".join(set(KINDS) - {"kneser_ney", "hybrid", "hybrid_neural"})
 TASKS = {  # the keys of each, and the models that cannot do it
     "perplexity": ([f"input={TREEBANK}"], ""),
     "score": ([f"input={TREEBANK}"], ""),
@@ -72,6 +73,8 @@ TASKS = {  # the keys of each, and the models that cannot do it
     "attachment": ([f"input={TREEBANK}"], "kneser_ney headword"),
     "inspect": (["head=dog"], "kneser_ney hybrid_neural headword arc_standard"),
     "sample": (["count=2"], "pdg headword"),
+    "surprisal": ([f"input={TREEBANK}"], WHOLE_SENTENCES),
+    "predict": ([f"input={TREEBANK}", "top=2"], WHOLE_SENTENCES),
     "rescore": (["input=lists.jsonl", "lm_weight=1"], ""),
     "convert": (["input=lists.jsonl"], " ".join(KINDS)),  # this treebank has no readings
     "export": ([], " ".join(set(KINDS) - {"kneser_ney"})),
