@@ -175,8 +175,9 @@ class KenlmMethods(WordByWord):
         if isinstance(sentence, Sentence):
             return [*map(self.vocabulary.id, sentence.tokens), *[EOS] * eos]
         if not isinstance(sentence, str):
-            self.read([sentence])  # refuses what is no list of words
-            words = list(sentence)
+            words = list(sentence) if isinstance(sentence, Iterator) else sentence
+            self.read([words])  # refuses what is no list of words
+            words = list(filter(split_words, words))
         elif self.preprocessing.tokenizer == "whitespace":
             words = split_words(sentence)
         else:

@@ -71,7 +71,7 @@ def quality(
     """Over the sentences that the model takes."""
     held: list[Sentence] = []
     counts = {"sentences": 0, "words": 0, "oov": 0}
-    log_prob, unknown_log_prob, impossible = 0.0, 0.0, 0
+    log_prob, known_log_prob, impossible = 0.0, 0.0, 0
     for chunk in chunks:
         taken = list(filter(model.takes, chunk))
         counts["sentences"] += len(taken)
@@ -85,7 +85,7 @@ def quality(
             log_prob += float(scores.sum())
             impossible += int(scores.isneginf().sum())
             if model.scores_word_by_word:
-                unknown_log_prob += _unknown_log_prob(model, taken, corpus)
+                known_log_prob += _known_log_prob(model, taken, corpus, scores)
     if not counts["sentences"]:
         raise UserError(f"{source} has no sentence to score; give text with one sentence a line.")
     if model.has_zeros:
@@ -100,7 +100,7 @@ def quality(
         return {"entropy": -log_prob / counts["words"] / math.log(2), **counts}
     totals = {"": (log_prob, counts["words"])}
     if model.scores_word_by_word:  # KenLM's "excluding OOVs", and SRILM's usual figure
-        totals["_without_oov"] = log_prob - unknown_log_prob, counts["words"] - counts["oov"]
+        totals["_without_oov"] = known_log_prob, counts["words"] - counts["oov"]
     report = {}
     for suffix, (total, words) in totals.items():
         report[f"perplexity{suffix}"] = _exp(-total / words) if words else math.inf
@@ -108,17 +108,17 @@ def quality(
     return report | counts
 
 
-def _unknown_log_prob(
-    model: LanguageModel[Any], sentences: list[Sentence], corpus: Corpus
+def _known_log_prob(
+    model: LanguageModel[Any], sentences: list[Sentence], corpus: Corpus, scores: torch.Tensor
 ) -> float:
-    """Σ ln p over the unknown words of `sentences`, whose ids are `corpus`."""
-    owners = torch.repeat_interleave(corpus.lengths)
-    rows = owners[corpus.ids == UNK].unique()
-    if not len(rows):
-        return 0.0
-    bits = torch.cat(model.surprisals([sentences[row] for row in rows.tolist()]))
-    unknown = Tokens.of(corpus.select(rows), bits.device).words == UNK
-    return -math.log(2) * float(bits[unknown].sum())
+    """Σ ln p over the known words and the ends. `corpus` and `scores` are the sentences' own."""
+    rows = torch.repeat_interleave(corpus.lengths)[corpus.ids == UNK].unique()
+    total = float(scores.index_fill(0, rows, 0).sum())  # of the sentences with no unknown word
+    if len(rows):
+        bits = torch.cat(model.surprisals([sentences[row] for row in rows.tolist()]))
+        known = Tokens.of(corpus.select(rows), bits.device).words != UNK
+        total -= math.log(2) * float(bits[known].sum())
+    return total
 
 
 def _exp(exponent: float) -> float:

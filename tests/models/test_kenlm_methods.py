@@ -53,6 +53,7 @@ def test_batches_perplexity_order_and_membership(models):
     for sentence in sentences(ours):
         assert ours.perplexity(sentence) == pytest.approx(theirs.perplexity(sentence), rel=1e-4)
     assert ours.score("the café".encode()) == close(theirs.score("the café".encode()))
+    assert ours.score(iter(["the", "", "dog"]), eos=False) == ours.score("the dog", eos=False)
     assert ours.order == theirs.order
     words = [*ours.vocabulary.words, "<UNK>", "zebra", "", b"the"]
     assert [word in ours for word in words] == [word in theirs for word in words]

@@ -71,6 +71,11 @@ def test_perplexity_without_unknown_words(evaluate_cli):
     assert report["perplexity_with_eos"] == pytest.approx(9.17e12, 1e-3)
     assert report["perplexity_with_eos_without_oov"] == pytest.approx(3.1107, 1e-4)
     assert report["perplexity_without_oov"] == pytest.approx(10 ** (3.45 / 5), 1e-4)
+    text = ARPA.read_text().replace("1=5", "1=6").replace("-99", "-inf\t<unk>\n-99")
+    Path("closed.arpa").write_text(text)
+    report = json.loads(evaluate_cli("checkpoint=closed.arpa", "input=t.txt").out)
+    assert report["perplexity"] is None
+    assert report["perplexity_with_eos_without_oov"] == pytest.approx(3.1107, 1e-4)
 
 
 def test_export_says_what_was_held_out_and_its_advice_works(train_cli, evaluate_cli):
