@@ -51,18 +51,23 @@ def messages() -> Iterator[None]:
 @contextmanager
 def copied_to(path: Path) -> Iterator[None]:
     """Appends the log to a file too."""
-    handler = logging.FileHandler(path, encoding="utf-8", errors="backslashreplace", delay=True)
+    file = path.open("a", encoding="utf-8", errors="backslashreplace", newline="\n")
+    handler = logging.StreamHandler(file)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     handler.handleError = lambda record: None  # type: ignore[method-assign]  # a full disk
-    with _handled_by(handler):
-        yield
+    try:
+        with _handled_by(handler):
+            yield
+    finally:
+        with suppress(OSError):
+            file.close()
 
 
 @contextmanager
 def command() -> Iterator[None]:
     """Set up a command's output, log, signals and exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # UTF-8 whatever the locale, as input is
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
     atexit.register(gc.freeze)  # spares the last collections a walk over all of PyTorch
     with messages(), _signals(), exiting():
         yield
@@ -115,8 +120,6 @@ def _handled_by(handler: logging.Handler) -> Iterator[None]:
         yield
     finally:
         logger.removeHandler(handler)
-        with suppress(OSError):
-            handler.close()
 
 
 @contextmanager

@@ -31,6 +31,8 @@ from depngram_torch.training.progress import Progress
 
 logger = logging.getLogger(__name__)
 
+TOO_SMALL_TO_TELL = 50e6  # bytes; the estimates are fitted to larger models than this
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -161,16 +163,27 @@ def _check_ranks_agree(
 
 def _check_memory(learner: Learner[Any], local_ranks: int) -> None:
     """Refuse a run that would not fit. With a GPU, the host and the card each hold their part."""
-    device, needed = learner.runtime.device, learner.memory_needed()
-    parts = [("memory", device, needed)]
-    if device.type == "cuda":
-        host = learner.host_memory()
-        parts = [("main memory", torch.device("cpu"), host), ("GPU memory", device, needed - host)]
-    for name, place, size in parts:
-        if size > (free := memory.available(place, local_ranks)):
-            other = "use device=cpu, or " if place.type == "cuda" else ""
+    device, host = learner.runtime.device, torch.device("cpu")
+    places = {"main memory": host, "GPU memory": device} if device != host else {"memory": host}
+    free = {name: memory.available(place, local_ranks) for name, place in places.items()}
+
+    def needs(run: Learner[Any]) -> dict[str, int]:
+        if device == host:
+            return {"memory": run.memory_needed()}
+        on_host = run.host_memory()
+        on_card = run.memory_needed() - on_host
+        return {"main memory": on_host, "GPU memory": on_card if on_card > TOO_SMALL_TO_TELL else 0}
+
+    def fits_with_room(run: Learner[Any]) -> bool:
+        return all(1.1 * size <= free[name] for name, size in needs(run).items())
+
+    for name, size in needs(learner).items():
+        if size > free[name]:
+            keys = learner.keys_that_fit(fits_with_room)
+            remedy = f"add {keys}" if keys else f"{learner.memory_remedies()}, and use less text"
             raise UserError(
                 f"This run needs about {memory.spell_bytes(size)} of {name}, and "
-                f"{memory.spell_bytes(free)} is free; {other}{learner.memory_remedies()}. "
+                f"{memory.spell_bytes(free[name])} is free; {remedy}"
+                f"{', or use device=cpu' if places[name] != host else ''}. "
                 "(train.check_memory=false tries anyway.)"
             )

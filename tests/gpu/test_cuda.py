@@ -128,7 +128,6 @@ def room_for(size):
 
 
 @needs_stand_in
-@pytest.mark.xfail(reason="halving a batch does not yet free enough")
 @pytest.mark.parametrize("kind", ["depngram", "depngram_kn", "hybrid"])
 def test_a_run_finishes_on_a_card_with_40_per_cent_of_its_peak(kind):
     """The model is tiny, so the batches fill the card."""

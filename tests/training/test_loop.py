@@ -101,6 +101,14 @@ def test_a_run_that_cannot_fit_is_refused_before_it_indexes(monkeypatch):
         fit(SENTENCES, "toy", memory=10**15)
 
 
+def test_the_keys_that_a_refusal_gives_make_the_run_fit(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda *_: 700)
+    monkeypatch.setattr(toy.ToyLearner, "memory_needed", lambda run: 100 * run.train.words)
+    with pytest.raises(UserError, match=r"is free; add data\.max_length=3\."):
+        fit(SENTENCES, "toy")
+    assert fit(SENTENCES, "toy", data={"max_length": 3}).metrics["train_words"] == 6
+
+
 def test_a_failed_allocation_names_the_remedy(monkeypatch):
     monkeypatch.setattr(toy.Counting, "start", lambda _: torch.empty(2**60, dtype=torch.int8))
     with pytest.raises(UserError, match=r"out of memory; lower data\.max_length"):
