@@ -65,3 +65,8 @@ def toy_model(monkeypatch):
 @pytest.fixture(scope="session")
 def tiny_path():
     return Path(__file__).parent / "data" / "tiny.txt"
+
+
+@pytest.fixture(scope="session")
+def kenlm():
+    return pytest.importorskip("kenlm", reason="needs the kenlm extra, and so a C++ compiler")
