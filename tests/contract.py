@@ -19,6 +19,7 @@ SENTENCES = [
     "dogs see a cat",
 ]
 SETTINGS = {
+    "dmv": {"classes": [3, 4]},
     "depngram": {"order": 3},
     "depngram_kn": {"order": 3},
     "hybrid": {},

@@ -72,7 +72,7 @@ TASKS = {  # the keys of each, and the models that cannot do it
     "parse": ([f"input={TREEBANK}", "format=html"], "kneser_ney"),
     "attachment": ([f"input={TREEBANK}"], "kneser_ney headword"),
     "inspect": (["head=dog"], "kneser_ney hybrid_neural headword arc_standard"),
-    "sample": (["count=2"], "pdg headword"),
+    "sample": (["count=2"], "pdg headword dmv"),
     "surprisal": ([f"input={TREEBANK}"], WHOLE_SENTENCES),
     "predict": ([f"input={TREEBANK}", "top=2"], WHOLE_SENTENCES),
     "rescore": (["input=lists.jsonl", "lm_weight=1"], ""),

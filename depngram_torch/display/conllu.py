@@ -12,7 +12,7 @@ from depngram_torch.text.sentence import Sentence, Tree
 # What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.
 _OWN_COMMENT = re.compile(r"# (tree_log_prob|sentence_log_prob|unparsed|tree|tree_posterior) = ")
 _SENT_ID = re.compile(r"^# ?sent_id ?=.*\S", re.MULTILINE)
-_OWN_MISC = ("_", "LinkProb", "Posterior")
+_OWN_MISC = ("_", "LinkProb", "Posterior", "Class")
 
 
 def format_conllu(tree: Tree, sentence: Sentence, tag_column: str = "upos") -> str:
@@ -59,6 +59,9 @@ def _rows(tree: Tree, tag_column: str) -> str:
     if tree.posteriors:
         misc.append("Posterior=%.4f")
         columns.append(tree.posteriors)
+    if tree.classes:
+        misc.append("Class=%d")
+        columns.append(tree.classes)
     row = f"%d\t%s\t_\t{tags}\t_\t{link}\t_\t{'|'.join(misc) or '_'}\n"
     return row * size % tuple(chain.from_iterable(zip(*columns, strict=True)))
 

@@ -30,7 +30,7 @@ def page_start(undirected: bool = False) -> str:
         "Each arc joins two linked words and shows the link's probability."
         if undirected
         else "Arrows run from head to dependent and show the link's posterior. "
-        "Under each word is its probability given its history in the tree."
+        "Under each word is its probability given its history in the tree, or its class."
     )
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -39,7 +39,7 @@ def page_start(undirected: bool = False) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>{title}</title>
-<style>{STYLE}</style>
+<style>{_theme(":root")}{PAGE_STYLE}{FIGURE_STYLE}</style>
 </head>
 <body>
 <header><div><h1>{title}</h1><p>{guide}</p></div>
@@ -48,7 +48,13 @@ def page_start(undirected: bool = False) -> str:
 """
 
 
-def tree_figure(tree: Tree, line: int) -> str:
+def notebook_figure(tree: Tree) -> str:
+    """One diagram with its own style, nested so that it changes nothing else in a notebook."""
+    style = f"{_theme('.depngram-tree')}.depngram-tree {{{FIGURE_STYLE}}}"
+    return f'<div class="depngram-tree"><style>{style}</style>\n{tree_figure(tree, None)}</div>'
+
+
+def tree_figure(tree: Tree, line: int | None) -> str:
     """One sentence's diagram. `line` is where it stands in the input."""
     if not tree.heads:
         return _unparsed(tree.words, line, why_unparsed(tree))
@@ -69,6 +75,7 @@ def tree_figure(tree: Tree, line: int) -> str:
         shade = tree.posteriors[index] if tree.posteriors else 1.0
         arc = _arc(kind, span, levels.get(span, top), shade, captions[index])
         notes = [tree.tags[index]] if tree.tags else []
+        notes += [f"class {tree.classes[index]}"] if tree.classes else []
         notes += [_short(tree.link_probs[index])] if tree.link_probs else []
         cells.append(f'<div class="link">{arc}{_word(place, word, notes, room[place])}</div>')
     return _figure(tree.words, line, tree_probabilities(tree), cells, top)
@@ -117,22 +124,26 @@ def _word(place: int, word: str, notes: list[str], room: int) -> str:
 
 
 def _figure(
-    words: list[str], line: int, figures: dict[str, str], cells: list[str], top: int
+    words: list[str], line: int | None, figures: dict[str, str], cells: list[str], top: int
 ) -> str:
     facts = "".join(f"<span>{name} <b>{value}</b></span>" for name, value in figures.items())
     size = " compact" if len(words) >= COMPACT_FROM else ""
     rows = "\n".join(cells)
     return (
-        f"<figure><figcaption><strong>line {line}</strong>{facts}</figcaption>\n"
+        f"<figure><figcaption>{_place(line)}{facts}</figcaption>\n"
         f'<div class="scroll" {_writing(words)}><div class="diagram{size}" style="--top:{top}">\n'
         f"{rows}\n</div></div></figure>\n"
     )
 
 
-def _unparsed(words: list[str], line: int, problem: str) -> str:
+def _unparsed(words: list[str], line: int | None, problem: str) -> str:
     text = f"<p {_writing(words)}>{escape(' '.join(words))}</p>" if words else ""
-    caption = f"<strong>line {line}</strong><span>unparsed: {problem}</span>"
+    caption = f"{_place(line)}<span>unparsed: {problem}</span>"
     return f'<figure class="unparsed"><figcaption>{caption}</figcaption>{text}</figure>\n'
+
+
+def _place(line: int | None) -> str:
+    return "" if line is None else f"<strong>line {line}</strong>"
 
 
 def _writing(words: list[str]) -> str:
@@ -147,25 +158,26 @@ def _short(prob: float) -> str:
     return f"{prob:.3f}" if prob >= 0.001 or not prob else f"{prob:.0e}".replace("e-0", "e-")
 
 
-# An arc sets `--level`, its height, and `--p`, its shade; a diagram sets `--top`, its highest
-# level; a word sets `--caption`, the characters that must fit on the arc to its neighbour.
-STYLE = """
-:root {
-  color-scheme: light dark;
+def _theme(selector: str) -> str:
+    return f"""
+{selector} {{
   --page: #f4f5f8; --card: #fff; --edge: #e2e5ec; --ink: #1a2030; --soft: #667085;
   --sure: #1d3fae; --unsure: #c3d3ee; --accent: #d9480f;
-}
-@media (prefers-color-scheme: dark) {
-  :root {
+  color: var(--ink);
+  font: 14px/1.45 -apple-system, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif;
+}}
+@media (prefers-color-scheme: dark) {{
+  {selector} {{
     --page: #10131a; --card: #191d27; --edge: #2a3040; --ink: #e9ecf3; --soft: #98a2b3;
     --sure: #9fc0ff; --unsure: #36435f; --accent: #ffa066;
-  }
-}
-* { box-sizing: border-box; }
-body {
-  margin: 0; padding: 28px clamp(12px, 3vw, 36px); background: var(--page); color: var(--ink);
-  font: 14px/1.45 -apple-system, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif;
-}
+  }}
+}}
+"""
+
+
+PAGE_STYLE = """
+:root { color-scheme: light dark; }
+body { margin: 0; padding: 28px clamp(12px, 3vw, 36px); background: var(--page); }
 header {
   display: flex; flex-wrap: wrap; gap: 8px 32px; justify-content: space-between;
   align-items: end; margin-bottom: 20px;
@@ -177,6 +189,14 @@ header p { margin: 2px 0 0; color: var(--soft); }
   width: 120px; height: 6px; border-radius: 3px;
   background: linear-gradient(90deg, var(--unsure), var(--sure));
 }
+@media print {
+  body { padding: 0; background: none; print-color-adjust: exact; }
+}
+"""
+# An arc sets `--level`, its height, and `--p`, its shade; a diagram sets `--top`, its highest
+# level; a word sets `--caption`, the characters that must fit on the arc to its neighbour.
+FIGURE_STYLE = """
+* { box-sizing: border-box; }
 figure {
   margin: 0 0 16px; background: var(--card); border: 1px solid var(--edge); border-radius: 12px;
   break-inside: avoid;
@@ -243,7 +263,4 @@ figcaption b { margin-left: 3px; color: var(--ink); font-weight: 600; }
 .root::after { inset-inline-start: -4px; }
 .link:hover .arc { --line: var(--accent); }
 .link:hover span, .link:hover bdi { color: var(--accent); }
-@media print {
-  body { padding: 0; background: none; print-color-adjust: exact; }
-}
 """

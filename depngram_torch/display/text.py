@@ -74,6 +74,7 @@ def _entries(tree: Tree) -> list[str]:
         "%d. ": range(1, len(tree.words) + 1),
         "%s": tree.words,
         "  tag=%s": tree.tags,
+        "  class=%d": tree.classes,
         "  label=%s": tree.labels,
         "  p=%.4g": tree.link_probs,
         "  posterior=%.3f": tree.posteriors,
@@ -100,6 +101,25 @@ def format_dependents(report: dict[str, Any]) -> str:
         rows = [_row(row["probability"], row["word"]) for row in column["dependents"]]
         tables.append("\n".join([title, f"{COLUMNS}word", *rows, ""]))
     return "\n".join(tables)
+
+
+def format_classes(report: dict[str, Any]) -> str:
+    """A block for each class. As a dependent, a class is named by its commonest words."""
+    names = {own["class"]: " ".join(own["words"][:2]) for own in report["classes"]}
+    blocks = []
+    for own in report["classes"]:
+        role = next((f", {name}" for name, value in own["roles"].items() if value > 0.5), "")
+        lines = [
+            f"# class {own['class']}{role}: {own['share']:.1%} of words, "
+            f"root p = {own['root']:.3f}",
+            f"words  {' '.join(own['words'])}",
+        ]
+        for side in ("left", "right"):
+            likely = [row for row in own[side]["dependents"][:3] if row["probability"] >= 0.01]
+            rows = [f"{r['class']} ({names[r['class']]}) {r['probability']:.2f}" for r in likely]
+            lines.append(f"{side:5}  " + ", ".join([f"none {own[side]['stop']:.2f}", *rows]))
+        blocks.append("\n".join(lines) + "\n")
+    return "\n".join(blocks)
 
 
 def format_patterns(report: dict[str, Any]) -> str:

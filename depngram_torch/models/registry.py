@@ -9,6 +9,7 @@ from depngram_torch.models.base import LanguageModel, ModelSettings
 from depngram_torch.models.learner import Learner
 
 KINDS = (
+    "dmv",
     "depngram",
     "depngram_kn",
     "hybrid",

@@ -15,12 +15,12 @@ from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines, chunks
 from depngram_torch.text.preprocessing import without_punctuation
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, Tree
 
 
 @dataclass(frozen=True)
 class Options:
-    decode: Decode = "viterbi"
+    decode: Decode | None = None  # the model's own if left out
     drop_punctuation: bool = False
     max_length: int | None = None
 
@@ -43,27 +43,30 @@ def attachment(
     model: LanguageModel[Any],
     sentences: Iterable[Sentence],
     source: str = "the text",
-    decode: Decode = "viterbi",
+    decode: Decode | None = None,
     drop_punctuation: bool = False,
     max_length: int | None = None,
 ) -> dict[str, Any]:
     """Accuracy as a fraction of words. Each word of an `unparsed` sentence counts as wrong;
     `skipped` says how many of those were past the length limit of the model.
 
-    Punctuation is dropped before `max_length` applies and before the model parses.
+    Punctuation is dropped before `max_length` applies, and before the model parses unless it
+    `keeps_punctuation`. Such a model parses the whole sentence, and is scored on the rest.
     """
     long_lines = LongLines(model, source)
     right: Counter[tuple[str, str]] = Counter()
     counts = {"sentences": 0, "words": 0, "unparsed": 0}
-    for chunk in chunks(_selected(sentences, source, drop_punctuation, max_length)):
-        long_lines.note(chunk)
-        trees = model.parse(chunk, decode)
+    for whole in chunks(_selected(sentences, source, drop_punctuation, max_length)):
+        chunk = list(map(without_punctuation, whole)) if drop_punctuation else whole
+        parsed = whole if model.keeps_punctuation else chunk
+        long_lines.note(parsed)
+        trees = model.parse(parsed, decode)
         lengths = np.array([len(sentence) for sentence in chunk])
         starts = np.repeat(lengths.cumsum() - lengths, lengths)
         places = np.arange(len(starts)) - starts + 1
         gold = _flat(sentence.heads or [] for sentence in chunk)
         guesses = {
-            "model": _flat(tree.heads or [-1] * len(tree.words) for tree in trees),
+            "model": _flat(map(_scored_heads, trees, parsed, chunk)),
             BASELINES[0]: (places + 1) % np.repeat(lengths + 1, lengths),
             BASELINES[1]: places - 1,
         }
@@ -97,7 +100,17 @@ def _selected(
             )
         kept = without_punctuation(sentence) if drop_punctuation else sentence
         if 0 < len(kept) <= (max_length or len(kept)):
-            yield kept
+            yield sentence
+
+
+def _scored_heads(tree: Tree, parsed: Sentence, scored: Sentence) -> list[int]:
+    """The heads of the words that are scored, numbered among those; -1 for any other head."""
+    if not tree.heads or len(parsed) == len(scored):
+        return tree.heads or [-1] * len(scored)
+    places = {word: place for place, word in enumerate(parsed.kept or range(1, len(parsed) + 1), 1)}
+    numbers = {places[word]: number for number, word in enumerate(scored.kept or [], 1)}
+    heads = [tree.heads[place - 1] for place in numbers]
+    return [head and numbers.get(head, -1) for head in heads]
 
 
 def _flat(rows: Iterable[list[int]]) -> np.ndarray:

@@ -1,13 +1,14 @@
-"""The likeliest dependents of `head` or of the root, or the patterns over `phrase`."""
+"""The likeliest dependents of `head` or of the root, the patterns over `phrase`, or the classes."""
 
 import json
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, Literal
 
-from depngram_torch.display.text import format_dependents, format_patterns
+from depngram_torch.display.text import format_classes, format_dependents, format_patterns
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel, Side
+from depngram_torch.models.dmv import DmvModel
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import is_punctuation
@@ -33,6 +34,9 @@ def run(options: Options, request: Request) -> int:
     if options.phrase is not None:
         report = patterns(request.model, options.phrase)
         table = format_patterns(report)
+    elif options.head is None and isinstance(request.model, DmvModel):
+        report = {"classes": request.model.word_classes(options.top)}
+        table = format_classes(report)
     else:
         report = dependents(
             request.model, options.head, options.top, options.drop_punctuation, options.drop_unknown

@@ -35,6 +35,14 @@ class Tree:
     labels: list[str] | None = None
     tags: list[str] | None = None
     number: int | None = None  # from 1, if it is one of several trees of its sentence
+    classes: list[int] | None = None  # word classes that the model induced
+
+    def _repr_html_(self) -> str:
+        """An arc diagram, which a notebook shows in place of the fields."""
+        # The one import against the layers: a notebook looks for this method on the tree itself.
+        from depngram_torch.display.html import notebook_figure
+
+        return notebook_figure(self)
 
 
 @dataclass(slots=True)

@@ -80,3 +80,13 @@ def test_overlapping_arcs_never_share_a_level_and_inner_ones_are_lower(spans):
                 assert levels[other] < levels[outer]
             elif other[0] < outer[1] and outer[0] < other[1]:
                 assert levels[other] != levels[outer]
+
+
+def test_a_tree_draws_itself_in_a_notebook_with_its_words_as_text():
+    drawn = Tree(["<b>", "&c"], [2, 0], -2.0, -1.0, classes=[7, 0])._repr_html_()
+    style, figure = drawn.split("</style>")
+    assert "<bdi>&lt;b&gt;</bdi><small>class 7</small>" in figure
+    assert "<bdi>&amp;c</bdi>" in figure
+    assert ":root" not in style
+    assert "body" not in style
+    assert "unparsed" in Tree([], [], -1.0, -1.0)._repr_html_().split("</style>")[1]
