@@ -7,6 +7,7 @@ Their figures are in brackets. λ1 is their 0.1. No dev set is used, so the last
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from tables import heading, row
 
@@ -16,7 +17,7 @@ from depngram_torch.tasks.error_rates import ErrorCounts
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 
-DLM_1 = {"headword_weight": 0.1, "bigram_weight": 0.0, "parse_weight": 0.0}
+DLM_1: dict[str, Any] = {"headword_weight": 0.1, "bigram_weight": 0.0, "parse_weight": 0.0}
 PAPER = {  # for each window, after 0 to 3 iterations
     2: (3.552, 3.531, 3.527, 3.526),
     3: (3.523, 3.503, 3.481, 3.481),
@@ -39,8 +40,8 @@ def main() -> None:
     for iterations in range(4):
         cells = []
         for window, theirs in PAPER.items():
-            settings = {**DLM_1, "window": window}
-            model = depngram_torch.train(train, "headword", None, None, iterations, **settings)
+            keys = {**DLM_1, "window": window, "data": {"holdout": 0}}
+            model = depngram_torch.train(train, "headword", iterations=iterations, **keys)
             errors = ErrorCounts("char")
             for conversion in convert(converter(model), lines):
                 conversion.add_to(errors)

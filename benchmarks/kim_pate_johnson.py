@@ -2,8 +2,9 @@
 
 python benchmarks/kim_pate_johnson.py data/gum-en data/librispeech-nbest runs/kim-pate-johnson
 
-TREEBANKS has a folder for each scheme. Perplexity is at the paper's beam of 100. Rescoring is at
---beam, on every Nth N-best list of dev and test. Finished runs and figures are used again.
+TREEBANKS has a folder for each scheme. Perplexity is at the default beam of 10. Rescoring is at
+--beam, by default the paper's 100, on every Nth list of dev and test (--every). The baselines learn
+from the first scheme. Finished runs and figures are used again.
 """
 
 import argparse
@@ -58,27 +59,26 @@ def main() -> None:
         for name, labelled in (("unlabelled", "false"), ("labelled", "true"))
         for scheme in schemes
     ]
-    models += [("trigram", schemes[0], TRIGRAM)]
-    models += [(f"trihead {scheme.name}", scheme, TRIHEAD) for scheme in schemes]
+    models += [
+        ("trigram", schemes[0], TRIGRAM),
+        (f"trihead {schemes[0].name}", schemes[0], TRIHEAD),
+    ]
 
-    perplexities = "dev perplexity", "test perplexity", f"test, beam {PAPER_BEAM}"
-    heading("model", *perplexities, "weight", "dev WER", "test WER", "p")
+    heading("model", "dev perplexity", "test perplexity", "weight", "dev WER", "test WER", "p")
     for name, scheme, keys in models:
         run = options.runs / name.replace(" ", "-")
         metrics = trained(run, *keys, *PREPROCESSING, *splits(scheme, "conllu"))
-        cells = [f"{metrics[f'{split}_perplexity']:.1f}" for split in ("dev", "test")] + [""]
+        cells = [f"{metrics[f'{split}_perplexity']:.1f}" for split in ("dev", "test")]
         rescoring = [f"input={test}", f"tune={dev}"]
         if metrics["model"] == "arc_standard":
-            wide = remembered(run / "perplexity.json", "perplexity", f"beam={PAPER_BEAM}")
-            cells[-1] = f"{wide['perplexity']:.1f}"
             rescoring.append(f"beam={options.beam}")
         path = run / f"rescore-beam-{options.beam}-every-{options.every}.json"
         report = remembered(path, "rescore", *rescoring)
         rates = (f"{report[key]:.2%}" for key in ("tune_error_rate", "error_rate"))
         row(name, *cells, rounded(report["lm_weight"]), *rates, rounded(report["p_value"]))
     first = (f"{report[key]:.2%}" for key in ("tune_baseline_error_rate", "baseline_error_rate"))
-    row("first choice", *[""] * 4, *first, "")
-    row("oracle", *[""] * 5, f"{report['oracle_error_rate']:.2%}", "")
+    row("first choice", *[""] * 3, *first, "")
+    row("oracle", *[""] * 4, f"{report['oracle_error_rate']:.2%}", "")
     print(f"\n{report['lists']:,} test lists, with {report['reference_length']:,} reference words.")
 
 

@@ -51,6 +51,7 @@ class ClassifierStage(Stage):
     name: str
     objective: Objective
     dev: Choices
+    train_words: int
     dev_words: int
     first: Tensor  # the weights to start from
     known: Tensor  # the keys of the features
@@ -59,13 +60,14 @@ class ClassifierStage(Stage):
         return {"weights": self.first}
 
     def step(self, state: State, iteration: int) -> Step:
+        train = math.exp(-self.objective.log_likelihood(state["weights"]) / self.train_words)
         weights = self.objective.minimise(state["weights"], LBFGS_STEPS)
         classifier = Classifier(self.objective.index, weights)
         dev = None
         if self.dev_words:
             dev = math.exp(-self.dev.log_likelihood(classifier) / self.dev_words)
         result = {"features": self.known, **classifier.tensors(self.name)}
-        return Step({"weights": weights}, result, dev=dev)
+        return Step({"weights": weights}, result, dev=dev, scalars={"train_perplexity": train})
 
 
 @dataclass
@@ -89,7 +91,8 @@ class ForestStage(Stage):
         if len(totals):
             held_out = HeldOut(Forest([tree], self.tags, self.words), self.dev)
             totals = totals + held_out.probs(first_weights(totals.device))
-            scalars["dev_word_perplexity"] = _perplexity(totals / iteration)
+            dev = _perplexity(totals / iteration)
+            scalars = {"dev_perplexity": dev, "dev_word_perplexity": dev}
         trees = state | tree.tensors(iteration - 1)
         return Step({**trees, "dev_totals": totals}, trees, scalars=scalars)
 
@@ -113,7 +116,7 @@ class SmoothingStage(Stage):
 class ArcStandardLearner(Learner[ArcStandardSettings]):
     def __init__(self, settings: ArcStandardSettings, data: Dataset, runtime: Runtime) -> None:
         super().__init__(settings, data, runtime)
-        check_treebank(data.train, settings.labelled, data.preprocessing.tag_column)
+        check_treebank(data.train, settings.labelled)
         self.scheme = Scheme.of(data.train, settings.labelled)
         self.words, self.tags = len(data.vocabulary), len(self.scheme.tags)
         self.labels = len(self.scheme.labels)
@@ -181,8 +184,8 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
         sigma = self.settings.tag_sigma if of_tags else self.settings.transition_sigma
         first = known.new_zeros(len(index), dtype=self.runtime.dtype)
         objective = Objective(index, train, sigma)
-        dev_words = len(self._dev_steps.words)
-        return ClassifierStage(name, objective, choices(self._dev_steps), dev_words, first, known)
+        words = len(self._train_steps.words), len(self._dev_steps.words)
+        return ClassifierStage(name, objective, choices(self._dev_steps), *words, first, known)
 
     @cached_property
     def _train_steps(self) -> Decisions:

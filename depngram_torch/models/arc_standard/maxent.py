@@ -209,6 +209,11 @@ class Objective:
             chunk.add_to(gradient, log_probs.softmax(1).scatter_(1, chunk.outcomes, chosen.expm1()))
         return value, gradient
 
+    def log_likelihood(self, weights: Tensor) -> float:
+        """Σ ln P(outcome | features), without the prior."""
+        scored = ((self.index.log_probs(weights, c.design, c.allowed), c) for c in self._chunks)
+        return sum(float(log_probs.gather(1, c.outcomes).sum()) for log_probs, c in scored)
+
     def minimise(self, weights: Tensor, steps: int) -> Tensor:
         """Run L-BFGS from `weights`, in units that make rare and frequent features move alike."""
         scale = (self._observed(weights) + self.precision).pow(-0.4)

@@ -97,16 +97,14 @@ def is_annotated(sentence: Sentence) -> bool:
     return sentence.heads is not None and is_tree(sentence.heads) and sentence.tags is not None
 
 
-def check_treebank(sentences: Sequence[Sentence], labelled: bool, tag_column: str) -> None:
+def check_treebank(sentences: Sequence[Sentence], labelled: bool) -> None:
     """Refuse training sentences that lack what the model is trained on."""
     needs = "model=arc_standard needs"
     if all(sentence.heads is None for sentence in sentences):
         raise UserError(f"{needs} trees, and data.train has none; give it a CoNLL treebank.")
     if not any(_is_filled(sentence.tags) for sentence in sentences):
-        other = "xpos" if tag_column == "upos" else "upos"
         raise UserError(
-            f"{needs} tags, and data.train has no {tag_column.upper()}; "
-            f"try data.tag_column={other}."
+            f"{needs} tags, and data.train has neither UPOS nor XPOS; give it a tagged treebank."
         )
     if labelled and not any(_is_filled(sentence.labels) for sentence in sentences):
         raise UserError("data.train has no dependency labels; set model.labelled=false.")

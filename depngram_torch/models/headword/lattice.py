@@ -85,7 +85,7 @@ def _batch_paths(
     return Paths(
         rows.cpu(),
         scores.cpu(),
-        take(log_probs, steps).cumsum(1)[:, -1].cpu(),  # in order, so padding changes no bit
+        take(log_probs, steps).cpu().cumsum(1)[:, -1],  # in order, so padding changes no bit
         corpus,
         [flat[start : start + length] for start, length in spans],
     )

@@ -101,7 +101,7 @@ def _commonest(corpus: Corpus, vocabulary_size: int) -> Tensor:
     words = words[(counts > 0) & (counts.cumsum(0) <= FUNCTION_SHARE * corpus.words)]
     logger.warning(
         "The training text has no tags, so its %d commonest words serve as function words; set "
-        "model.function_words=FILE, or data.tag_column for CoNLL-U, to choose them.",
+        "model.function_words=FILE, or give tagged CoNLL-U, to choose them.",
         len(words),
     )
     return torch.zeros(vocabulary_size, dtype=torch.bool).index_fill_(0, words, True)

@@ -36,7 +36,7 @@ def test_lifted_trees_are_counted():
 
 @pytest.mark.parametrize(
     ("missing", "message"),
-    [("heads", "needs trees"), ("tags", "data.tag_column=xpos"), ("labels", "labelled=false")],
+    [("heads", "needs trees"), ("tags", "neither UPOS nor XPOS"), ("labels", "labelled=false")],
 )
 def test_a_corpus_without_annotation_gets_one_line(missing, message):
     with pytest.raises(UserError, match=message) as refusal:

@@ -39,4 +39,6 @@ def test_value_gradient_and_optimum(monkeypatch):
     weights = torch.randn(len(index), dtype=torch.float64, generator=generator)
     weights[:CLASSES] = 0
     assert_close(sparse.evaluate(weights), by_autograd(weights.clone()))
+    prior = weights.square().sum() / (2 * SIGMA**2)
+    assert math.isclose(sparse.log_likelihood(weights), prior - dense_loss(index, choices, weights))
     assert by_autograd(sparse.minimise(weights, 100))[1].abs().max() < 1e-3
