@@ -111,8 +111,11 @@ def medians(works: Sequence[Callable[[], object]]) -> list[float]:
 
 def peak_megabytes(work: Callable[[], object]) -> float:
     """Of the tensors that `work` allocates."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the profiler sees only this thread
     with torch.profiler.profile(profile_memory=True) as profile:
         work()
+    torch.set_num_threads(threads)
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]  # type: ignore[union-attr]
     return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))) / 1e6
 
@@ -120,23 +123,24 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 def batches_table(charts: list[Chart], lengths: list[int], device: torch.device) -> None:
     """A parser's batches. Each ragged batch is timed once, since a parser never sees one twice."""
     times_of = ("ours, ms", "supar, ms", "torch-struct, ms", "times as fast as supar")
-    heading("sentences × words", *times_of, "our first call, ms", "ours, MB", "supar, MB")
+    heading("sentences × words", *times_of, "first call / later", "ours, MB", "supar, MB")
+    rows = []
     for size, words in ((1, 15), (32, 20), (32, 40), (32, 0), (16, 100)):
         problems = [problem(size, words, device)] if words else ragged(lengths, device)
         works = [[partial(forward_backward, chart, *p) for chart in charts] for p in problems]
         if words:
-            first, times = seconds(works[0][0]), medians(works[0])
+            times = medians(works[0])
+            fresh = [problem(size, words + more, device) for more in (1, 2, 3, 4, 5)]
         else:
             each = [[seconds(work) for work in turn] for turn in works]
             times = [statistics.mean(column) for column in zip(*each, strict=True)]
-            first = times[0]
-        row(
-            f"{size} × {words or 'ragged'}",
-            *(f"{1e3 * t:.1f}" for t in times),
-            f"{times[1] / times[0]:.1f}",
-            f"{1e3 * first:.1f}",
-            *(f"{peak_megabytes(work):.3g}" for work in works[0][:2]),
-        )
+            fresh = [(scores, (sizes - 1).clamp(min=1)) for scores, sizes in problems[:5]]
+        calls = (partial(forward_backward, charts[0], *p) for p in fresh)
+        first = statistics.median(seconds(call) / seconds(call) for call in calls)
+        figures = (*(1e3 * t for t in times), times[1] / times[0], first)
+        rows.append(([f"{size} × {words or 'ragged'}", *(f"{x:.1f}" for x in figures)], works[0]))
+    for cells, (ours, supar, _) in rows:  # last, since the profiler disturbs the next timing
+        row(*cells, f"{peak_megabytes(ours):.3g}", f"{peak_megabytes(supar):.3g}")
 
 
 def curve_table(charts: list[Chart], words: int, device: torch.device) -> None:
@@ -163,7 +167,10 @@ def partial_score(trees: Any, known: Tensor) -> Tensor:
 
 
 def quantities_table(lengths: list[int], device: torch.device) -> None:
-    """Values and gradients are compared in float64, with one root and with several."""
+    """Values and gradients are compared in float64, with one root and with several.
+
+    `sample()` is left out, since supar 1.1.4's raises an error.
+    """
     sizes = torch.tensor(random.Random(0).sample([n for n in lengths if 3 < n <= 40], 32)).to(
         device
     )
@@ -182,14 +189,11 @@ def quantities_table(lengths: list[int], device: torch.device) -> None:
         "kmax(5)": lambda p, q: p.kmax(5),
         "argmax": lambda p, q: p.argmax,
         "topk(5)": lambda p, q: p.topk(5),
-        "sample()": lambda p, q: p.sample(),
     }
 
     def results(crf: Any, name: str, dtype: torch.dtype, multiroot: bool) -> list[Tensor]:
         inputs = [x.detach().to(dtype).requires_grad_() for x in (scores, others)]
         value = quantities[name](*(crf(x, sizes, multiroot) for x in inputs))
-        if name == "sample()":  # random, but one head for each word and none elsewhere
-            return [value.sum(2)]
         if not value.requires_grad:
             return [value]
         return [value, *torch.autograd.grad(value.square().sum(), inputs, materialize_grads=True)]

@@ -25,11 +25,13 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.packing import FEWEST_TO_SHARE, Packing, packings
+from depngram_torch.chart.packing import Packing, packings
 from depngram_torch.chart.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiring, k_max
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows
+TOO_FEW_TO_HAND_OVER = 4096  # scores; below this no operation is split over threads
+RULES_A_STEP = 8  # since a node of autograd's graph costs half as much as a small rule
 EXACT_BITS = 24  # of a whole number in float32
 
 Window = tuple[tuple[int, ...], tuple[int, ...], int]  # the arguments of `as_strided`
@@ -81,15 +83,19 @@ def _eisner(
                 weights = torch.stack([torch.zeros_like(weights), weights])
             packing.put(chart.gradient(weights), result)
 
+    def fill_all(parts: list[Packing]) -> None:
+        for part in parts:
+            fill(part)
+
     with torch.inference_mode(False):  # the workers are not in the caller's mode
         parts = packings(lengths, scores.shape[1] - 1, scores.device)
         placed = lengths.to(scores.device)
         totals, result = _results(scores, lengths, multiroot, wanted, k, values)
-        if wanted == "sample" or len(parts) < FEWEST_TO_SHARE:  # samples must be drawn in order
-            for part in parts:
-                fill(part)
-        else:
-            list(side_by_side(fill, parts, scores.device))
+        if scores.numel() < TOO_FEW_TO_HAND_OVER:
+            fill_all(parts)
+        else:  # samples must be drawn in order
+            jobs = [parts] if wanted == "sample" else [[part] for part in parts]
+            list(side_by_side(fill_all, jobs, scores.device))
     return totals, result
 
 
@@ -158,8 +164,8 @@ class Chart:
 
         self.unfilled = self.filled = cells.detach().requires_grad_(differentiable)
         with torch.enable_grad(), _untracked():
-            for rules in _widths(packing, semiring.shape):
-                self.filled = _FillWidth.apply(self.filled, (cells, rules, semiring))
+            for rules in _steps(packing, semiring.shape):
+                self.filled = _Step.apply(self.filled, (cells, rules, semiring))
 
         # Seq(0 → n) by its end: n rows above Seq(0 → 0), and n columns to the right.
         n = lengths.index_select(0, packing.rows)
@@ -198,8 +204,8 @@ class Chart:
 
 
 @lru_cache(maxsize=32)
-def _widths(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
-    """Each width's rules: one for both Links, then one for the Seqs of the two sides."""
+def _steps(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
+    """The rules in order. Each width has one for both Links, then one for both Seqs."""
     size, lanes = packing.size, packing.lanes
     row = packing.columns * lanes
     plane = size * row
@@ -218,7 +224,7 @@ def _widths(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
             ((2, *item, *sides, 1, spans), (second - first, *items), first),
         )
 
-    widths = []
+    rules = []
     for width in range(1, size):
         spans = packing.starts[width] * lanes
         # The first span's cell in each triangle of plane 0, in the row of this width's Links.
@@ -226,8 +232,8 @@ def _widths(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
         end = (size - width) * row + (packing.offset + width) * lanes
         link = rule((), 0, end + 2 * plane, start + plane, end + plane)
         seq = rule((2,), end, plane, start + row, end - row)
-        widths.append([link, seq] if width > 1 or item else [seq])  # else a Link is its arc
-    return widths
+        rules += [link, seq] if width > 1 or item else [seq]  # a Link of width 1 is its arc
+    return [rules[first : first + RULES_A_STEP] for first in range(0, len(rules), RULES_A_STEP)]
 
 
 def _untracked() -> Any:
@@ -235,8 +241,8 @@ def _untracked() -> Any:
     return torch._C._AutoDispatchBelowADInplaceOrView()
 
 
-class _FillWidth(torch.autograd.Function):
-    """One step of the recursion, in place both ways so that autograd never copies the chart."""
+class _Step(torch.autograd.Function):
+    """A few rules of the recursion, in place both ways so that autograd never copies the chart."""
 
     @staticmethod
     def forward(ctx: Any, chart: Tensor, step: tuple[Tensor, list[Rule], Semiring]) -> Tensor:

@@ -33,7 +33,6 @@ from depngram_torch.runtime.threads import workers
 Sizes = NDArray[np.int64]  # each sentence's words and its root
 
 CPU_TERMS = 400_000  # for each width of one chart; with more, it leaves the cache
-FEWEST_TO_SHARE = 3  # charts; fewer would mostly wait for the GIL, side by side
 
 
 class Packing:
@@ -116,7 +115,9 @@ def _packings(lengths: tuple[int, ...], count: int, device: torch.device) -> lis
     work = np.cumsum(sizes ** (2 if device.type == "cpu" else 3) / 2)
     if device.type == "cpu":
         fitting = int(work[-1] // CPU_TERMS) + 1
-        count = fitting if fitting < FEWEST_TO_SHARE else fitting + -fitting % count
+        count = (
+            1 if fitting == 1 else fitting + -fitting % count
+        )  # small ones would wait for the GIL
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count, side="right")
     parts = zip(np.split(rows, cuts), np.split(sizes, cuts), strict=True)
     return [Packing(*part, device) for part in parts if len(part[0])]

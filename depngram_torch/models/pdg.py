@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from depngram_torch.chart.projective import Projective
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
@@ -96,7 +97,7 @@ class PdgLearner(ChartLearner[PdgSettings]):
         return TaggedText(self.data.train, self.vocabulary, self.settings.tag_separator or "")
 
     def budgets(self) -> list[Budget]:
-        return [Budget("order2", 200)]
+        return [Budget("order2", 200, fewest=0)]
 
     def index_memory(self) -> int:
         factors = self.factor_count(self.settings.grammar)
@@ -126,6 +127,7 @@ class _Reestimation(Stage):
         else:
             self.em = Em(bare_table(size, runtime.device), learner.train, settings.grammar, runtime)
         self.table = self.em.table
+        self.dev = [s for s in learner.data.dev if 0 < len(s) <= settings.length_limit()]
 
     def start(self) -> State:
         keys, types = self.table.events[-1], len(self.table.event_outcomes(-1).unique())
@@ -136,18 +138,36 @@ class _Reestimation(Stage):
         log_likelihood, counts = self.em.e_step(state["probs"])
         probs, _ = self.em.m_step(counts)
         entropy = -log_likelihood / math.log(2) / self.learner.train.words
+        result = self._result(probs)
+        return Step(
+            state={"probs": probs, "entropy": entropy},
+            result=result,
+            train=float(entropy),
+            scalars=self._dev_entropy(result),
+            settled=abs(float(state["entropy"]) - float(entropy)) < self.learner.settings.tolerance,
+        )
+
+    def at_start(self, state: State) -> Step:
+        return Step(state, self._result(state["probs"]))
+
+    def _result(self, probs: Tensor) -> State:
         words = Interpolation(
             [*(probs.new_zeros(len(keys) + 1) for keys in self.table.events[:-1]), probs],
             [probs.new_zeros(len(keys) + 1) for keys in self.table.contexts],
         )
         floor = probs.new_zeros(len(self.learner.vocabulary))
         estimate = Estimate(words, Interpolation([], []))
-        return Step(
-            state={"probs": probs, "entropy": entropy},
-            result=Parameters(self.table, estimate, floor, probs.new_zeros(0)).tensors(),
-            train=float(entropy),
-            settled=abs(float(state["entropy"]) - float(entropy)) < self.learner.settings.tolerance,
-        )
+        return Parameters(self.table, estimate, floor, probs.new_zeros(0)).tensors()
+
+    def _dev_entropy(self, result: State) -> dict[str, float]:
+        """A curve that chooses nothing. EM never revives a zero, so once infinite it is dropped."""
+        if self.dev:
+            scores = self.learner.model([result]).log_probs(self.dev)
+            entropy = -float(scores.sum()) / math.log(2) / sum(map(len, self.dev))
+            if math.isfinite(entropy):
+                return {"dev_entropy": entropy}
+            self.dev = []
+        return {}
 
 
 FAMILY = Family(PdgSettings, PdgModel, PdgLearner)

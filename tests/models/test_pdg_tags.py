@@ -84,8 +84,13 @@ def test_one_tag_a_word_is_the_plain_grammar():
     )
     assert tagged.log_probs(text).tolist() == pytest.approx(plain.log_probs(text).tolist())
     assert tagged.dependents("V", "left") == pytest.approx(plain.dependents("V", "left"))
-    with pytest.raises(UserError, match="split it or list fewer tags"):
+    with pytest.raises(UserError, match="split it, list fewer tags"):
         tagged.log_probs([["D/N/V/A/P"] * 200])
+
+
+def test_no_iterations_keep_the_uniform_start():
+    model = depngram_torch.train(["A/B C"], "pdg", tag_separator="/", iterations=0)
+    assert model.log_probs(["A/B C"]).exp().item() == pytest.approx(2 * 2 / 3**2)
 
 
 def test_the_work_grows_as_the_square_of_the_tags():

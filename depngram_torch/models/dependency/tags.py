@@ -62,7 +62,8 @@ class TaggedText:
                     sentence = self.sentences[int(batch.rows[0])]
                     raise UserError(
                         f"The sentence at line {sentence.line} has {len(sentence)} words with up to"
-                        f" {tags} tags each, too many for one chart; split it or list fewer tags."
+                        f" {tags} tags each, too many for one chart; split it, list fewer tags,"
+                        " or in training lower data.max_length."
                     )
                 tokens = self.tags[batch.tokens, :tags]
                 batches.append(replace(batch, tokens=tokens.mT.contiguous()))
