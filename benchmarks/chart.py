@@ -33,7 +33,7 @@ Problem = tuple[Tensor, Tensor]
 
 BATCH_SIZES = (1, 8, 32, 128, 1024, 8192, 65536)
 RAGGED_BATCHES = 10
-SECONDS_A_CELL = 1.5  # for all the charts together
+SECONDS_A_CELL = 0.8  # for all the charts together
 SLOWEST_CALL = 0.15  # seconds; no larger batch is tried after it
 
 

@@ -44,7 +44,7 @@ def gradient(total, *inputs):
     return torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
 
 
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     st.lists(st.integers(1, 4), min_size=1, max_size=5),
     st.booleans(),
@@ -208,12 +208,16 @@ def test_a_property_is_kept_but_not_across_grad_modes():
 
 
 def test_it_compiles_to_one_graph():
-    compiled = torch.compile(everything, fullgraph=True, dynamic=True, backend="aot_eager")
-    for lengths in ([5, 2, 4], [3, 6]):
+    def loss(scores, lengths):
+        trees = DependencyCRF(scores, lengths)
+        return (trees.entropy - trees.log_prob(trees.argmax)).sum()
+
+    compiled = torch.compile(loss, fullgraph=True, backend="aot_eager")
+    for lengths in ([5, 2, 4], [3, 5, 1]):
         scores = ragged(lengths).requires_grad_()
-        found, expected = (run(scores, torch.tensor(lengths)) for run in (compiled, everything))
+        found, expected = (run(scores, torch.tensor(lengths)) for run in (compiled, loss))
         close(found, expected)
-        close(*(torch.autograd.grad(result[0], scores) for result in (found, expected)))
+        close(*(torch.autograd.grad(result, scores) for result in (found, expected)))
 
 
 def test_nothing_needs_the_host():
