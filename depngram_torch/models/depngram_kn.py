@@ -3,7 +3,7 @@
 Order 2 is trained first, and each higher order starts from the posteriors of the last.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -50,6 +50,7 @@ Init = Literal["uniform", "chain", "harmonic", "trees"]
 CHAIN_BONUS = 6.0  # nats for each link of the chain; chosen on dev, where 2 to 4 did worse
 # Finite, so that a tree that crosses, or breaks the direction, gives its nearest allowed ones.
 WRONG_LINK = -12.0
+KEPT_STARTS = 32  # up to this length, the start's posteriors are small enough to keep
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,7 @@ class _Order(CrossValidatedEm):
     def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
         super().__init__(learner)
         self.settings = replace(learner.settings, order=order, init=learner.settings.start)
+        self.starts: dict[int, Posteriors] = {}
         self.lower, self.is_last = lower, order == learner.settings.order
         runtime, size, device = self.runtime, len(learner.data.vocabulary), self.runtime.device
         self.floor = uniform_floor(size, (BOS, EOS), runtime)
@@ -150,11 +152,7 @@ class _Order(CrossValidatedEm):
 
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
         if self.lower is None or self.settings.supervised:
-
-            def find(batch: Batch) -> Posteriors:
-                return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
-
-            return find(batch) if self.settings.init == "trees" else _by_length(find, batch)
+            return self._start(batch) if self.settings.init == "trees" else self._by_length(batch)
         gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
         return self.posteriors(batch, gathered, self.lower["weights"])
 
@@ -182,6 +180,22 @@ class _Order(CrossValidatedEm):
         decisions = decisions.view(len(sides), 2, -1)
         decisions *= ((sides != ROOT) & ~forbidden(sides, self.settings.direction))[:, None, None]
         return Posteriors(log_probs, used * is_word[:, None], decisions)
+
+    def _start(self, batch: Batch) -> Posteriors:
+        return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
+
+    def _by_length(self, batch: Batch) -> Posteriors:
+        """A start that reads only the lengths, worked out once for each of them."""
+        if batch.length > KEPT_STARTS:
+            lengths, places = batch.lengths.unique(return_inverse=True)
+            found = self._start(Batch(batch.length, lengths, lengths))
+        else:
+            if batch.length not in self.starts:
+                lengths = torch.arange(1, batch.length + 1, device=self.runtime.device)
+                self.starts[batch.length] = self._start(Batch(batch.length, lengths, lengths))
+            found, places = self.starts[batch.length], batch.lengths - 1
+        columns = (t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
+        return Posteriors(*columns)
 
     def _start_scores(self, batch: Batch) -> Tensor:
         """[factors, batch]: scores for links, whose posteriors are where EM starts."""
@@ -211,15 +225,6 @@ class _Order(CrossValidatedEm):
         contexts &= found.decisions.sum(1) >= self.settings.prune
         events &= found.words >= self.settings.prune
         return replace(batch, likely=(contexts, events))
-
-
-def _by_length(find: Callable[[Batch], Posteriors], batch: Batch) -> Posteriors:
-    """`find(batch)`, where it reads only the lengths, worked out once for each of them."""
-    lengths, places = batch.lengths.unique(return_inverse=True)
-    found = find(Batch(batch.length, lengths, lengths))
-    return Posteriors(
-        *(t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
-    )
 
 
 def _given_heads(sentences: Sequence[Sentence], lengths: Tensor) -> Corpus:
