@@ -13,7 +13,7 @@ import re
 import sys
 import time
 from dataclasses import dataclass
-from itertools import product
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,8 @@ from tables import heading, row, splits, trained
 from depngram_torch.decoders import pyctcdecode_decoder
 from depngram_torch.tasks.error_rates import count_errors, p_value
 
-ALPHAS, BETAS = (0.1, 0.2, 0.3, 0.5, 0.7), (0.0, 1.0, 2.0)
+ALPHAS, BETAS = (0.05, 0.1, 0.2, 0.3, 0.5), (-1.0, 1.0)
+FIXED: dict[str, Any] = {"alpha": 0.3, "beta": 0.0}
 RESAMPLES = 10_000
 
 
@@ -59,9 +60,8 @@ class Clips:
 
 
 def same(test: Clips, labels: list[str], arpa: Path) -> None:
-    weights: dict[str, Any] = {"alpha": 0.3, "beta": 0.0}
-    kenlm = test.decode(build_ctcdecoder(labels, str(arpa), **weights))
-    ours = test.decode(pyctcdecode_decoder(arpa, labels, **weights))
+    kenlm = test.decode(build_ctcdecoder(labels, str(arpa), **FIXED))
+    ours = test.decode(pyctcdecode_decoder(arpa, labels, **FIXED))
     heading("model", "word errors", "transcripts equal to KenLM's", "time")
     for name, result in [
         ("none", test.decode(build_ctcdecoder(labels))),
@@ -73,13 +73,17 @@ def same(test: Clips, labels: list[str], arpa: Path) -> None:
 
 
 def tuned(decoder: Any, dev: Clips) -> tuple[float, float, Decoded]:
-    """Set the weights that make the fewest errors on dev, the smallest among equals."""
-    results = {}
-    for alpha, beta in product(ALPHAS, BETAS):
-        decoder.reset_params(alpha=alpha, beta=beta)
-        results[alpha, beta] = dev.decode(decoder)
-    alpha, beta = min(results, key=lambda weights: results[weights].errors.sum())
-    decoder.reset_params(alpha=alpha, beta=beta)
+    """The alpha and then the beta with the fewest errors on dev; among equals, the first tried."""
+    results: dict[tuple[float, float], Decoded] = {}
+
+    def best_with(weights: list[tuple[float, float]]) -> tuple[float, float]:
+        for alpha, beta in weights:
+            decoder.reset_params(alpha=alpha, beta=beta)
+            results[alpha, beta] = dev.decode(decoder)
+        return min(results, key=lambda pair: results[pair].errors.sum())
+
+    alpha, _ = best_with([(alpha, 0.0) for alpha in ALPHAS])
+    alpha, beta = best_with([(alpha, beta) for beta in BETAS])
     return alpha, beta, results[alpha, beta]
 
 
@@ -99,25 +103,32 @@ def models(
     dev: Clips, test: Clips, labels: list[str], corpus: Path, runs: Path, rows: list[str]
 ) -> None:
     arpa = exported(corpus, runs, "train-small", 5)
-    decoder = build_ctcdecoder(labels, str(arpa))
-    alpha, beta, on_dev = tuned(decoder, dev)
-    kenlm = test.decode(decoder)
-    heading("model", "perplexity", "alpha, beta", "dev", "test", "against KenLM", "p", "time")
-    plain = build_ctcdecoder(labels)
-    none = test.decode(plain)
-    time_of = "{0.seconds:.1f} s".format
-    row("none", "", "", dev.decode(plain).rate, none.rate, *against(none, kenlm), time_of(none))
-    perplexity = f"{trained(arpa.with_suffix(''))['test_perplexity']:.0f}"
-    row("KenLM", perplexity, f"{alpha}, {beta:g}", on_dev.rate, kenlm.rate, "", "", time_of(kenlm))
+    fixed = f"test at {FIXED['alpha']}, {FIXED['beta']:g}"
+    columns = "alpha, beta", "dev", "test", "against KenLM", "p", "time", fixed
+    heading("model", "perplexity", *columns)
+    # The first is KenLM. Each `build` makes a new decoder, whose caches are empty.
+    builders: list[tuple[str, dict[str, Any], Any]] = [
+        ("KenLM", trained(arpa.with_suffix("")), partial(build_ctcdecoder, labels, str(arpa)))
+    ]
     data = ["data.drop_punctuation=true", *splits(corpus, train="train-small")]
     for keys in rows:
         run = runs / re.sub(r"[^\w.]+", "-", keys)
         metrics = trained(run, *keys.split(), *data)
-        alpha, beta, on_dev = tuned(pyctcdecode_decoder(run, labels), dev)
-        result = test.decode(pyctcdecode_decoder(run, labels, alpha, beta))  # with empty caches
-        figures = on_dev.rate, result.rate, *against(result, kenlm), time_of(result)
-        perplexity = f"{metrics['test_perplexity']:.0f}"
-        row(f"`{metrics['model']}`", perplexity, f"{alpha}, {beta:g}", *figures)
+        builders.append(
+            (f"`{metrics['model']}`", metrics, partial(pyctcdecode_decoder, run, labels))
+        )
+    results = []
+    for name, metrics, build in builders:
+        alpha, beta, on_dev = tuned(build(), dev)
+        results.append(result := test.decode(build(alpha=alpha, beta=beta)))
+        versus = against(result, results[0]) if results[1:] else ("", "")
+        figures = on_dev.rate, result.rate, *versus, f"{result.seconds:.1f} s"
+        at_fixed = test.decode(build(**FIXED)).rate
+        row(name, f"{metrics['test_perplexity']:.0f}", f"{alpha}, {beta:g}", *figures, at_fixed)
+    plain = build_ctcdecoder(labels)
+    none = test.decode(plain)
+    figures = dev.decode(plain).rate, none.rate, *against(none, results[0]), f"{none.seconds:.1f} s"
+    row("none", "", "", *figures, "")
 
 
 def main(table: str, speech: Path, corpus: Path, runs: Path, rows: list[str]) -> None:
