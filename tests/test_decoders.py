@@ -15,7 +15,6 @@ from tests.models.dependency_tools import DATA, trained
 
 pyctcdecode = pytest.importorskip("pyctcdecode")  # .ci/run installs both
 flashlight = pytest.importorskip("flashlight.lib.text.decoder")
-KenLM = pytest.importorskip("flashlight.lib.text.decoder.kenlm").KenLM
 Dictionary = pytest.importorskip("flashlight.lib.text.dictionary").Dictionary
 
 ARPA = str(DATA / "arpa" / "zipf-pruned.arpa")
@@ -42,7 +41,7 @@ def same(found):
 
 
 @pytest.mark.parametrize("boundary", [True, False])
-def test_pyctcdecode_gives_kenlms_beams(boundary):
+def test_pyctcdecode_gives_kenlms_beams(boundary, kenlm):
     weights = {"alpha": 0.8, "beta": 1.0, "unk_score_offset": -3.0, "lm_score_boundary": boundary}
     theirs = pyctcdecode.build_ctcdecoder(LABELS, ARPA, **weights)
     ours, capitals = (
@@ -104,7 +103,8 @@ def flashlight_beams(lm, words, logits):
 WORDS = [*sorted(set(" ".join(SPOKEN).split())), "and", "old", "hill", "<unk>"]
 
 
-def test_flashlight_gives_kenlms_hypotheses():
+def test_flashlight_gives_kenlms_hypotheses(kenlm):
+    KenLM = pytest.importorskip("flashlight.lib.text.decoder.kenlm").KenLM
     capitals = [word.upper() for word in WORDS[:-1]] + WORDS[-1:]
     theirs, ours = KenLM(ARPA, Dictionary(WORDS)), FlashlightLM(ARPA, Dictionary(WORDS))
     for logits in (heard(text.strip() + " ") for text in SPOKEN):

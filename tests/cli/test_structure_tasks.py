@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 import conllu
-import kenlm
 import pytest
 
 import depngram_torch
@@ -69,7 +68,7 @@ def test_export_is_compressed_as_its_name_says(run, name):
     assert (Path(name).read_bytes() == text.encode()) == (name == "lm.arpa")
 
 
-def test_kenlm_reads_the_export(run):
+def test_kenlm_reads_the_export(run, kenlm):
     run("task=export", "output=lm.arpa", checkpoint="kneser_ney")
     expected = depngram_torch.load("kneser_ney").score("the cat barks twice")
     assert kenlm.Model("lm.arpa").score("the cat barks twice") == pytest.approx(expected)

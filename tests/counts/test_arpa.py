@@ -7,7 +7,6 @@ import random
 import unicodedata
 from pathlib import Path
 
-import kenlm
 import numpy as np
 import pytest
 import torch
@@ -51,9 +50,13 @@ def log10_probs(model, vocabulary, sentences=SENTENCES):
     return (model.sentence_log_probs(vocabulary.encode(sentences)) / math.log(10)).tolist()
 
 
-def kenlm_scores(path, sentences=SENTENCES):
-    model = kenlm.Model(str(path))
-    return pytest.approx([model.score(" ".join(words)) for words in sentences], rel=1e-5)
+@pytest.fixture
+def kenlm_scores(kenlm):
+    def scores(path, sentences=SENTENCES):
+        model = kenlm.Model(str(path))
+        return pytest.approx([model.score(" ".join(words)) for words in sentences], rel=1e-5)
+
+    return scores
 
 
 def without_unk(text):
@@ -62,7 +65,7 @@ def without_unk(text):
 
 
 @pytest.mark.parametrize("text", [PRUNED, without_unk(PRUNED), PRUNED.replace("<unk>", "<UNK>")])
-def test_a_pruned_file_scores_as_in_kenlm(text, tmp_path, caplog):
+def test_a_pruned_file_scores_as_in_kenlm(text, tmp_path, caplog, kenlm_scores):
     path = written(tmp_path, text)
     model, vocabulary = read_arpa(path, CPU)
     assert log10_probs(model, vocabulary) == kenlm_scores(path)
@@ -72,7 +75,7 @@ def test_a_pruned_file_scores_as_in_kenlm(text, tmp_path, caplog):
 
 
 @pytest.mark.parametrize("order", [2, 3, 5])
-def test_an_exported_model_scores_the_same_everywhere(order, tmp_path, monkeypatch):
+def test_an_exported_model_scores_the_same_everywhere(order, tmp_path, monkeypatch, kenlm_scores):
     monkeypatch.setattr(arpa_writer, "BLOCK", 7)
     train = random.Random(0).sample([words for words in SENTENCES if "milk" not in words], 60)
     vocabulary = Vocabulary.count(train)
@@ -83,7 +86,7 @@ def test_an_exported_model_scores_the_same_everywhere(order, tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("order", [1, 6])
-def test_unigrams_alone_and_empty_orders_survive_export(order, tmp_path):
+def test_unigrams_alone_and_empty_orders_survive_export(order, tmp_path, kenlm_scores):
     vocabulary = Vocabulary(WORDS)
     model = estimate(vocabulary.encode([["tea"], ["or"]]), len(vocabulary), order, CPU)
     path = written(tmp_path, "".join(format_arpa(model, vocabulary)))
@@ -91,14 +94,14 @@ def test_unigrams_alone_and_empty_orders_survive_export(order, tmp_path):
     assert log10_probs(model, vocabulary) == kenlm_scores(path)
 
 
-def test_zero_is_written_as_minus_99(tmp_path):
+def test_zero_is_written_as_minus_99(tmp_path, kenlm_scores):
     vocabulary = Vocabulary(WORDS)
     model = estimate_unsmoothed(vocabulary.encode([["tea"]]), len(vocabulary), 2, CPU)
     path = written(tmp_path, "".join(format_arpa(model, vocabulary)))
     assert kenlm_scores(path, [["tea"], ["tea", "tea"]]) == [0, -99 + math.log10(0.5)]
 
 
-def test_a_treebank_word_with_a_space_stays_one_word(tmp_path):
+def test_a_treebank_word_with_a_space_stays_one_word(tmp_path, kenlm_scores):
     train = [Preprocessing().sentence(["New York"]).tokens]
     vocabulary = Vocabulary.count(train)
     model = estimate(vocabulary.encode(train), len(vocabulary), 2, CPU)
@@ -123,7 +126,7 @@ SAVED_AS = {
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_other_ways_of_saving_give_the_same_scores(form, tmp_path, block):
     model = read_arpa(written(tmp_path, SAVED_AS[form], "other"), CPU)
-    assert log10_probs(*model) == kenlm_scores(written(tmp_path, PRUNED))
+    assert log10_probs(*model) == log10_probs(*read_arpa(written(tmp_path, PRUNED), CPU))
 
 
 @pytest.mark.parametrize(
@@ -172,7 +175,9 @@ def test_a_second_end_marker_is_read_as_kenlm_reads_it(caplog):
         ("4=2", "\\4-grams:\n", "-2\ttea or café or\n"),
     ],
 )
-def test_a_repeated_ngram_is_read_as_kenlm_reads_it(count, line, more, tmp_path, caplog):
+def test_a_repeated_ngram_is_read_as_kenlm_reads_it(
+    count, line, more, tmp_path, caplog, kenlm_scores
+):
     text = PRUNED.replace(count, count[:2] + str(int(count[2]) + 1)).replace(line, line + more)
     path = written(tmp_path, text)
     assert log10_probs(*read_arpa(path, CPU)) == kenlm_scores(path)
@@ -184,7 +189,7 @@ def test_a_log_probability_just_above_zero_is_rounding(caplog):
     assert "line 17: a log probability is just above 0" in caplog.text
 
 
-def test_iarpa_scores_as_the_file_that_irstlm_compiles_from_it():
+def test_iarpa_scores_as_the_file_that_irstlm_compiles_from_it(kenlm):
     lines = [*map(" ".join, itertools.product(["the", "dog", "cat", "sleeps", "fox"], repeat=3))]
     compiled = kenlm.Model(str(FILES / "irstlm-compiled.arpa"))
     expected = [compiled.score(line) * LN10 for line in lines]
@@ -216,7 +221,7 @@ ODD_WORDS = [
 
 
 @pytest.mark.parametrize("word", ODD_WORDS, ids=lambda word: ascii(word[:12]))
-def test_any_word_that_kenlm_loads(word, tmp_path):
+def test_any_word_that_kenlm_loads(word, tmp_path, kenlm, kenlm_scores):
     spelling = word.encode("utf-8", "surrogateescape")
     model, vocabulary = read_arpa(written(tmp_path, PRUNED.encode().replace(b"tea", spelling)), CPU)
     shown = spelling.decode("utf-8", "backslashreplace")

@@ -5,7 +5,6 @@ import itertools
 import math
 import random
 
-import kenlm
 import pytest
 
 import depngram_torch
@@ -20,7 +19,7 @@ FILES = [DATA / "pruned.arpa", LMPLZ] + [
 
 
 @pytest.fixture(params=FILES, ids=lambda path: path.stem)
-def models(request):
+def models(request, kenlm):
     return depngram_torch.Model(request.param), kenlm.Model(str(request.param))
 
 
@@ -59,7 +58,7 @@ def test_batches_perplexity_order_and_membership(models):
     assert [word in ours for word in words] == [word in theirs for word in words]
 
 
-def test_states(models):
+def test_states(models, kenlm):
     def run(model, state_type, words, bos):
         state, states, scores = state_type(), [], []
         (model.BeginSentenceWrite if bos else model.NullContextWrite)(state)
@@ -97,7 +96,7 @@ def test_pruning_gives_the_model_of_lmplz(tmp_path):
     lines = ZIPF.read_text().splitlines()
     model = depngram_torch.train(lines, "kneser_ney", order=3, prune=[1, 1, 2], data={"holdout": 0})
     depngram_torch.save(model, tmp_path)
-    ours, theirs = depngram_torch.load(tmp_path), kenlm.Model(str(LMPLZ))
+    ours, theirs = depngram_torch.load(tmp_path), depngram_torch.load(LMPLZ)
     assert [len(keys) for keys in ours.ngrams.table.events] == [37, 78, 32]
     for line in [*lines, *sentences(ours, markers=False)]:
         assert list(ours.full_scores(line)) == [

@@ -6,7 +6,6 @@ import json
 import math
 from pathlib import Path
 
-import kenlm
 import pytest
 
 import depngram_torch
@@ -19,7 +18,7 @@ def table(text):
     return list(csv.DictReader(io.StringIO(text), delimiter="\t", strict=True))
 
 
-def test_the_surprisal_table_has_kenlms_scores_and_the_words_as_typed(evaluate_cli):
+def test_the_surprisal_table_has_kenlms_scores_and_the_words_as_typed(evaluate_cli, kenlm):
     lines = ["the dog barks", "", '" the =1+1 it\'s a"b # back\\']
     Path("t.txt").write_text("\n".join(lines))
     rows = table(evaluate_cli(f"checkpoint={ARPA}", "task=surprisal", "input=t.txt").out)
@@ -78,7 +77,7 @@ def test_perplexity_without_unknown_words(evaluate_cli):
     assert report["perplexity_with_eos_without_oov"] == pytest.approx(3.1107, 1e-4)
 
 
-def test_export_says_what_was_held_out_and_its_advice_works(train_cli, evaluate_cli):
+def test_export_says_what_was_held_out_and_its_advice_works(train_cli, evaluate_cli, kenlm):
     keys = "model=kneser_ney", "model.order=3", f"data.train={DATA / 'arpa' / 'zipf.txt'}"
     train_cli(*keys, "data.holdout=0.1", "hydra.run.dir=part")
     warning = evaluate_cli("checkpoint=part", "task=export").err
@@ -95,7 +94,7 @@ def test_export_says_what_was_held_out_and_its_advice_works(train_cli, evaluate_
     assert ours.score("the the a dog w39") == pytest.approx(lmplz.score("the the a dog w39"))
 
 
-def test_a_word_that_kenlm_takes_for_unknown_is_not_exported(evaluate_cli):
+def test_a_word_that_kenlm_takes_for_unknown_is_not_exported(evaluate_cli, kenlm):
     lines = ["the dog barks", "the <UNK> barks", "the <UNK> sleeps"]
     for run, text in {"upper": lines, "lower": [line.lower() for line in lines]}.items():
         model = depngram_torch.train(text, "kneser_ney", order=3, data={"holdout": 0})
