@@ -30,7 +30,6 @@ from depngram_torch.chart.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiri
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows
-TOO_FEW_TO_HAND_OVER = 4096  # scores; below this no operation is split over threads
 RULES_A_STEP = 8  # since a node of autograd's graph costs half as much as a small rule
 EXACT_BITS = 24  # of a whole number in float32
 
@@ -83,19 +82,16 @@ def _eisner(
                 weights = torch.stack([torch.zeros_like(weights), weights])
             packing.put(chart.gradient(weights), result)
 
-    def fill_all(parts: list[Packing]) -> None:
-        for part in parts:
-            fill(part)
-
     with torch.inference_mode(False):  # the workers are not in the caller's mode
         parts = packings(lengths, scores.shape[1] - 1, scores.device)
         placed = lengths.to(scores.device)
         totals, result = _results(scores, lengths, multiroot, wanted, k, values)
-        if scores.numel() < TOO_FEW_TO_HAND_OVER:
-            fill_all(parts)
-        else:  # samples must be drawn in order
-            jobs = [parts] if wanted == "sample" else [[part] for part in parts]
-            list(side_by_side(fill_all, jobs, scores.device))
+        # A lone chart is up to twice as slow in a worker, and samples must be drawn in order.
+        if len(parts) == 1 or wanted == "sample":
+            for part in parts:
+                fill(part)
+        else:
+            list(side_by_side(fill, parts, scores.device))
     return totals, result
 
 
