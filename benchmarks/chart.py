@@ -94,11 +94,14 @@ def ragged(lengths: list[int], device: torch.device) -> list[Problem]:
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    """On one thread this is CPU time, which other programs disturb less."""
+    on_gpu = torch.cuda.is_initialized()
+    clock = time.process_time if torch.get_num_threads() == 1 and not on_gpu else time.perf_counter
+    start = clock()
     work()
-    if torch.cuda.is_available():
+    if on_gpu:
         torch.cuda.synchronize()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def medians(works: Sequence[Callable[[], object]]) -> list[float]:
