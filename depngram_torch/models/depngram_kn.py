@@ -22,7 +22,6 @@ from depngram_torch.counts.expected import (
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
-from depngram_torch.models.dependency.charted import off_tree
 from depngram_torch.models.dependency.cross_validation import (
     CrossValidatedEm,
     Posteriors,
@@ -30,6 +29,7 @@ from depngram_torch.models.dependency.cross_validation import (
 )
 from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
+from depngram_torch.models.dependency.forest import off_tree
 from depngram_torch.models.dependency.indexing import (
     bare_table,
     batches_of,

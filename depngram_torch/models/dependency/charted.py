@@ -14,7 +14,6 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.base import Decode, LanguageModel, S, Text
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.forest import Forest, Parses
-from depngram_torch.models.dependency.forest import off_tree as off_tree
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence, Tree

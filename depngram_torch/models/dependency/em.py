@@ -141,8 +141,8 @@ class ChartLearner(Learner[S]):
         return min(int(factors / repeats), (2 * len(self.data.vocabulary)) ** order)
 
     def frequent_events(self, threshold: float) -> int:
-        """About how many events of one depth are expected `threshold` times or more."""
-        return int(self.train.words / threshold * 0.2)
+        """About how many events of one depth are expected `threshold` times, by a like law."""
+        return int(6 * self.train.words**0.78 / threshold**0.6)
 
     def memory_remedies(self) -> str:
         order = "lower model.order, " * (getattr(self.settings, "order", 2) > 2)

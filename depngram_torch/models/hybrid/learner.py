@@ -92,7 +92,10 @@ class HybridLearner(NgramLearner[CountedSettings]):
         events = self.distinct_events(pairs, 2) + self.distinct_events(pairs, 3)
         if settings.min_pair_count:
             events = min(events, 2 * self.frequent_events(settings.min_pair_count))
-        return self.ngram_memory() + (100 + 24 * settings.folds) * events
+        # The N-gram models are estimated before EM begins, and only one of them is kept.
+        tokens = self.train.words + len(self.train)
+        during_em = 12 * settings.order * tokens + (100 + 24 * settings.folds) * events
+        return max((100 + 30 * settings.order) * tokens, during_em)
 
     def savings(self) -> list[tuple[str, Any]]:
         settings = self.settings
