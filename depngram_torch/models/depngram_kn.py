@@ -123,16 +123,15 @@ class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
 
 class _Order(CrossValidatedEm):
     def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
-        super().__init__(learner)
+        super().__init__(learner, learner.settings.folds)
         self.settings = replace(learner.settings, order=order, init=learner.settings.start)
         self.starts: dict[int, Posteriors] = {}
         self.lower, self.is_last = lower, order == learner.settings.order
         runtime, size, device = self.runtime, len(learner.data.vocabulary), self.runtime.device
         self.floor = uniform_floor(size, (BOS, EOS), runtime)
         self.untuned = default_weights(order + 1).flatten().to(device)
-        grammar, count = self.settings.grammar, self.settings.folds
-        rows = (runtime.ranks.share(len(learner.train), fold, count) for fold in range(count))
-        folds = [batches_of(learner.train, own, grammar, device) for own in rows]
+        grammar = self.settings.grammar
+        folds = [batches_of(learner.train, own, grammar, device) for own in self.rows]
         if self.settings.supervised or (self.settings.init == "trees" and lower is None):
             heads = _given_heads(learner.data.train, learner.train.lengths)
             folds = [[replace(b, heads=b.padded(heads, 0)) for b in own] for own in folds]

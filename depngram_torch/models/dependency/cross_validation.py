@@ -61,9 +61,15 @@ class CrossValidatedEm(Stage):
     full_depth: int  # the table has every training event up to this depth
     dev_passes = 12
 
-    def __init__(self, learner: Learner[Any]) -> None:
+    def __init__(self, learner: Learner[Any], folds: int) -> None:
         self.runtime = learner.runtime
         self.train_words, self.dev_words = learner.train.words, learner.dev.words
+        # Ranks take the sentences fold after fold, so that most folds' sums need no adding up.
+        count, ranks = len(learner.train), self.runtime.ranks
+        rows = [torch.arange(count)[fold::folds] for fold in range(folds)]
+        takers = (torch.arange(count) * ranks.size // count).split([len(own) for own in rows])
+        self.rows = [own[taker == ranks.rank] for own, taker in zip(rows, takers, strict=True)]
+        self.takers = [taker.unique().tolist() or [0] for taker in takers]
 
     @abstractmethod
     def factors(self, length: int) -> Factors: ...
@@ -91,13 +97,14 @@ class CrossValidatedEm(Stage):
 
     def step(self, state: State, iteration: int) -> Step:
         folds, weights = range(len(self.folds)), state["weights"]
-        totals, sums = zip(*(self.e_step(state, fold) for fold in folds), strict=True)
+        found = [self.e_step(state, fold) for fold in folds]
         state.clear()
-        train = math.exp(-float(sum(totals)) / self.train_words)
+        log_likelihood, sums = self._over_ranks(found)
+        train = math.exp(-log_likelihood / self.train_words)
         return replace(self._m_step(sums, weights), train=train)
 
     def e_step(self, state: State, fold: int) -> tuple[Tensor, Statistics]:
-        """One fold's log-likelihood and sufficient statistics."""
+        """The log-likelihood and sufficient statistics of this rank's part of one fold."""
         estimate, weights = fold_estimate(state, fold), state["weights"].to(self.runtime.dtype)
 
         def posteriors(batch: Batch) -> Posteriors:
@@ -130,10 +137,11 @@ class CrossValidatedEm(Stage):
 
     def _first_sums(self) -> list[Statistics]:
         folds = range(len(self.folds))
-        return [self._summed(fold, partial(self.first_posteriors, fold))[1] for fold in folds]
+        found = [self._summed(fold, partial(self.first_posteriors, fold)) for fold in folds]
+        return self._over_ranks(found)[1]
 
     def _summed(self, fold: int, find: Callable[[Batch], Posteriors]) -> tuple[Tensor, Statistics]:
-        sums, ranks = Statistics.zeros(self.table), self.runtime.ranks
+        sums = Statistics.zeros(self.table)
         log_likelihood = self.floor.new_zeros((), dtype=torch.float64)
 
         def of_batch(batch: Batch) -> tuple[Tensor, list[Addition]]:
@@ -144,9 +152,19 @@ class CrossValidatedEm(Stage):
             log_likelihood += total
             for addition in additions:  # in this thread alone, so that the order is fixed
                 add_columns(*addition)
-        # Summed before they are rounded: tuning would magnify what each rank rounded off.
-        rounded = [ranks.sum_(tensor).to(self.runtime.dtype) for tensor in sums.flat()]
-        return ranks.sum_(log_likelihood), Statistics.of(rounded)
+        # A shared fold is rounded later: tuning would magnify what each rank rounded off.
+        dtype = torch.float64 if len(self.takers[fold]) > 1 else self.runtime.dtype
+        return log_likelihood, Statistics.of([tensor.to(dtype) for tensor in sums.flat()])
+
+    def _over_ranks(self, found: list[tuple[Tensor, Statistics]]) -> tuple[float, list[Statistics]]:
+        """The corpus's log-likelihood, and each whole fold's statistics. Empties `found`."""
+        ranks, sums = self.runtime.ranks, []
+        log_likelihood = sum(ranks.sum_(torch.stack([total for total, _ in found])).tolist())
+        for first, *others in self.takers:
+            share = ranks.sum_ if others else partial(ranks.broadcast_, source=first)
+            own = found.pop(0)[1].flat()
+            sums.append(Statistics.of([share(tensor).to(self.runtime.dtype) for tensor in own]))
+        return log_likelihood, sums
 
     def _additions(self, found: Posteriors, batch: Batch, sums: Statistics) -> list[Addition]:
         """A word counts at the deepest depth that has its event, and a decision at every depth."""

@@ -142,14 +142,11 @@ class _Em(CrossValidatedEm):
     dev_passes = 20
 
     def __init__(self, learner: HybridLearner) -> None:
-        super().__init__(learner)
+        super().__init__(learner, learner.settings.folds)
         settings, size, runtime = learner.settings, len(learner.data.vocabulary), self.runtime
         self.settings, self.floor = settings, uniform_floor(size, (BOS,), runtime)
         term, device, ranks = learner.held_out_term(), runtime.device, runtime.ranks
-        folds = [
-            settings.batches(term, ranks.share(len(learner.train), fold, settings.folds), device)
-            for fold in range(settings.folds)
-        ]
+        folds = [settings.batches(term, rows, device) for rows in self.rows]
         term = NgramTerm.of(learner.ngrams, learner.dev)
         self.table = bare_table(size, device)
         self.full_depth = 1 if settings.min_pair_count else 2
