@@ -1,4 +1,4 @@
-"""Train models and print the tables of docs/results/rescoring.md. Finished runs are reused.
+"""Train models and print their error rates in rescoring or conversion. Finished runs are reused.
 
 python benchmarks/rescoring.py speech data/librispeech-nbest runs/speech ['KEY=VALUE ...' ...]
 python benchmarks/rescoring.py conversion data/wikipedia-ja runs/conversion ['KEY=VALUE ...' ...]
