@@ -13,6 +13,7 @@ from functools import cache, cached_property
 from typing import Any
 
 from depngram_torch.counts.backoff import LN10
+from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.errors import UserError
 from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.store import load
@@ -31,6 +32,7 @@ Source = LanguageModel[Any] | str | os.PathLike[str]
 SPECIAL_LABEL = re.compile(r"<.+>|\[.+\]")
 AVERAGE_WORD = 6  # letters; pyctcdecode's penalty for an unknown word grows past this
 CACHED_SPELLINGS = 1 << 18
+CACHED_STEPS = 1 << 16  # of a hybrid, from clip to clip: tuning decodes the same clips again
 QUERIES_ONE_BY_ONE = 16  # of one state, after which its whole distribution costs less
 
 
@@ -165,6 +167,7 @@ class _PyctcdecodeLM:
     def __init__(self, lexicon: _Lexicon) -> None:
         self.lexicon = lexicon
         self.ready: dict[tuple[int, int], tuple[Any, float, Any]] = {}  # by id(state) and word
+        self.caches = lexicon.scorer.state_type is not NgramState  # an N-gram's step is cheap
 
     @property
     def order(self) -> int:
@@ -194,25 +197,30 @@ class _PyctcdecodeLM:
 
     def prefetch(self, queries: list[tuple[Any, str]], is_last_word: bool) -> None:
         """Score one frame's words in a batch, for `score` to pick up."""
-        self.ready.clear()
         ids = [(state, self.lexicon.ids(word)) for state, word in queries]
         states = self._fetch([(state, found[0]) for state, found in ids if len(found) == 1])
         if is_last_word and self.score_boundary:
             self._fetch([(state, EOS) for state in states])
 
     def _fetch(self, pairs: list[tuple[Any, int]]) -> list[Any]:
-        distinct = {(id(state), word): state for state, word in pairs}
-        if not distinct:
-            return []
-        steps = self.lexicon.scorer.steps(list(distinct.values()), [word for _, word in distinct])
-        for (key, before), (log_prob, _, after) in zip(distinct.items(), steps, strict=True):
-            self.ready[key] = before, log_prob, after  # `before` keeps its id from being reused
-        return [after for _, _, after in steps]
+        """Put these steps into `ready`, and return the states that they lead to."""
+        if len(self.ready) > CACHED_STEPS:
+            self.ready.clear()
+        keys = [(id(state), word) for state, word in pairs]
+        new = {key: pair[0] for key, pair in zip(keys, pairs, strict=True) if key not in self.ready}
+        if new:
+            steps = self.lexicon.scorer.steps(list(new.values()), [word for _, word in new])
+            for (key, before), (log_prob, _, after) in zip(new.items(), steps, strict=True):
+                self.ready[key] = before, log_prob, after  # `before` keeps its id from being reused
+        return [self.ready[key][2] for key in keys]
 
     def _score(self, state: Any, ids: tuple[int, ...]) -> tuple[float, Any]:
-        if len(ids) == 1 and (found := self.ready.get((id(state), ids[0]))):
-            return found[1:]
-        return self.lexicon.score(state, ids)
+        if len(ids) != 1 or not self.caches:
+            return self.lexicon.score(state, ids)
+        key = id(state), ids[0]
+        if key not in self.ready:
+            self._fetch([(state, ids[0])])
+        return self.ready[key][1:]
 
 
 @cache

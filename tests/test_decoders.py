@@ -64,6 +64,10 @@ def test_a_hybrids_beams_carry_the_charts_probability(batched, monkeypatch):
     found = decoder.decode_beams(heard(SPOKEN[0], noise=1), beam_width=8)
     assert found[0][0] == SPOKEN[0]
     assert len(found) > 3
+    for room in (1 << 16, 2):  # from the cache, and with one that keeps overflowing
+        monkeypatch.setattr(decoders, "CACHED_STEPS", room)
+        again = beams(decoder, heard(SPOKEN[0], noise=1))
+        assert again == same((beam[0], beam[-1]) for beam in found)
     for text, _, _, acoustic, total in found:
         assert total - acoustic == pytest.approx(0.5 * float(model.log_probs([text])), 1e-4)
 
