@@ -27,7 +27,7 @@ PATH_KEYS = {
 }
 WORD_KEYS = {"head", "phrase"}
 SWEEP_FLAGS = {"-m", "--multirun"}
-SWEEP_CALL = re.compile(r"(choice|sort|shuffle|glob)\((.*)\)")
+SWEEP_CALL = re.compile(r"(choice|sort|shuffle|tag|str|glob)\((.*)\)")
 LONG_FLAGS = (  # Hydra's, which may be cut short
     *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
     *("--run", "--multirun", "--shell-completion", "--experimental-rerun"),
@@ -116,6 +116,9 @@ def _respell(key: str, value: str, sweep: bool) -> str:
     if value.startswith("[") and value.endswith("]") and not exists:
         items = (item.strip() for item in _split(value[1:-1]))
         return f"[{','.join(_respell(key, item, False) for item in items if item)}]"
+    unescaped = re.sub(r"\\([,=:()\[\]{} ])", r"\1", value)  # Hydra's own way, as in a\,b.txt
+    if not exists and os.path.exists(unescaped):  # noqa: PTH110
+        value = unescaped
     return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling
 
 
@@ -132,7 +135,10 @@ def _choices(key: str, value: str) -> list[str]:
         if not (paths := sorted({path for p in patterns for path in glob(p)})):  # noqa: PTH207
             raise UserError(f"{key}={value} matches no file; check the pattern.")
         return list(map(quoted, paths))
-    choices = [c for p in pieces if not p.startswith("reverse=") for c in _choices(key, p)]
+    items = [p for p in pieces[-1 if function == "tag" else 0 :] if not p.startswith("reverse=")]
+    if len(items) == 1 and (listed := re.fullmatch(r"(?:list=)?\[(.*)\]", items[0])):
+        items = _split(listed[1])
+    choices = [choice for item in items for choice in _choices(key, item.strip())]
     if function == "sort":
         choices.sort(key=lambda choice: choice.strip("'\""), reverse="reverse=true" in pieces)
     elif function == "shuffle":
@@ -141,11 +147,11 @@ def _choices(key: str, value: str) -> list[str]:
 
 
 def _split(value: str) -> list[str]:
-    """Split at the commas outside brackets."""
+    """Split at the commas outside brackets, unless a backslash escapes them."""
     pieces, depth = [""], 0
     for letter in value:
         depth += (letter in "[{(") - (letter in "]})")
-        if letter == "," and depth <= 0:
+        if letter == "," and depth <= 0 and not pieces[-1].endswith("\\"):
             pieces.append("")
         else:
             pieces[-1] += letter

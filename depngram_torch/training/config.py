@@ -95,6 +95,8 @@ class RunConfig:
         For a run that is resumed, `began` has its first settings, and `given` the keys that the
         user has set. Defaults change between releases, so the others keep their first values.
         """
+        if "model" not in keys:
+            raise UserError("model is not set; add model=NAME.")
         model = dict(checked("model", keys["model"], Mapping))
         kind = model.pop("name", None)
         sections = {"kind": kind}

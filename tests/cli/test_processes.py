@@ -37,12 +37,14 @@ def start(tmp_path):
     """Starts Python in `tmp_path`, and ends whatever a failed test leaves running."""
     started = []
 
-    def start(*words, **variables):
+    def start(*words, cwd=".", **variables):
         shared = {"PYTHONPATH": ROOT, "OMP_NUM_THREADS": 1, "GLOO_SOCKET_IFNAME": "lo"}
         environment = os.environ | {k: str(v) for k, v in (shared | variables).items()}
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         command = [sys.executable, *map(str, words)]
-        started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, text=True, **pipes))
+        started.append(
+            subprocess.Popen(command, cwd=tmp_path / cwd, env=environment, text=True, **pipes)
+        )
         return started[-1]
 
     yield start
@@ -104,13 +106,18 @@ def test_a_dead_rank_ends_the_job_and_other_ranks_go_on(start, keys, train_cli, 
     (folder,) = tmp_path.glob("outputs/*/*")
     shutil.copytree(folder, tmp_path / "alone")
 
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    resumed = start(
-        *torchrun, f"--master-port={free_port()}", ROOT / "train.py", f"resume={folder}"
-    )
+    # As two machines, the second of which has no run folder.
+    (tmp_path / "other machine").mkdir()
+    torchrun = ["-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1"]
+    torchrun.append(f"--master-port={free_port()}")
+    command = [ROOT / "train.py", f"resume={folder.relative_to(tmp_path)}"]
+    resumed = start(*torchrun, "--node-rank=0", *command)
+    other = start(*torchrun, "--node-rank=1", *command, cwd="other machine")
     summary, errors = resumed.communicate(timeout=300)
     assert resumed.returncode == 0, errors
     assert summary.count("Next:") == errors.count("resuming after iteration 2") == 1
+    assert (other.communicate(timeout=300)[0], other.returncode) == ("", 0)
+    assert not any((tmp_path / "other machine").iterdir())
 
     train_cli("resume=alone")
     train_cli(*keys, "hydra.run.dir=whole")

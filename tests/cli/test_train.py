@@ -147,6 +147,7 @@ def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
         (["resume=nowhere"], "no run to resume"),
         (["--data.train", "x"], "write data.train="),
         (["--resolve"], "--cfg"),
+        (["data.dev=glob(*.none)"], "matches no file"),
         (["hydra.run.dir=mes données.txt/run"], "Cannot use"),
         (["device=cuda"], "use device=cpu"),
     ],
@@ -175,6 +176,7 @@ def test_a_config_can_find_the_dev_set_beside_each_training_set(train_cli, tiny_
     [
         ("choice(b é.txt,'a.txt')", ["b é.txt", "a.txt"]),
         ("sort(choice(a.txt,b é.txt),reverse=true)", ["b é.txt", "a.txt"]),
+        ("tag(new,sort(list=[b.txt,a\\,c.txt]))", ["a,c.txt", "b.txt"]),
         ("glob(*.txt)", ["a.txt", "b é.txt"]),
     ],
 )
