@@ -1,5 +1,7 @@
 """The processes that torchrun started: joining them, and the few things they do together."""
 
+import os
+import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -106,6 +108,7 @@ def joined(placement: Placement, device: torch.device, minutes: float) -> Iterat
         if device.type == "cuda":
             torch.cuda.set_device(device)
         if own_group:
+            _check_first_machine()
             both = torch.cuda.is_available() and dist.is_nccl_available()
             backend = "cpu:gloo,cuda:nccl" if both else "gloo"
             dist.init_process_group(backend, timeout=timedelta(minutes=minutes))
@@ -122,6 +125,18 @@ def joined(placement: Placement, device: torch.device, minutes: float) -> Iterat
     finally:
         if own_group and dist.is_initialized():
             dist.destroy_process_group()
+
+
+def _check_first_machine() -> None:
+    """torchrun listens there before any rank starts. PyTorch would wait for it to come back."""
+    if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+        host, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+        try:
+            socket.create_connection((host, port), timeout=60).close()
+        except OSError as error:
+            raise UserError(
+                f"The first machine, {host}:{port}, has left; see its output for the cause."
+            ) from error
 
 
 def _explained(error: RuntimeError) -> UserError:

@@ -49,11 +49,6 @@ def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History])
     }
 
 
-def sentence_checksums(data: Dataset) -> dict[str, str]:
-    """Of all that a model can learn from, for each split."""
-    return data.checksums()
-
-
 def _token_lines(sentences: Sequence[Sentence]) -> list[str]:
     return ["\n".join(map("\t".join, map(attrgetter("tokens"), sentences)))]
 

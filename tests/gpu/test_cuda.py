@@ -75,8 +75,7 @@ def test_training_gives_the_cpus_model(run):
 def test_training_uses_the_card_and_could_be_deterministic(run):
     launches, nondeterministic = run[2]
     assert launches > 100
-    if nondeterministic:
-        pytest.xfail(f"not yet: {nondeterministic}")
+    assert not nondeterministic
 
 
 def outcome_of(task, folder, device, capsys):

@@ -1,3 +1,5 @@
+import socket
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -37,3 +39,15 @@ def test_a_failed_collective_keeps_its_text_and_gets_its_own_cause(fail_in_a_gro
 def test_other_errors_pass(fail_in_a_group):
     with pytest.raises(RuntimeError, match="shapes"):
         fail_in_a_group(RuntimeError("The shapes differ"))
+
+
+def test_a_rank_does_not_wait_for_a_first_machine_that_has_left(monkeypatch):
+    with socket.socket() as deaf:  # its port is taken, and nobody listens
+        deaf.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+        monkeypatch.setenv("MASTER_PORT", str(deaf.getsockname()[1]))
+        monkeypatch.setenv("TORCHELASTIC_USE_AGENT_STORE", "True")
+        monkeypatch.setattr(dist, "init_process_group", pytest.fail)
+        group = joined(Placement(1, 2), torch.device("cpu"), 1)
+        with pytest.raises(UserError, match="has left"), group:
+            pass
