@@ -4,6 +4,6 @@ order: 2  # a word and its order - 1 ancestors
 direction: both  # the side of its head where a dependent may stand: both, left or right
 init: null  # uniform, chain, harmonic or trees; null is uniform at order 2, and chain above
 folds: 4  # each is scored with the counts of the others
-prune: 0.02  # above order 2, a chain is stored only if its posterior reaches this somewhere
+prune: 0.02  # above order 2, an N-gram is stored only if its posterior reaches this somewhere
 min_pair_count: 0.03  # a (head, word) pair that the start expects less often has no entry; 0 keeps all
 supervised: false  # true counts the trees of data.train at every order, with no EM

@@ -1,7 +1,7 @@
 """Runs any plan on [factors, batch] log-weights. Expected counts are its gradient.
 
-Inside, values are logarithms to base 2: on a CPU `exp2` is twice as fast as `exp`, and ten times
-as fast on the very negative numbers that a trained model is full of.
+The chart holds logarithms to base 2: on a CPU `exp2` is twice as fast as `exp`, and ten times as
+fast on the very negative numbers that a trained model is full of.
 """
 
 import math
@@ -81,6 +81,7 @@ def expectations(
 
 
 def _inside(plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring) -> Tensor:
+    """The inside pass: each level's items in turn, and then P(S)."""
     chart = _NewChart.apply(factors, plan.rows)
     for level in plan.levels:
         chart = _FillLevel.apply(chart, level, semiring)

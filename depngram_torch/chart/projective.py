@@ -7,6 +7,8 @@ With ancestors c = (h, g, ...), and c' = (m, h, ...) cut to the same length, on 
     Seq(c, j)  = open(c, j) · p(stop | c)                                      (28)
     P(S)       = Σ_r  p(r | root) · Seq(r, out to word 1) · Seq(r, out to n)   (29)
 
+Here j is the span's far end, and k the last word that h's nearer dependents cover.
+
 The paper multiplies a head's stop in first, and these rules last: `open` is a Seq before its stop.
 The product is the same, and a stop can then see the valence. Order 2 is Eisner's algorithm.
 Words stand at 1..n, and the root and all above it at 0.

@@ -42,7 +42,7 @@ class RightEdge:
 
     def __post_init__(self) -> None:
         if self.length > LONGEST:
-            raise UserError(f"A sentence has over {LONGEST:,} words; split it into sentences.")
+            raise UserError("A line has about half a million words; split it into sentences.")
 
     @property
     def reach(self) -> int:

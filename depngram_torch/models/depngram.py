@@ -1,6 +1,6 @@
 """Ding & Yamamoto's dependency N-gram model, as published.
 
-EM (`dependency/em.py`) trains each order alone. Held-out text is scored as in their section 5.1,
+EM (`dependency/em.py`) trains each order alone. Held-out text is scored as in their section 5.2.2,
 by p_N' = λ_N p_N + (1-λ_N) p_(N-1)'. At the bottom a word has λ_uni times its unigram
 probability, and a stop has 1 - λ_uni.
 """
@@ -65,7 +65,10 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
         return DepngramModel.trained(self, kept[-1])
 
     def _unigrams(self) -> Parameters:
-        """The bottom: depth 1 has the root and the two sides, and a stop for each side."""
+        """The bottom: depth 1 has the root and the two sides, and a stop for each side.
+
+        `</L>` and `</R>` both have the id of `</s>`; the side tells them apart.
+        """
         device, dtype, size = self.runtime.device, self.runtime.dtype, len(self.data.vocabulary)
         floor = unigram_distribution(self.train.ids.bincount(minlength=size), excluded=(BOS, EOS))
         floor = floor.to(device, dtype)
@@ -81,12 +84,12 @@ class DepngramLearner(ChartLearner[DepngramSettings]):
 
 
 def _lambdas(weights: Tensor) -> list[Tensor]:
-    """The share of each depth's own estimate. Depth 0 has none, and depth 1 has the stops."""
+    """Each depth's λ. Depth 0 is empty, so its 1 does nothing; depth 1 has the stops."""
     return [torch.ones_like(weights[0]), 1 - weights[0], *weights[1:]]
 
 
 def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
-    """`raw` has relative frequencies, and for a back-off 1 if the history was seen."""
+    """`raw.own` holds relative frequencies; `raw.backoff` is 1 for a seen history, else 0."""
     lambdas = _lambdas(weights)
     words = Interpolation(
         [own * share for own, share in zip(raw.own, lambdas, strict=True)],

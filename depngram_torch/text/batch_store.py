@@ -4,8 +4,10 @@ import mmap
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import IO
 
 import psutil
@@ -21,9 +23,19 @@ SMALLEST_MAPPED = 1 << 18  # bytes of a batch
 FILE_BYTES = 1 << 28
 
 
+def _folder() -> str:
+    """The temporary folder, unless that is itself in memory, as `/tmp` often is."""
+    folder = tempfile.gettempdir()
+    mounts = [
+        m for m in psutil.disk_partitions(all=True) if Path(folder).is_relative_to(m.mountpoint)
+    ]
+    in_memory = mounts and max(mounts, key=lambda mount: len(mount.mountpoint)).fstype == "tmpfs"
+    return "/var/tmp" if in_memory and Path("/var/tmp").is_dir() else folder
+
+
 def resident_bytes(size: int) -> int:
     """How much main memory batches of this many bytes in all will take."""
-    on_disk = shutil.disk_usage(tempfile.gettempdir()).free - FILE_BYTES
+    on_disk = shutil.disk_usage(_folder()).free - FILE_BYTES
     return max(size - on_disk, min(size, memory.available(CPU) // MEMORY_SHARE))
 
 
@@ -52,13 +64,14 @@ class BatchStore:
 
     def close(self) -> None:
         if self.file:
-            self.file.close()
+            with suppress(OSError):  # on a full disk, it fails to flush once more
+                self.file.close()
         self.file = None
 
     def _mapped(self, batch: Batch, size: int) -> Batch:
         if not self.file or self.file.tell() + size > len(self.mapping):
             self.close()
-            self.file = tempfile.TemporaryFile()  # noqa: SIM115
+            self.file = tempfile.TemporaryFile(dir=_folder())  # noqa: SIM115
             self.file.truncate(max(size, FILE_BYTES))
             self.mapping = mmap.mmap(self.file.fileno(), 0)
         file, mapping, start = self.file, self.mapping, self.file.tell()

@@ -1,3 +1,5 @@
+import errno
+import io
 import shutil
 from dataclasses import replace
 from types import SimpleNamespace
@@ -36,7 +38,18 @@ def test_batches_in_files_read_the_same_after_their_pages_are_dropped(no_room):
 
 
 def test_without_a_disk_a_batch_stays_in_memory(no_room, monkeypatch, tmp_path):
-    monkeypatch.setattr(batch_store.tempfile, "tempdir", str(tmp_path / "missing"))
+    monkeypatch.setattr(batch_store, "_folder", lambda: str(tmp_path / "missing"))
+    batch = one_batch()
+    assert batch_store.BatchStore(CPU).keep(batch) is batch
+
+
+def test_on_a_full_disk_a_batch_stays_in_memory(no_room, monkeypatch, tmp_path):
+    class Full(io.FileIO):
+        def write(self, data):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    file = io.BufferedRandom(Full(tmp_path / "batches", "w+"), 1 << 20)
+    monkeypatch.setattr(batch_store.tempfile, "TemporaryFile", lambda dir: file)
     batch = one_batch()
     assert batch_store.BatchStore(CPU).keep(batch) is batch
 

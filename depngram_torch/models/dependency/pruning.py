@@ -17,7 +17,8 @@ from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import Batch, map_batches
 
 # A key and its count share one integer, with the count in the low bits, in 1/200ths of the
-# threshold. Whole numbers add up alike in any order, so all ranks and devices choose alike.
+# threshold. Whole numbers add up alike in any order, so all ranks and devices choose alike. An
+# occurrence of less than one part is not counted.
 BITS, UNITS = 8, 200
 WORDS_A_PASS = 6_000_000  # a larger corpus has its keys added up in several parts
 
@@ -33,7 +34,7 @@ def grow_frequent(
     threshold: float,
     runtime: Runtime,
 ) -> None:
-    """Add the next depth's contexts and events whose expected count reaches `threshold`."""
+    """Add the next depth's contexts and events that are expected about `threshold` times."""
     depth, device, ranks = len(table.events), runtime.device, runtime.ranks
 
     def posteriors(batch: Batch) -> tuple[Tensor, Tensor]:
