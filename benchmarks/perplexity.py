@@ -3,6 +3,7 @@
 python benchmarks/perplexity.py languages data runs/perplexity
 python benchmarks/perplexity.py novels data runs/perplexity
 python benchmarks/perplexity.py ablations data runs/perplexity
+python benchmarks/perplexity.py start data runs/perplexity
 python benchmarks/perplexity.py windows data runs/perplexity
 """
 
@@ -10,7 +11,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from tables import heading, row, splits, trained
+from tables import command, heading, row, splits, trained
 
 LANGUAGES = ("europarl-en", "tatoeba-de", "tatoeba-es", "tanaka-ja")
 SMALL = ("europarl-en/train-small", "novels-en/train-small", *LANGUAGES[1:])
@@ -35,6 +36,8 @@ def languages(data: Path, runs: Path) -> None:
         cells = []
         for corpus in LANGUAGES:
             keys = [f"model={model}", *[f"model.order={order}"] * (order != 5)]
+            if model == "depngram_kn":
+                keys.append("model.min_pair_count=0")
             if corpus == "tanaka-ja" and model.startswith("depngram"):
                 keys.append("model.direction=left")
             if (corpus, model, order) == ("europarl-en", "depngram", 3):
@@ -46,8 +49,10 @@ def languages(data: Path, runs: Path) -> None:
 def novels(data: Path, runs: Path) -> None:
     heading("text", "model", "test perplexity", "parameters", "time", "peak memory")
     for corpus in ("novels-en/train-small", "novels-en"):
-        for model in ("kneser_ney", "hybrid", "depngram_kn"):
-            metrics = run(data, runs, corpus, f"model={model}")
+        models = [["kneser_ney"], ["hybrid"]]
+        models += [["depngram_kn", "train.iterations=2"]] * (corpus == "novels-en")
+        for model, *keys in models:
+            metrics = run(data, runs, corpus, f"model={model}", *keys)
             row(
                 corpus,
                 f"`{model}`",
@@ -70,18 +75,34 @@ def ablations(data: Path, runs: Path) -> None:
         )
 
 
+def start(data: Path, runs: Path) -> None:
+    """The hybrid on small Europarl, started from `dmv`'s trees of its training text."""
+    train, *held_out = splits(data / "europarl-en", train="train-small")
+    trained(runs / "dmv", "model=dmv", train, "data.holdout=0")
+    trees, text = runs / "dmv-trees.conllu", train.replace("data.train", "input", 1)
+    if not trees.exists():
+        command("evaluate.py", f"checkpoint={runs / 'dmv'}", "task=parse", text, f"output={trees}")
+    keys = "model=hybrid", "model.init=trees", f"data.train={trees}", *held_out
+    heading("start", "dev", "test")
+    for name, metrics in (
+        ("uniform", run(data, runs, SMALL[0], "model=hybrid")),
+        ("`dmv`'s trees", trained(runs / "hybrid-from-trees", *keys)),
+    ):
+        row(name, *(f"{metrics[f'{split}_perplexity']:.1f}" for split in ("dev", "test")))
+
+
 def windows(data: Path, runs: Path) -> None:
-    """Dev perplexity after four iterations."""
+    """Dev perplexity after three iterations."""
     heading("`window`", "`min_pair_count`", *SMALL[:2], "parameters, novels")
-    for window, count in (("null", 0), (8, 0), (4, 0), (8, 0.2), (8, 0.6)):
-        keys = f"model.window={window}", f"model.min_pair_count={count}", "train.iterations=4"
+    for window, count in ((16, 0), (8, 0), (4, 0), (8, 0.2)):
+        keys = f"model.window={window}", f"model.min_pair_count={count}", "train.iterations=3"
         both = [run(data, runs, corpus, "model=hybrid", *keys) for corpus in SMALL[:2]]
         dev = (f"{metrics['dev_perplexity']:.1f}" for metrics in both)
         row(window, count, *dev, f"{both[1]['parameters'] / 1e6:.1f} million")
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (languages, novels, ablations, windows)}
+    tables = {table.__name__: table for table in (languages, novels, ablations, start, windows)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", choices=list(tables))
     parser.add_argument("data", type=Path)

@@ -26,6 +26,7 @@ from depngram_torch.models.dependency.cross_validation import (
     CrossValidatedEm,
     Posteriors,
     fold_estimate,
+    with_given_trees,
 )
 from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
@@ -41,8 +42,6 @@ from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
 from depngram_torch.settings import added, at_least, within
 from depngram_torch.text.batches import Batch
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS
 
 Init = Literal["uniform", "chain", "harmonic", "trees"]
@@ -133,8 +132,7 @@ class _Order(CrossValidatedEm):
         grammar = self.settings.grammar
         folds = [batches_of(learner.train, own, grammar, device) for own in self.rows]
         if self.settings.supervised or (self.settings.init == "trees" and lower is None):
-            heads = _given_heads(learner.data.train, learner.train.lengths)
-            folds = [[replace(b, heads=b.padded(heads, 0)) for b in own] for own in folds]
+            folds = with_given_trees(folds, learner)
         if lower is not None:
             self.table = Parameters.from_tensors(lower).table
             self.untuned[:-WEIGHTS_A_DEPTH] = lower["weights"]
@@ -224,18 +222,6 @@ class _Order(CrossValidatedEm):
         contexts &= found.decisions.sum(1) >= self.settings.prune
         events &= found.words >= self.settings.prune
         return replace(batch, likely=(contexts, events))
-
-
-def _given_heads(sentences: Sequence[Sentence], lengths: Tensor) -> Corpus:
-    heads: list[int] = []
-    for sentence in sentences:
-        if sentence.heads is None:
-            raise UserError(
-                f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
-                "give a CoNLL-U file with trees, or leave out model.init and model.supervised."
-            )
-        heads += sentence.heads
-    return Corpus(torch.tensor(heads), lengths)
 
 
 FAMILY = Family(DepngramKnSettings, DepngramKnModel, DepngramKnLearner)

@@ -7,7 +7,12 @@ import pytest
 import torch
 
 from depngram_torch.models.hybrid.factors import NgramTerm
+from depngram_torch.models.hybrid.learner import LINK_BONUS, HybridLearner
+from depngram_torch.models.hybrid.model import CountedSettings
 from depngram_torch.models.hybrid_neural import softmax
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, UNK
 from tests import enumeration
 from tests.models.dependency_tools import SENTENCES, log_sum, trained
@@ -121,3 +126,20 @@ def test_a_window_lifts_the_length_limit():
         log_prob, state = model.advance(state, word)
         total += log_prob
     assert float(model.log_probs([words])[0]) == pytest.approx(total + model.finish(state))
+
+
+def test_a_start_from_trees_favours_their_links():
+    words, heads = ["a", "b", "c", "d"], [4, 1, 2, 0]
+    data = build_dataset(
+        [Sentence(words, words, heads=heads)] * 5, None, None, DataSettings(holdout=0), None
+    )
+    stage = HybridLearner(CountedSettings(init="trees"), data, Runtime()).stage([], 1)
+    links, expected = {(1, 4), (1, 2), (2, 3)}, defaultdict(float)
+    for derivation in enumeration.right_edge_derivations(4):
+        taken = [(head, word) for head, word, stopped in derivation if not stopped]
+        stops = 0.5 ** sum(head > 0 for head, _, _ in derivation)
+        for pair in taken:
+            expected[pair] += stops * math.exp(LINK_BONUS * len(links.intersection(taken)))
+    pairs = map(tuple, stage.settings.grammar(4).pairs().T.tolist())
+    found = stage.first_posteriors(0, stage.folds[0][0]).words[:, 0].tolist()
+    assert found == pytest.approx([expected[pair] / expected[0, 1] for pair in pairs], abs=1e-5)

@@ -27,12 +27,14 @@ from depngram_torch.counts.expected import (
 from depngram_torch.counts.interpolated import Estimate, Parameters
 from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.table import CountTable
+from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import grow, indexed, looked_up
 from depngram_torch.models.dependency.pruning import grow_frequent
 from depngram_torch.models.learner import Learner, Stage, State, Step
 from depngram_torch.models.tuning import tune
 from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.corpus import Corpus
 
 Addition = tuple[Tensor, Tensor, Tensor]  # totals[:, places] += values
 
@@ -48,6 +50,20 @@ class Posteriors:
 
 def fold_estimate(state: State, fold: int) -> Estimate:
     return Estimate.from_tensors(state, f"fold{fold}.")
+
+
+def with_given_trees(folds: list[list[Batch]], learner: Learner[Any]) -> list[list[Batch]]:
+    """The training batches, with the heads that their sentences came with."""
+    flat: list[int] = []
+    for sentence in learner.data.train:
+        if sentence.heads is None:
+            raise UserError(
+                f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
+                "give a CoNLL-U file with trees, or use model.init=uniform."
+            )
+        flat += sentence.heads
+    heads = Corpus(torch.tensor(flat), learner.train.lengths)
+    return [[replace(batch, heads=batch.padded(heads, 0)) for batch in fold] for fold in folds]
 
 
 class CrossValidatedEm(Stage):

@@ -15,9 +15,13 @@ from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
-from depngram_torch.counts.keys import total_by
+from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.kneser_ney import estimate
-from depngram_torch.models.dependency.cross_validation import CrossValidatedEm, Posteriors
+from depngram_torch.models.dependency.cross_validation import (
+    CrossValidatedEm,
+    Posteriors,
+    with_given_trees,
+)
 from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import bare_table
@@ -38,6 +42,8 @@ from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
 
 H = TypeVar("H", bound=HybridSettings)
+
+LINK_BONUS = 3.0  # nats, at the start, for two words that a given tree links either way
 
 
 class NgramLearner(ChartLearner[H]):
@@ -147,6 +153,8 @@ class _Em(CrossValidatedEm):
         self.settings, self.floor = settings, uniform_floor(size, (BOS,), runtime)
         term, device, ranks = learner.held_out_term(), runtime.device, runtime.ranks
         folds = [settings.batches(term, rows, device) for rows in self.rows]
+        if settings.init == "trees":
+            folds = with_given_trees(folds, learner)
         term = NgramTerm.of(learner.ngrams, learner.dev)
         self.table = bare_table(size, device)
         self.full_depth = 1 if settings.min_pair_count else 2
@@ -162,6 +170,14 @@ class _Em(CrossValidatedEm):
     def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
         factors = self.factors(batch.length)
         grammar, words = self.settings.grammar(batch.length), factors.top.dependent
+        if self.settings.init == "trees":
+            heads = pairs_of(grammar, words.device)[0]
+            linked = take(batch.heads, words) == heads[:, None]
+            linked |= take(batch.heads, heads) == words[:, None]
+            linked &= ((heads > 0)[:, None]) & (words[:, None] <= batch.lengths)
+            half = self.floor.new_full(linked.shape, math.log(0.5))
+            rows = chart_rows(grammar, LINK_BONUS * linked.to(half), half, half)
+            return self._posteriors(batch, *expectations(factors.plan, rows, batch.lengths), 1)
         within = grammar.factors(words, words)[:, None] <= batch.lengths + 1
         used = _start_posteriors(grammar, self.floor.device, self.floor.dtype) * within
         return self._posteriors(batch, self.floor.new_zeros(len(batch.rows)), used, 1)

@@ -1,7 +1,7 @@
 """The hybrid's settings, and the trained model."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -53,6 +53,7 @@ class HybridSettings(ModelSettings):
 class CountedSettings(HybridSettings):
     """The keys of `hybrid`, whose dependency term is counted."""
 
+    init: Literal["uniform", "trees"] = "uniform"
     min_pair_count: float = added(0.2, before=0.0)
 
     def __post_init__(self) -> None:
