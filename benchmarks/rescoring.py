@@ -15,14 +15,19 @@ from typing import Any
 
 from tables import evaluated, heading, rounded, row, splits, trained
 
+FEED_FORWARD = (
+    "model=hybrid_neural model.lstm=false model.window=null model.size=192 model.dropout=0.3 "
+    "model.ngram_dropout=0 model.learning_rate=0.004 model.weight_decay=0.1 "
+    "model.batch_words=2000 train.iterations=6"
+)
 SPEECH = [
     "model=kneser_ney model.order=2",
     "model=kneser_ney model.order=3",
     "model=headword",
     "model=depngram model.order=2",
     "model=depngram_kn model.order=2",
-    "model=hybrid",
-    "model=hybrid_neural",
+    "model=hybrid model.window=null model.min_pair_count=0",
+    FEED_FORWARD,
 ]
 CONVERSION = [
     *(f"model=headword_{variant}" for variant in ("wtm", "hbm", "dlm1", "pw_dlm1", "dlm2")),
