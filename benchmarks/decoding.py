@@ -28,6 +28,10 @@ from depngram_torch.tasks.error_rates import count_errors, p_value
 ALPHAS, BETAS = (0.05, 0.1, 0.2, 0.3, 0.5), (-1.0, 1.0)
 FIXED: dict[str, Any] = {"alpha": 0.3, "beta": 0.0}
 RESAMPLES = 10_000
+HYBRIDS = [
+    "model=hybrid model.min_pair_count=0.2",
+    "model=hybrid_neural model.size=128 model.dropout=0.1 train.iterations=3",
+]
 
 
 @dataclass
@@ -143,4 +147,4 @@ if __name__ == "__main__":
     if len(sys.argv) < 5 or sys.argv[1] not in ("same", "models"):
         sys.exit(__doc__)
     speech, corpus, runs = map(Path, sys.argv[2:5])
-    main(sys.argv[1], speech, corpus, runs, sys.argv[5:] or ["model=hybrid", "model=hybrid_neural"])
+    main(sys.argv[1], speech, corpus, runs, sys.argv[5:] or HYBRIDS)
