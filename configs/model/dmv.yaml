@@ -8,7 +8,7 @@ distance: 0.22  # for each word that the link passes over
 punctuation: 4.0  # if it passes over punctuation
 function_head: 5.0  # if its head is a function word
 function_side: 1.0  # if it attaches a function word on the side that the word leans away from
-modifier_head: 1.5  # if its head is a modifier
+modifier_head: 1.8  # if its head is a modifier
 verb_head: 0.5  # if its head is not a verb; up to 6 times this in a language without function words
 verb_root: 4.0  # if the root word is not a verb
 head_final: 2.0  # if a content word follows its head, in a language whose sentences end in verbs

@@ -94,11 +94,11 @@ class _Cues:
         digits = self.tokens * self.text.spellings.has_digit
         return torch.sigmoid(
             3.75 * self.centred(self.reducibility())
-            - 0.75 * self.standard(opens.minimum(closes))
+            - 1.2 * self.standard(opens.minimum(closes))
             - 0.75 * self.standard(self.average(self.tokens * forms))
             + 4.5 * self.centred(self.average(digits))
             - 5 * self.capitals
-            - 2.25
+            - 2.6
         )
 
     def head_final(self, verb: Tensor) -> float:

@@ -30,7 +30,7 @@ class DmvSettings(ModelSettings):
     punctuation: float = 4.0
     function_head: float = 5.0
     function_side: float = 1.0
-    modifier_head: float = 1.5
+    modifier_head: float = 1.8
     verb_head: float = 0.5
     verb_root: float = 4.0
     head_final: float = 2.0

@@ -1,0 +1,179 @@
+"""The tables of docs/results/trees.md: how good the trees are that `dmv` learns from raw words.
+
+python benchmarks/trees.py languages data [--seeds 0 1 2]
+python benchmarks/trees.py ablations data
+python benchmarks/trees.py text data
+python benchmarks/trees.py circle data --runs runs/circle
+
+`--split dev` scores the dev sets, on which settings are to be chosen.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+from tables import command, evaluated, heading, row, trained
+
+from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
+from depngram_torch.models.dmv.settings import BIASES
+from depngram_torch.models.learner import State
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.tasks.attachment import attachment
+from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.training.api import fit
+
+TREEBANKS = {"en": "ewt-en"} | {name: f"ud/{name}" for name in ("fr", "es", "id", "de", "ko", "ru")}
+ABLATION_WORDS = 25_000
+
+Treebank = dict[str, list[Sentence]]
+
+
+def read(folder: Path) -> Treebank:
+    return {
+        split: list(read_sentences(path, Preprocessing()))
+        for split in ("train", "dev", "test")
+        for path in folder.glob(f"{split}.conllu*")
+    }
+
+
+def bare_words(treebank: Treebank) -> list[list[str]]:
+    return [sentence.words for split in treebank.values() for sentence in split]
+
+
+def scored(model: Any, gold: list[Sentence], **keys: Any) -> dict[str, Any]:
+    return attachment(model, gold, drop_punctuation=True, **keys)
+
+
+def percent_row(name: str, shares: list[float]) -> None:
+    row(name, *(f"{100 * share:.1f}" for share in [*shares, mean(shares)]))
+
+
+def languages(options: argparse.Namespace) -> None:
+    heading("", *TREEBANKS, "mean")
+    treebanks = [read(options.data / folder) for folder in TREEBANKS.values()]
+    by_seed = []
+    for seed in options.seeds:
+        reports, short, seconds = [], [], []
+        for treebank in treebanks:
+            start = time.process_time()
+            model = fit(bare_words(treebank), "dmv", data={"holdout": 0}, seed=seed).model
+            seconds.append(time.process_time() - start)
+            reports.append(scored(model, treebank[options.split]))
+            short.append(scored(model, treebank[options.split], max_length=10)["directed"])
+        by_seed.append(([r["directed"] for r in reports], [r["undirected"] for r in reports], short))
+        percent_row(f"seed {seed}", by_seed[-1][0])
+    names = ("mean of the seeds", "undirected", "at most 10 words")
+    for name, rows in zip(names, zip(*by_seed, strict=True), strict=True):
+        percent_row(name, [mean(column) for column in zip(*rows, strict=True)])
+    for name in reports[0]["baselines"]:
+        percent_row(name.replace("_", " "), [r["baselines"][name]["directed"] for r in reports])
+    row("training tokens", *(f"{sum(map(len, bare_words(t))):,}" for t in treebanks), "")
+    row("CPU seconds", *(f"{value:.0f}" for value in seconds), "")
+
+
+def last_result(learner: DmvLearner, kept: list[State], iterations: int | None = None) -> State:
+    """Run one stage. The training loop would find the same classes again for each ablation."""
+    iterations = learner.budgets()[len(kept)].iterations if iterations is None else iterations
+    stage = learner.stage(kept, iterations)
+    step = stage.at_start(stage.start())
+    for iteration in range(1, iterations + 1):
+        step = stage.step(step.state, iteration)
+    return step.result
+
+
+def ablations(options: argparse.Namespace) -> None:
+    base = DmvSettings(em_words=ABLATION_WORDS)
+    accuracy: dict[str, list[float]] = {}
+    for folder in TREEBANKS.values():
+        treebank = read(options.data / folder)
+        data = build_dataset(bare_words(treebank), None, None, DataSettings(holdout=0))
+        classes = last_result(DmvLearner(base, data, Runtime()), [])
+
+        def model(iterations: int | None = None, **changes: Any) -> DmvModel:
+            learner = DmvLearner(replace(base, **changes), data, Runtime())  # noqa: B023
+            own = last_result(learner, []) if "classes" in changes else classes  # noqa: B023
+            return learner.model([own, last_result(learner, [own], iterations)])
+
+        models = {
+            f"`em_words={ABLATION_WORDS}`, as all below": (whole := model()),
+            "`decode=viterbi`": whole,
+            "`classes=[48]`: one member": model(classes=(48,)),
+            "`train.iterations=0`": model(0),
+            **{f"`{name}=0`": model(**{name: 0}) for name in BIASES},
+            "no bias at all": model(**dict.fromkeys(BIASES, 0)),
+        }
+        for name, own in models.items():
+            decode = "viterbi" if "viterbi" in name else "mbr"
+            report = scored(own, treebank[options.split], decode=decode)
+            accuracy.setdefault(name, []).append(report["directed"])
+    heading("", *TREEBANKS, "mean")
+    for name, shares in accuracy.items():
+        percent_row(name, shares)
+
+
+def text(options: argparse.Namespace) -> None:
+    treebank = read(options.data / TREEBANKS["en"])
+    everything, train = bare_words(treebank), [sentence.words for sentence in treebank["train"]]
+    novels = read_sentences(options.data / "novels-en/train-small.txt.gz", Preprocessing())
+    texts = {
+        "all its files, and a tenth of the novels": [*everything, *(s.words for s in novels)],
+        "all its files, lower-cased": everything,
+        "its training file": train,
+        **{f"one training sentence in {step}": train[::step] for step in (4, 10, 40, 200)},
+    }
+    heading("learnt from", "tokens", "directed")
+    for name, lines in texts.items():
+        data = {"holdout": 0, "lowercase": "lower-cased" in name}
+        model = fit(lines, "dmv", data=data, seed=options.seeds[0]).model
+        path = next((options.data / TREEBANKS["en"]).glob(f"{options.split}.conllu*"))
+        report = scored(model, list(read_sentences(path, model.preprocessing)))
+        row(name, f"{sum(map(len, lines)):,}", f"{100 * report['directed']:.1f}")
+
+
+def circle(options: argparse.Namespace) -> None:
+    """`depngram_kn` from its uniform start, and from the trees of `dmv`."""
+    runs, ewt = options.runs, options.data / TREEBANKS["en"]
+    train, dev, test = (next(ewt.glob(f"{split}.conllu*")) for split in ("train", "dev", "test"))
+    runs.mkdir(parents=True, exist_ok=True)
+    words, parsed = runs / "words.txt", runs / "parsed.conllu"
+    lines = (" ".join(sentence.tokens) for sentence in read_sentences(train, Preprocessing()))
+    words.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    trained(runs / "dmv", "model=dmv", f"data.train={words}", "data.holdout=0")
+    if not parsed.exists():
+        keys = [f"checkpoint={runs / 'dmv'}", "task=parse", f"input={words}", f"output={parsed}"]
+        command("evaluate.py", *keys)
+    shared = ["model=depngram_kn", "model.order=2", "data.lowercase=true", "data.max_length=30"]
+    shared += ["data.drop_punctuation=true", f"data.train={parsed}"]
+    shared += [f"data.dev={dev}", f"data.test={test}"]
+    gold = [f"input={test}", "drop_punctuation=true", "max_length=30"]
+    heads = ("</s>", "want", "food")
+    heading("model", "directed", "perplexity", "roots", "right of `want`", "left of `food`")
+    row("`dmv`", f"{100 * evaluated('attachment', [runs / 'dmv'], *gold)['directed']:.1f}", *[""] * 4)
+    for key in ("init=uniform", "init=trees", "supervised=true"):
+        folder = runs / key.replace("=", "-")
+        metrics = trained(folder, *shared, f"model.{key}")
+        tops = []
+        for head, side in zip(heads, ("root", "right", "left"), strict=True):
+            keys = [f"head='{head}'", "top=4", "drop_unknown=true", "format=json"]
+            column = evaluated("inspect", [folder], *keys)[side]
+            tops.append(" ".join(entry["word"] for entry in column["dependents"]))
+        directed = evaluated("attachment", [folder], *gold)["directed"]
+        row(f"`model.{key}`", f"{100 * directed:.1f}", f"{metrics['test_perplexity']:.0f}", *tops)
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (languages, ablations, text, circle)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("table", choices=tables)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--runs", type=Path, default=Path("runs/circle"))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--split", choices=("dev", "test"), default="test")
+    arguments = parser.parse_args()
+    tables[arguments.table](arguments)
