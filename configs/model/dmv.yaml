@@ -11,6 +11,6 @@ function_side: 1.0  # if it attaches a function word on the side that the word l
 modifier_head: 1.8  # if its head is a modifier
 verb_head: 0.5  # if its head is not a verb; up to 6 times this in a language without function words
 verb_root: 4.0  # if the root word is not a verb
-head_final: 2.0  # if a content word follows its head, in a language whose sentences end in verbs
+head_final: 2.0  # if a content word follows its head, in a language that ends its sentences in verbs or has postpositions
 name_head: 1.5  # if its head is a capitalised word that follows another
 rarer_head: 0.3  # times the log ratio of their counts, if a noun heads a commoner one beside it
