@@ -66,7 +66,9 @@ def languages(options: argparse.Namespace) -> None:
             seconds.append(time.process_time() - start)
             reports.append(scored(model, treebank[options.split]))
             short.append(scored(model, treebank[options.split], max_length=10)["directed"])
-        by_seed.append(([r["directed"] for r in reports], [r["undirected"] for r in reports], short))
+        by_seed.append(
+            ([r["directed"] for r in reports], [r["undirected"] for r in reports], short)
+        )
         percent_row(f"seed {seed}", by_seed[-1][0])
     names = ("mean of the seeds", "undirected", "at most 10 words")
     for name, rows in zip(names, zip(*by_seed, strict=True), strict=True):
@@ -154,7 +156,11 @@ def circle(options: argparse.Namespace) -> None:
     gold = [f"input={test}", "drop_punctuation=true", "max_length=30"]
     heads = ("</s>", "want", "food")
     heading("model", "directed", "perplexity", "roots", "right of `want`", "left of `food`")
-    row("`dmv`", f"{100 * evaluated('attachment', [runs / 'dmv'], *gold)['directed']:.1f}", *[""] * 4)
+    row(
+        "`dmv`",
+        f"{100 * evaluated('attachment', [runs / 'dmv'], *gold)['directed']:.1f}",
+        *[""] * 4,
+    )
     for key in ("init=uniform", "init=trees", "supervised=true"):
         folder = runs / key.replace("=", "-")
         metrics = trained(folder, *shared, f"model.{key}")
