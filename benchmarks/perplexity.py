@@ -26,7 +26,9 @@ MODELS = (
 def run(data: Path, runs: Path, corpus: str, *keys: str) -> dict[str, Any]:
     """`corpus` is a folder, and after a slash perhaps a training file other than `train`."""
     folder, _, train = corpus.partition("/")
-    name = "_".join([folder, train, *(key.rpartition(".")[2] for key in keys)]).replace("=", "-")
+    name = "_".join([folder, train, *(key.removeprefix("model.") for key in keys)]).replace(
+        "=", "-"
+    )
     return trained(runs / name, *keys, *splits(data / folder, train=train or "train"))
 
 
