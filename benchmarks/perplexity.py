@@ -84,23 +84,24 @@ def start(data: Path, runs: Path) -> None:
     trees, text = runs / "dmv-trees.conllu", train.replace("data.train", "input", 1)
     if not trees.exists():
         command("evaluate.py", f"checkpoint={runs / 'dmv'}", "task=parse", text, f"output={trees}")
-    keys = "model=hybrid", "model.init=trees", f"data.train={trees}", *held_out
+    hybrid = "model=hybrid", "model.min_pair_count=0.2"
+    keys = *hybrid, "model.init=trees", f"data.train={trees}", *held_out
     heading("start", "dev", "test")
     for name, metrics in (
-        ("uniform", run(data, runs, SMALL[0], "model=hybrid")),
+        ("uniform", run(data, runs, SMALL[0], *hybrid)),
         ("`dmv`'s trees", trained(runs / "hybrid-from-trees", *keys)),
     ):
         row(name, *(f"{metrics[f'{split}_perplexity']:.1f}" for split in ("dev", "test")))
 
 
 def windows(data: Path, runs: Path) -> None:
-    """Dev perplexity after three iterations."""
-    heading("`window`", "`min_pair_count`", *SMALL[:2], "parameters, novels")
+    """On small Europarl, after three iterations."""
+    heading("`model.window`", "`model.min_pair_count`", "dev perplexity", "parameters")
     for window, count in ((16, 0), (8, 0), (4, 0), (8, 0.2)):
         keys = f"model.window={window}", f"model.min_pair_count={count}", "train.iterations=3"
-        both = [run(data, runs, corpus, "model=hybrid", *keys) for corpus in SMALL[:2]]
-        dev = (f"{metrics['dev_perplexity']:.1f}" for metrics in both)
-        row(window, count, *dev, f"{both[1]['parameters'] / 1e6:.1f} million")
+        metrics = run(data, runs, SMALL[0], "model=hybrid", *keys)
+        size = f"{metrics['parameters'] / 1e6:.1f} million"
+        row(window, count, f"{metrics['dev_perplexity']:.1f}", size)
 
 
 if __name__ == "__main__":

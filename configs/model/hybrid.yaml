@@ -3,6 +3,7 @@ name: hybrid
 order: 5  # of the Kneser-Ney model
 folds: 5  # each is scored with the counts of the others
 window: 8  # a word's head is at most this far back, or is <s>; null allows any head
-min_pair_count: 0.2  # a (head, word) pair that the start expects less often has no entry; 0 keeps all
+# A (head, word) pair that the start expects less often than this has no entry; 0 keeps all.
+min_pair_count: null  # null is 0.2, or less in proportion for a text under 4 million words
 head: true  # false leaves out the dependency term, and only weighs the N-gram's orders anew
 init: uniform  # or trees: EM starts from the links of the trees in data.train

@@ -34,9 +34,9 @@ class Ranks:
     def writes(self) -> bool:
         return self.rank == 0
 
-    def share(self, count: int, fold: int = 0, folds: int = 1) -> Tensor:
-        """The rows that this rank works on, of `count` sentences or of one fold of them."""
-        return torch.arange(count)[fold::folds][self.rank :: self.size]
+    def share(self, count: int) -> Tensor:
+        """The rows that this rank works on, of `count` sentences."""
+        return torch.arange(count)[self.rank :: self.size]
 
     def sum_(self, tensor: Tensor) -> Tensor:
         """Add up a tensor over the ranks, in place."""

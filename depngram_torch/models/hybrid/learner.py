@@ -96,8 +96,8 @@ class HybridLearner(NgramLearner[CountedSettings]):
     def table_memory(self) -> int:
         pairs, settings = self.factor_count(self.settings.grammar) // 2, self.settings
         events = self.distinct_events(pairs, 2) + self.distinct_events(pairs, 3)
-        if settings.min_pair_count:
-            events = min(events, 2 * self.frequent_events(settings.min_pair_count))
+        if threshold := settings.threshold(self.train.words):
+            events = min(events, 2 * self.frequent_events(threshold))
         # The N-gram models are estimated before EM begins, and only one of them is kept.
         tokens = self.train.words + len(self.train)
         during_em = 12 * settings.order * tokens + (100 + 24 * settings.folds) * events
@@ -107,7 +107,7 @@ class HybridLearner(NgramLearner[CountedSettings]):
         settings = self.settings
         window = [] if settings.window else [("window", CountedSettings.window)]
         orders = [("order", order) for order in range(settings.order - 1, 2, -1)]
-        return [*window, *rarer_pairs(settings.min_pair_count), *orders]
+        return [*window, *rarer_pairs(settings.threshold(self.train.words)), *orders]
 
     def memory_remedies(self) -> str:
         return f"raise model.min_pair_count, {super().memory_remedies()}"
@@ -157,8 +157,9 @@ class _Em(CrossValidatedEm):
             folds = with_given_trees(folds, learner)
         term = NgramTerm.of(learner.ngrams, learner.dev)
         self.table = bare_table(size, device)
-        self.full_depth = 1 if settings.min_pair_count else 2
-        self._grow(folds, DEPTH, settings.min_pair_count)
+        threshold = settings.threshold(self.train_words)
+        self.full_depth = 1 if threshold else 2
+        self._grow(folds, DEPTH, threshold)
         self._look_up(folds, settings.batches(term, ranks.share(len(learner.dev)), device))
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])

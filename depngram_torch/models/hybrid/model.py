@@ -25,6 +25,7 @@ from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
 
 # Without a window time is cubic in the length. With one, the limit only catches a broken file.
 UNBOUNDED_LIMIT, WINDOWED_LIMIT = 256, 100_000
+LARGE_TEXT, LARGE_THRESHOLD = 4_000_000, 0.2  # words, and their `min_pair_count`
 CPU_FILL = 1 / 8  # with a window, padding costs little
 
 
@@ -54,11 +55,17 @@ class CountedSettings(HybridSettings):
     """The keys of `hybrid`, whose dependency term is counted."""
 
     init: Literal["uniform", "trees"] = "uniform"
-    min_pair_count: float = added(0.2, before=0.0)
+    min_pair_count: float | None = added(None, before=0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         at_least("model.min_pair_count", self.min_pair_count, 0)
+
+    def threshold(self, words: int) -> float:
+        """`min_pair_count` for a text of this size. A small one has less to save."""
+        if self.min_pair_count is None:
+            return LARGE_THRESHOLD * min(1, words / LARGE_TEXT)
+        return self.min_pair_count
 
     def batches(self, term: NgramTerm, rows: Tensor, device: torch.device) -> list[Batch]:
         batches = batches_of(
