@@ -22,7 +22,7 @@ from depngram_torch.settings import checked, from_mapping, values_before
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped
 HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
 
