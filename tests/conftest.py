@@ -1,5 +1,6 @@
 """Shared fixtures, above all the two commands, run inside the test's process."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,11 @@ from tests import toy
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+def pytest_configure():
+    # The workers share the cores, where threads that spin while they wait stall each other.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
 @dataclass
