@@ -110,5 +110,5 @@ def test_mistakes_get_a_remedy(evaluate, words, message):
 def test_help_has_examples_and_each_tasks_keys(evaluate_cli):
     text = evaluate_cli("--help").out
     assert "depngram-evaluate checkpoint=RUN" in text
-    assert "decode=viterbi" in text
+    assert "decode=null top=null" in text
     assert "# a file, or - for standard input" in text
