@@ -160,7 +160,14 @@ class _Em(CrossValidatedEm):
         threshold = settings.threshold(self.train_words)
         self.full_depth = 1 if threshold else 2
         self._grow(folds, DEPTH, threshold)
-        self._look_up(folds, settings.batches(term, ranks.share(len(learner.dev)), device))
+        # Whole batches, so that tuning rounds alike with any number of ranks. On GPUs their sizes
+        # follow each card's free memory, so there the sentences are divided.
+        if device.type == "cpu":
+            dev = settings.batches(term, torch.arange(len(learner.dev)), device)
+            dev = dev[ranks.rank :: ranks.size]
+        else:
+            dev = settings.batches(term, ranks.share(len(learner.dev)), device)
+        self._look_up(folds, dev)
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
         self.untuned = weights.to(runtime.device)
