@@ -102,14 +102,16 @@ class _Cues:
         )
 
     def head_final(self, verb: Tensor) -> float:
-        """From 0 to 1: sentences end in verbs, or the function words are postpositions."""
+        """From 0 to 1: sentences end in verbs. With postpositions, less of that will do."""
         kept = self.in_full & take(self.function < 0.5, self.words)
         verbs, sentence = take(verb, self.words[kept]), self.sentence[kept]
         turn = sentence[:-1] != sentence[1:]
         ratio = float((verbs[:-1][turn].sum() + 5) / (verbs[1:][turn].sum() + 5))
         function = self.tokens * self.function
         lean = float((self.lean() * function).sum() / (function.sum() + TINY))
-        return min(max(math.log2(ratio / 4), lean / 0.75 - 1, 0), 1)
+        # Postpositions alone are no sign: a language may have them, and its verbs in the middle.
+        by_lean = lean / 0.75 - 1 if ratio > 1.5 else 0
+        return min(max(math.log2(ratio / 4), by_lean, 0), 1)
 
     def reducibility(self) -> Tensor:
         """The pointwise mutual information of the classes on the two sides of a word."""
