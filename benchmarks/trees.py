@@ -92,8 +92,8 @@ def last_result(learner: DmvLearner, kept: list[State], iterations: int | None =
 def ablations(options: argparse.Namespace) -> None:
     base = DmvSettings(em_words=ABLATION_WORDS)
     accuracy: dict[str, list[float]] = {}
-    for folder in TREEBANKS.values():
-        treebank = read(options.data / folder)
+    for language in options.languages:
+        treebank = read(options.data / TREEBANKS[language])
         data = build_dataset(bare_words(treebank), None, None, DataSettings(holdout=0))
         classes = last_result(DmvLearner(base, data, Runtime()), [])
 
@@ -114,7 +114,7 @@ def ablations(options: argparse.Namespace) -> None:
             decode = "viterbi" if "viterbi" in name else "mbr"
             report = scored(own, treebank[options.split], decode=decode)
             accuracy.setdefault(name, []).append(report["directed"])
-    heading("", *TREEBANKS, "mean")
+    heading("", *options.languages, "mean")
     for name, shares in accuracy.items():
         percent_row(name, shares)
 
@@ -180,6 +180,7 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("--runs", type=Path, default=Path("runs/circle"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--languages", nargs="+", choices=TREEBANKS, default=list(TREEBANKS))
     parser.add_argument("--split", choices=("dev", "test"), default="test")
     arguments = parser.parse_args()
     tables[arguments.table](arguments)
