@@ -42,6 +42,8 @@ def resident_bytes(size: int) -> int:
 class BatchStore:
     """The files have no name, so they go with the last batch that uses them, or with a kill."""
 
+    mapping: mmap.mmap  # of `file`
+
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.file: IO[bytes] | None = None

@@ -197,7 +197,7 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
     def _dev_steps(self) -> Decisions:
         return self._decisions(self.held_out)
 
-    def _decisions(self, sentences: list[Sentence]) -> Decisions:
+    def _decisions(self, sentences: Sequence[Sentence]) -> Decisions:
         return Decisions.of(sentences, self.data.vocabulary, self.scheme, self.runtime.device)
 
 

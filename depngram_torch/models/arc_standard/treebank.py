@@ -176,7 +176,11 @@ class Decisions:
 
     @classmethod
     def of(
-        cls, sentences: list[Sentence], vocabulary: Vocabulary, scheme: Scheme, device: torch.device
+        cls,
+        sentences: Sequence[Sentence],
+        vocabulary: Vocabulary,
+        scheme: Scheme,
+        device: torch.device,
     ) -> Self:
         """Replay all derivations side by side, on the same `Stacks` that the beam uses."""
         moves, lifted = _derivations(sentences, scheme)

@@ -118,10 +118,8 @@ class NeuralScorer(ColumnScorer):
         recent = torch.tensor([self._recent(column) for column in columns], device=self.device)
         earlier = [column.previous.memo.memory for column in columns if column.previous]
         f, g, memory = self.network.step(recent, torch.stack(earlier) if earlier else None)
-        for column, *vectors in zip(
-            columns, [None] * len(g) if f is None else f, g, memory, strict=True
-        ):
-            column.memo = _Memo(*vectors)
+        for row, column in enumerate(columns):
+            column.memo = _Memo(None if f is None else f[row], g[row], memory[row])
 
     def _recent(self, column: Column) -> list[int]:
         """The last `model.context` words; the one at position 0 pads them."""
