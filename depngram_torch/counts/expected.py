@@ -74,9 +74,9 @@ class Statistics(_ByDepth):
     decisions: list[Tensor]  # [2, contexts]: stops, and words
 
     @classmethod
-    def zeros(cls, table: CountTable) -> "Statistics":
+    def zeros(cls, table: CountTable, dtype: torch.dtype = torch.float64) -> "Statistics":
         def zeros(keys: Tensor, *rows: int) -> Tensor:
-            return zero_counts((*rows, len(keys) + 1), keys.device)
+            return zero_counts((*rows, len(keys) + 1), keys.device, dtype)
 
         return cls(
             [zeros(keys, 4) for keys in table.events],

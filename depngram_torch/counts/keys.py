@@ -112,8 +112,10 @@ def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
     return totals.index_add_(0, places, values)
 
 
-def zero_counts(shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """Zeros in float64, to be added to at random places."""
+def zero_counts(
+    shape: tuple[int, ...], device: torch.device, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """Zeros, to be added to at random places."""
     if device.type == "cpu":  # NumPy asks for huge pages, which spare most address look-ups
-        return torch.from_numpy(np.zeros(shape))
-    return torch.zeros(shape, dtype=torch.float64, device=device)
+        return torch.from_numpy(np.zeros(shape, torch.empty(0, dtype=dtype).numpy().dtype))
+    return torch.zeros(shape, dtype=dtype, device=device)

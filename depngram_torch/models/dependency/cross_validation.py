@@ -157,8 +157,12 @@ class CrossValidatedEm(Stage):
         return self._over_ranks(found)[1]
 
     def _summed(self, fold: int, find: Callable[[Batch], Posteriors]) -> tuple[Tensor, Statistics]:
-        sums = Statistics.zeros(self.table)
         log_likelihood = self.floor.new_zeros((), dtype=torch.float64)
+        # A shared fold is rounded later: tuning would magnify what each rank rounded off.
+        dtype = torch.float64 if len(self.takers[fold]) > 1 else self.runtime.dtype
+        if not self.folds[fold]:
+            return log_likelihood, Statistics.zeros(self.table, dtype)
+        sums = Statistics.zeros(self.table)
 
         def of_batch(batch: Batch) -> tuple[Tensor, list[Addition]]:
             found = find(batch)
@@ -168,8 +172,6 @@ class CrossValidatedEm(Stage):
             log_likelihood += total
             for addition in additions:  # in this thread alone, so that the order is fixed
                 add_columns(*addition)
-        # A shared fold is rounded later: tuning would magnify what each rank rounded off.
-        dtype = torch.float64 if len(self.takers[fold]) > 1 else self.runtime.dtype
         return log_likelihood, Statistics.of([tensor.to(dtype) for tensor in sums.flat()])
 
     def _over_ranks(self, found: list[tuple[Tensor, Statistics]]) -> tuple[float, list[Statistics]]:
