@@ -10,5 +10,5 @@ context: 2  # previous words whose embeddings the network sees directly
 dropout: null  # null goes by the training set: 0.4 to 0.1
 ngram_dropout: 0.5  # the share of training sentences that the network must predict alone
 learning_rate: 0.008  # at its peak; it falls to 0 by the last epoch
-weight_decay: 0.05
+weight_decay: 0.1
 batch_words: null  # null goes by the training set: 500 to 4000

@@ -8,7 +8,8 @@ import torch
 
 import depngram_torch
 from depngram_torch.chart.right_edge import RightEdge
-from depngram_torch.models.hybrid_neural import NeuralSettings, rare_words, softmax
+from depngram_torch.models.hybrid_neural import NeuralSettings, classes, rare_words, softmax
+from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 from depngram_torch.training.api import fit
 from tests.models.dependency_tools import DATA, DEV, SENTENCES, TINY
@@ -115,6 +116,19 @@ def test_rare_words_share_a_row_by_their_ending(monkeypatch):
     assert log_shares.exp().tolist() == pytest.approx(shares)
 
 
+def test_words_that_stand_in_like_contexts_share_a_class(monkeypatch):
+    """Words 8 to 37 are of five kinds, by their remainder. Each kind follows a word of its own."""
+    monkeypatch.setattr(softmax, "COMMON_WORDS", 8)
+    words = torch.arange(8, 38)
+    corpus = Corpus(torch.stack([3 + words % 5, words], 1).flatten(), torch.full((30,), 2))
+    torch.manual_seed(0)
+    rows = classes.rows_by_class(corpus, torch.arange(38))
+    assert rows[:8].tolist() == [*range(8)]
+    assert sorted(rows.tolist()) == [*range(38)]
+    kinds = (rows.argsort()[8:] % 5).view(5, softmax.class_sizes(38)[1])
+    assert [len(set(members)) for members in kinds.tolist()] == [1] * 5
+
+
 @pytest.mark.parametrize("lstm", [True, False])
 def test_only_the_lstm_remembers_what_no_ngram_reaches(lstm):
     keys = SMALL | {"iterations": 1, "order": 3, "head": False, "lstm": lstm, "dtype": "float64"}
@@ -147,7 +161,14 @@ def test_tuning_on_dev_changes_the_gate_alone():
     changed = {name for name in before if not torch.equal(before[name], after[name])}
     assert changed == {"network.gate.weight", "network.gate.bias"}
     assert tuned.model.log_probs(DEV).sum() > plain.model.log_probs(DEV).sum()
-    assert list(plain.metrics["curves"]) == ["epochs"]
+
+
+def test_each_epoch_is_judged_with_its_gate_tuned_and_trains_on_without():
+    plain, tuned = (fit(TINY, "hybrid_neural", dev=dev, **SMALL) for dev in (None, DEV))
+    curves = tuned.metrics["curves"]["epochs"]
+    assert curves["train"] == plain.metrics["curves"]["epochs"]["train"]
+    words = sum(len(sentence.split()) for sentence in DEV)
+    assert min(curves["dev"]) == pytest.approx(math.exp(-tuned.model.log_probs(DEV).sum() / words))
 
 
 def test_unset_keys_follow_the_corpus():

@@ -1,4 +1,4 @@
-"""Minibatch gradient ascent on ln P(S), through the chart, and then on dev for the gate."""
+"""Minibatch gradient ascent on ln P(S), through the chart."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from depngram_torch.chart.executor import log_totals
-from depngram_torch.chart.plan import plan_for
 from depngram_torch.counts.keys import total_by
-from depngram_torch.models.hybrid.factors import NgramTerm
 from depngram_torch.models.hybrid.learner import NgramLearner
+from depngram_torch.models.hybrid_neural import gate
+from depngram_torch.models.hybrid_neural.classes import rows_by_class
 from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from, network_tensors
 from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
 from depngram_torch.models.hybrid_neural.rare_words import shared_rows
@@ -26,11 +25,6 @@ from depngram_torch.text.vocabulary import EOS
 
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
 LONGEST_GRADIENT = 1.0
-GATE_BATCH_WORDS, GATE_STEPS, GATE_PASSES = 1000, 100, 10  # the tuning ends at either limit
-GATE_LEARNING_RATE = 0.02
-GATE_PRIOR = (
-    0.2  # the standard deviation of a weight's change, which holds it back on a small dev set
-)
 
 
 class NeuralLearner(NgramLearner[NeuralSettings]):
@@ -39,9 +33,7 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         self.settings = settings.for_corpus(self.train.words)
 
     def budgets(self) -> list[Budget]:
-        epochs = Budget("epochs", self.settings.epochs(self.train.words))
-        tuned = self.settings.lstm and len(self.dev) > 0
-        return [epochs, Budget("gate", 1, adjustable=False)] if tuned else [epochs]
+        return [Budget("epochs", self.settings.epochs(self.train.words))]
 
     def table_memory(self) -> int:
         size = self.settings.size or 0
@@ -57,7 +49,7 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         return f"lower {order}model.size, model.batch_words or data.max_vocabulary"
 
     def stage(self, kept: Sequence[State], iterations: int) -> Stage:
-        return _Gate(self, kept[-1]) if kept else _Epochs(self, iterations)
+        return _Epochs(self, iterations)
 
     def model(self, kept: Sequence[State]) -> NeuralModel:
         vocabulary = self.data.vocabulary
@@ -82,6 +74,8 @@ class _Epochs(Stage):
         self.settings, self.runtime = learner.settings, learner.runtime
         self.words, self.batch_words = len(learner.data.vocabulary), self.settings.batch_words or 1
         self.term = learner.held_out_term()
+        tuned = self.settings.lstm and len(learner.dev) > 0
+        self.dev = gate.batches(learner.ngrams, learner.dev, self.runtime) if tuned else []
 
     def start(self) -> State:
         counts = self.learner.train.ids.bincount(minlength=self.words)
@@ -90,6 +84,7 @@ class _Epochs(Stage):
         with self._seeded(0, rank=0):
             if self.settings.lstm:
                 rows, log_shares = shared_rows(self.learner.data.vocabulary.words, counts)
+                rows = rows_by_class(self.learner.train, rows)
                 network = LstmNetwork(self.settings, rows, log_shares)
                 counts = total_by(rows, counts, network.softmax.words)
             else:
@@ -104,14 +99,16 @@ class _Epochs(Stage):
         batches = self._shuffled(iteration)
         with self._seeded(iteration, self.runtime.ranks.rank):
             train = self._epoch(network, optimiser, batches, iteration)
-        result = network_tensors(network)
+        trained = network_tensors(network)
         moments = {
             f"adam.{name}.{kind}": tensor
             for name, parameter in network.named_parameters()
             for kind, tensor in optimiser.state[parameter].items()
         }
         scalars = {"learning_rate": optimiser.param_groups[0]["lr"]}
-        return Step(result | moments, result, train, self.learner.dev_perplexity(result), scalars)
+        # The next epoch goes on from the gate that was trained, not the one that dev has tuned.
+        result = gate.tuned(network, self.dev) if self.dev else trained
+        return Step(trained | moments, result, train, self.learner.dev_perplexity(result), scalars)
 
     def _epoch(
         self, network: Network, optimiser: torch.optim.Optimizer, batches: list[Batch], epoch: int
@@ -126,7 +123,7 @@ class _Epochs(Stage):
                 group["lr"] = self.settings.learning_rate * min(done / WARM_UP, 1 - done)
             batch = on_host.to(device)
             with torch.enable_grad():
-                total = _log_likelihood(self.settings, batch, forward(batch))
+                total = network.log_likelihood(batch, forward(batch))
                 (-total / self.batch_words).backward()
             nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT)
             optimiser.step()
@@ -169,55 +166,3 @@ class _Epochs(Stage):
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
             torch.manual_seed(int(entropy.generate_state(1)[0]))
             yield
-
-
-class _Gate(Stage):
-    """Tunes the gate's last layer on dev, in one iteration.
-
-    The network has seen the training sentences and the held-out N-gram model has not, so on them
-    the gate learns to trust the network too far. Every rank does all of this, alike.
-    """
-
-    def __init__(self, learner: NeuralLearner, trained: State) -> None:
-        self.learner, self.trained = learner, trained
-
-    def start(self) -> State:
-        return dict(self.trained)
-
-    def step(self, state: State, iteration: int) -> Step:
-        own = {name: tensor.clone() for name, tensor in state.items()}
-        network = self.learner.model([own]).network.requires_grad_(False)
-        batches = self._batches()
-        predictions = [network.predict(batch) for batch in batches]
-        words = sum(int(batch.lengths.sum()) for batch in batches)
-        weights = list(network.gate.requires_grad_().parameters())
-        trained = [weight.detach().clone() for weight in weights]
-        optimiser = torch.optim.Adam(weights)
-        steps = min(GATE_STEPS, GATE_PASSES * len(batches))
-        for step in range(steps):
-            optimiser.param_groups[0]["lr"] = GATE_LEARNING_RATE * (1 - step / steps)
-            batch, prediction = batches[step % len(batches)], predictions[step % len(batches)]
-            with torch.enable_grad():
-                total = _log_likelihood(network.settings, batch, network.mix(batch, *prediction))
-                moved = sum(
-                    (w - old).square().sum() for w, old in zip(weights, trained, strict=True)
-                )
-                ((moved / (2 * GATE_PRIOR**2) - total * len(batches)) / words).backward()
-            optimiser.step()
-            optimiser.zero_grad()
-        result = network_tensors(network)
-        return Step(result, result, dev=self.learner.dev_perplexity(result))
-
-    def _batches(self) -> list[Batch]:
-        """As many of dev's batches as there are steps, in a random order."""
-        learner, runtime = self.learner, self.learner.runtime
-        batches = NgramTerm.of(learner.ngrams, learner.dev).batches(
-            torch.arange(len(learner.dev)), lambda length: max(1, GATE_BATCH_WORDS // length)
-        )
-        order = np.random.default_rng(runtime.seed).permutation(len(batches))
-        return [batches[place].to(runtime.device) for place in order[:GATE_STEPS]]
-
-
-def _log_likelihood(settings: NeuralSettings, batch: Batch, factors: Tensor) -> Tensor:
-    plan = plan_for(settings.grammar(batch.length), factors.device)
-    return log_totals(plan, factors, batch.lengths).sum()

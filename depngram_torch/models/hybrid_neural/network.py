@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
+from depngram_torch.chart.executor import log_totals
+from depngram_torch.chart.plan import plan_for
 from depngram_torch.chart.right_edge import RightEdge
 from depngram_torch.counts.keys import take
 from depngram_torch.models.hybrid.factors import chart_rows, ngram_features, pairs_of
@@ -89,6 +91,11 @@ class Network(nn.Module, ABC):
         """The chart's input."""
         return self.mix(batch, *self.predict(batch))
 
+    def log_likelihood(self, batch: Batch, factors: Tensor) -> Tensor:
+        """Σ ln P(S) over the batch, from the chart's input."""
+        plan = plan_for(self.settings.grammar(batch.length), factors.device)
+        return log_totals(plan, factors, batch.lengths).sum()
+
     def predict(self, batch: Batch) -> tuple[Tensor, GateInput]:
         """[pairs, batch]: ln p(word | head, previous words) by the network alone."""
         pairs, distances = _pairs(self.settings.grammar(batch.length), self.vectors.device)
@@ -158,6 +165,7 @@ class LstmNetwork(Network):
         self.from_state = nn.Linear(size, size)
         self.from_word = nn.Linear(size, size)  # f; or with no head, a further term of g
         self.context_scales = nn.Parameter(torch.zeros(self.settings.context, size))
+        self.output_dropout = ByteDropout((self.settings.dropout or 0) / 2)
 
     def rows_of(self, words: Tensor) -> tuple[Tensor, Tensor]:
         return take(self.word_rows, words), take(self.log_shares, words)
@@ -181,7 +189,8 @@ class LstmNetwork(Network):
         for scales, embedded in zip(self.context_scales, recent, strict=True):
             g = g.addcmul(scales, embedded)
         f = self.from_word(states + recent[-1])
-        return (f, g) if self.settings.head else (None, g + f)
+        drop = self.output_dropout
+        return (drop(f), drop(g)) if self.settings.head else (None, drop(g + f))
 
 
 class FeedForwardNetwork(Network):

@@ -21,7 +21,7 @@ class NeuralSettings(HybridSettings):
     dropout: float | None = None
     ngram_dropout: float = added(0.5, before=0.0)
     learning_rate: float = 0.008
-    weight_decay: float = 0.05
+    weight_decay: float = 0.1
     batch_words: int | None = None
 
     def __post_init__(self) -> None:

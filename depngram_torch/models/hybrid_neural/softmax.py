@@ -1,7 +1,7 @@
 """p(word | head, previous words) ∝ exp(u_word · (f(head) + g(previous words)) + b_word).
 
-It is factored by frequency and exactly normalised: first a common word or a class of rare ones,
-then the word within its class.
+It is factored, and exactly normalised: first a common word or a class of rarer ones, then the
+word within its class.
 """
 
 import math
@@ -28,13 +28,18 @@ class Pairs(NamedTuple):
     later: Tensor  # 0 if the head is the last word: it then adds no f, since g has seen it
 
 
+def class_sizes(words: int) -> tuple[int, int]:
+    """How many of so many words are common, and how many are in each class."""
+    return min(words, COMMON_WORDS), math.isqrt(words)
+
+
 class ClassSoftmax(nn.Module):
-    """Word ids must be in order of frequency. The word vectors are the caller's embeddings."""
+    """Ids are the common words, then each class. The word vectors are the caller's embeddings."""
 
     def __init__(self, words: int, size: int) -> None:
         super().__init__()
-        self.words, self.common = words, min(words, COMMON_WORDS)
-        self.members = math.isqrt(words)
+        self.words = words
+        self.common, self.members = class_sizes(words)
         self.classes = -(-(words - self.common) // self.members)
         self.rows = self.common + self.classes * self.members  # the last class is padded
         self.class_vectors = nn.Parameter(torch.zeros(self.classes, size))
