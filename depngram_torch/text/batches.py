@@ -56,11 +56,6 @@ class Batch:
     def part(self, start: int, end: int) -> "Batch":
         return self.map(lambda tensor: tensor[..., start:end])
 
-    def halves(self, fewest: int) -> list["Batch"]:
-        """The two halves, if each has `fewest` sentences; or else the whole."""
-        count, half = len(self.rows), len(self.rows) // 2
-        return [self] if half < fewest else [self.part(0, half), self.part(half, count)]
-
     def map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         changed: dict[str, Any] = {
             name: tuple(map(change, value)) if isinstance(value, tuple) else change(value)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import torch.distributed as dist
 
+from depngram_torch.models.dependency.cross_validation import takers_of
 from tests.contract import train_tiny
 
 EM_MODELS = ("depngram", "depngram_kn", "hybrid", "pdg")
@@ -52,6 +53,26 @@ def test_two_ranks_give_one_processes_figures(kind, two_ranks):
     assert two_ranks[0][kind] == pytest.approx(figures(train_tiny(kind).metrics), rel=1e-4)
 
 
+def test_two_ranks_add_up_a_fold_that_they_split(two_ranks):
+    alone = figures(train_tiny("hybrid", folds=3).metrics)
+    assert two_ranks[0]["split fold"] == pytest.approx(alone, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("folds", "ranks", "imbalance", "takers"),
+    [
+        ([2] * 5, 2, 0.25, [[0, 0], [0, 0], [1, 1], [1, 1], [1, 1]]),
+        ([2] * 5, 2, 0, [[0, 0], [0, 0], [0, 1], [1, 1], [1, 1]]),
+        ([2] * 3, 2, 0.25, [[0, 0], [0, 1], [1, 1]]),
+        ([3, 2], 2, 0, [[0, 0, 0], [1, 1]]),
+        ([2, 2], 4, 0.25, [[0, 1], [2, 3]]),
+        ([1, 1, 0], 1, 0, [[0], [0], []]),
+    ],
+)
+def test_folds_are_split_only_where_whole_ones_would_be_uneven(folds, ranks, imbalance, takers):
+    assert [fold.tolist() for fold in takers_of(folds, ranks, imbalance)] == takers
+
+
 def test_the_neural_models_ranks_learn_the_same_weights(two_ranks):
     (before, after), other = (rank["hybrid_neural"] for rank in two_ranks)
     assert after == other[1] > before
@@ -60,6 +81,7 @@ def test_the_neural_models_ranks_learn_the_same_weights(two_ranks):
 if __name__ == "__main__":
     dist.init_process_group("gloo")
     runs = {kind: train_tiny(kind).metrics for kind in EM_MODELS}
+    runs["split fold"] = train_tiny("hybrid", folds=3).metrics
     report = {kind: metrics and figures(metrics) for kind, metrics in runs.items()}
     models = (
         train_tiny("hybrid_neural", learning_rate=rate, batch_words=8).model

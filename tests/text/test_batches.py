@@ -23,14 +23,6 @@ def test_each_sentence_is_in_one_batch_with_little_padding(lengths):
         assert batch.lengths.max() <= batch.length <= 1.45 * batch.lengths.min() + 1
 
 
-@pytest.mark.parametrize(("fewest", "sizes"), [(3, [3, 4]), (4, [7])])
-def test_a_batch_is_halved_if_it_is_large_enough(fewest, sizes):
-    (batch,) = bucket(torch.full((7,), 5), torch.arange(7), lambda length: 7)
-    halves = batch.halves(fewest)
-    assert [len(half.lengths) for half in halves] == sizes
-    assert torch.equal(torch.cat([half.rows for half in halves]), batch.rows)
-
-
 def cramped(room):
     def work(batch):
         if len(batch.rows) > room:

@@ -66,6 +66,18 @@ def with_given_trees(folds: list[list[Batch]], learner: Learner[Any]) -> list[li
     return [[replace(batch, heads=batch.padded(heads, 0)) for batch in fold] for fold in folds]
 
 
+def takers_of(folds: list[int], ranks: int, imbalance: float) -> list[Tensor]:
+    """For folds of these sizes, the rank that takes each sentence.
+
+    Ranks take them fold after fold, so that most folds' sums need no adding up. If no fold is
+    split, rank 0 has the fewest, since it also saves.
+    """
+    count, sentences = len(folds), sum(folds)
+    if math.ceil(count / ranks) * ranks > count * (1 + imbalance):
+        return list((torch.arange(sentences) * ranks // sentences).split(folds))
+    return [torch.full((size,), ((k + 1) * ranks - 1) // count) for k, size in enumerate(folds)]
+
+
 class CrossValidatedEm(Stage):
     """A subclass sets the fields below, and writes the E-step of one batch."""
 
@@ -76,14 +88,14 @@ class CrossValidatedEm(Stage):
     untuned: Tensor  # the weights: four for each depth's smoothing, then any of the model's own
     full_depth: int  # the table has every training event up to this depth
     dev_passes = 12
+    imbalance = 0.0  # how far above an even share a rank may go, so that no fold is split
 
     def __init__(self, learner: Learner[Any], folds: int) -> None:
         self.runtime = learner.runtime
         self.train_words, self.dev_words = learner.train.words, learner.dev.words
-        # Ranks take the sentences fold after fold, so that most folds' sums need no adding up.
         count, ranks = len(learner.train), self.runtime.ranks
         rows = [torch.arange(count)[fold::folds] for fold in range(folds)]
-        takers = (torch.arange(count) * ranks.size // count).split([len(own) for own in rows])
+        takers = takers_of([len(own) for own in rows], ranks.size, self.imbalance)
         self.rows = [own[taker == ranks.rank] for own, taker in zip(rows, takers, strict=True)]
         self.takers = [taker.unique().tolist() or [0] for taker in takers]
 

@@ -44,7 +44,6 @@ from depngram_torch.text.vocabulary import BOS
 H = TypeVar("H", bound=HybridSettings)
 
 LINK_BONUS = 3.0  # nats, at the start, for two words that a given tree links either way
-SHORTEST_HALF = 256  # sentences; a smaller batch costs more for each of them
 
 
 class NgramLearner(ChartLearner[H]):
@@ -147,12 +146,13 @@ def _in_force(weights: Tensor, settings: CountedSettings) -> Tensor:
 
 class _Em(CrossValidatedEm):
     dev_passes = 20
+    imbalance = 0.25  # the E-step is so quick that saving, and adding up a split fold, cost as much
 
     def __init__(self, learner: HybridLearner) -> None:
         super().__init__(learner, learner.settings.folds)
         settings, size, runtime = learner.settings, len(learner.data.vocabulary), self.runtime
         self.settings, self.floor = settings, uniform_floor(size, (BOS,), runtime)
-        term, device = learner.held_out_term(), runtime.device
+        term, device, ranks = learner.held_out_term(), runtime.device, runtime.ranks
         folds = [settings.batches(term, rows, device) for rows in self.rows]
         if settings.init == "trees":
             folds = with_given_trees(folds, learner)
@@ -161,21 +161,17 @@ class _Em(CrossValidatedEm):
         threshold = settings.threshold(self.train_words)
         self.full_depth = 1 if threshold else 2
         self._grow(folds, DEPTH, threshold)
-        self._look_up(folds, self._own_dev(term))
+        # Whole batches, so that tuning rounds alike with any number of ranks. On GPUs their sizes
+        # follow each card's free memory, so there the sentences are divided.
+        if device.type == "cpu":
+            dev = settings.batches(term, torch.arange(len(learner.dev)), device)
+            dev = dev[ranks.rank :: ranks.size]
+        else:
+            dev = settings.batches(term, ranks.share(len(learner.dev)), device)
+        self._look_up(folds, dev)
         gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
         weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
         self.untuned = weights.to(runtime.device)
-
-    def _own_dev(self, term: NgramTerm) -> list[Batch]:
-        """This rank's part of dev. Tuning magnifies rounding, so a CPU's batches are the same with
-        any number of ranks. A GPU's follow its free memory, so there the sentences are divided."""
-        device, ranks, count = self.runtime.device, self.runtime.ranks, len(term.corpus)
-        if device.type != "cpu":
-            return self.settings.batches(term, ranks.share(count), device)
-        batches = self.settings.batches(term, torch.arange(count), device)
-        # Dev may have only two batches, unlike in size. Their halves make even shares.
-        parts = [part for batch in batches for part in batch.halves(SHORTEST_HALF)]
-        return parts[ranks.rank :: ranks.size]
 
     def factors(self, length: int) -> Factors:
         return pair_factors(self.settings.grammar(length), self.runtime.device)
