@@ -1,18 +1,19 @@
 """The tables of `hybrid_neural`. Finished runs are used again.
 
-python benchmarks/neural.py defaults data runs/perplexity ptb
-python benchmarks/neural.py quick data runs/perplexity tatoeba-es
-python benchmarks/neural.py trees data runs/perplexity
+python benchmarks/neural.py defaults data runs/perplexity
+python benchmarks/neural.py trees data runs/perplexity ptb tatoeba-es
+python benchmarks/neural.py small-trees data runs/perplexity
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from perplexity import SMALL, run
 from tables import heading, row
 
-QUICK = ("model.size=96", "model.dropout=0.1", "train.iterations=3")
+SMALL_NETWORK = ("model.size=96", "model.dropout=0.1", "train.iterations=3")
 
 
 def perplexity(corpus: str, metrics: dict[str, Any]) -> float:
@@ -20,11 +21,11 @@ def perplexity(corpus: str, metrics: dict[str, Any]) -> float:
     return metrics["test_perplexity_with_eos" if corpus == "ptb" else "test_perplexity"]
 
 
-def defaults(data: Path, runs: Path, corpora: list[str], *keys: str) -> None:
-    heading("corpus", "5-gram", "`hybrid_neural`", "under by", "network parameters", "peak memory")
+def defaults(data: Path, runs: Path, corpora: list[str]) -> None:
+    heading("corpus", "5-gram", "`hybrid_neural`", "under by", "network", "peak memory")
     for corpus in corpora:
         ngram = perplexity(corpus, run(data, runs, corpus, "model=kneser_ney"))
-        metrics = run(data, runs, corpus, "model=hybrid_neural", *keys)
+        metrics = run(data, runs, corpus, "model=hybrid_neural")
         neural = perplexity(corpus, metrics)
         row(
             corpus,
@@ -36,27 +37,27 @@ def defaults(data: Path, runs: Path, corpora: list[str], *keys: str) -> None:
         )
 
 
-def quick(data: Path, runs: Path, corpora: list[str]) -> None:
-    defaults(data, runs, corpora, *QUICK)
-
-
-def trees(data: Path, runs: Path, corpora: list[str]) -> None:
-    """Small networks and few epochs, with and without the head."""
-    heading(
-        "corpus", "5-gram", "`head=false`", "`head=true`", "under the 5-gram by", "the trees' share"
-    )
-    small = ("model=hybrid_neural", *QUICK)
+def trees(data: Path, runs: Path, corpora: list[str], *network: str) -> None:
+    """One network, without the head and with it."""
+    heading("corpus", "`head=false`", "`head=true`", "the trees' share")
     for corpus in corpora:
-        ngram, headless, whole = (
-            perplexity(corpus, run(data, runs, corpus, *keys))
-            for keys in (["model=kneser_ney"], [*small, "model.head=false"], small)
+        headless, whole = (
+            perplexity(corpus, run(data, runs, corpus, "model=hybrid_neural", *network, *keys))
+            for keys in (["model.head=false"], [])
         )
-        gains = (f"{1 - whole / other:.1%}" for other in (ngram, headless))
-        row(corpus, f"{ngram:.1f}", f"{headless:.1f}", f"{whole:.1f}", *gains)
+        row(corpus, f"{headless:.1f}", f"{whole:.1f}", f"{1 - whole / headless:.1%}")
+
+
+def small_trees(data: Path, runs: Path, corpora: list[str]) -> None:
+    trees(data, runs, corpora, *SMALL_NETWORK)
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (defaults, quick, trees)}
+    tables: dict[str, Callable[..., None]] = {
+        "defaults": defaults,
+        "trees": trees,
+        "small-trees": small_trees,
+    }
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", choices=list(tables))
     parser.add_argument("data", type=Path)

@@ -51,10 +51,8 @@ def languages(data: Path, runs: Path) -> None:
 def novels(data: Path, runs: Path) -> None:
     heading("text", "model", "test perplexity", "parameters", "time", "peak memory")
     for corpus in ("novels-en/train-small", "novels-en"):
-        models = [["kneser_ney"], ["hybrid"]]
-        models += [["depngram_kn", "train.iterations=2"]] * (corpus == "novels-en")
-        for model, *keys in models:
-            metrics = run(data, runs, corpus, f"model={model}", *keys)
+        for model in ["kneser_ney", "hybrid", *["depngram_kn"] * (corpus == "novels-en")]:
+            metrics = run(data, runs, corpus, f"model={model}")
             row(
                 corpus,
                 f"`{model}`",
