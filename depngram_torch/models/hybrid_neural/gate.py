@@ -5,8 +5,6 @@ gate learns to trust the network too far, and the more so with each epoch. Every
 this, alike.
 """
 
-from copy import deepcopy
-
 import numpy as np
 import torch
 
@@ -36,7 +34,8 @@ def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[Batch]:
 
 def tuned(network: Network, dev: list[Batch]) -> State:
     """The tensors of `network`, once it has a new gate that suits `dev`. No old tensor changes."""
-    trained, network.gate = network.gate, deepcopy(network.gate)
+    trained = network.gate.state_dict()
+    network.gate.load_state_dict({name: t.clone() for name, t in trained.items()}, assign=True)
     network.eval().requires_grad_(False)
     predictions = [network.predict(batch) for batch in dev]
     words = sum(int(batch.lengths.sum()) for batch in dev)
@@ -48,8 +47,8 @@ def tuned(network: Network, dev: list[Batch]) -> State:
         batch, prediction = dev[step % len(dev)], predictions[step % len(dev)]
         with torch.enable_grad():
             total = network.log_likelihood(batch, network.mix(batch, *prediction))
-            pairs = zip(weights, trained.parameters(), strict=True)
-            moved = sum((weight - old.detach()).square().sum() for weight, old in pairs)
+            pairs = zip(weights, trained.values(), strict=True)
+            moved = sum((weight - old).square().sum() for weight, old in pairs)
             ((moved / (2 * PRIOR**2) - total * len(dev)) / words).backward()
         optimiser.step()
         optimiser.zero_grad()
