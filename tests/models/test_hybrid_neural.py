@@ -161,6 +161,7 @@ def test_tuning_on_dev_changes_the_gate_alone():
     changed = {name for name in before if not torch.equal(before[name], after[name])}
     assert changed == {"network.gate.weight", "network.gate.bias"}
     assert tuned.model.log_probs(DEV).sum() > plain.model.log_probs(DEV).sum()
+    assert list(plain.metrics["curves"]) == ["epochs"]
 
 
 def test_each_epoch_is_judged_with_its_gate_tuned_and_trains_on_without():

@@ -1,21 +1,21 @@
 """The softmax's classes: equally large groups of words that stand in like contexts.
 
 The network can tell that a place or a number comes next, but not that a word of a certain
-frequency does. So such classes cost far less than classes by frequency (Zweig & Makarychev 2013).
+frequency does.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.keys import in_order, take, total_by
 from depngram_torch.models.hybrid_neural.softmax import class_sizes
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import EOS
 
 REACH = 2  # words on each side that count as a context
 DIMENSIONS = 64
-CONTEXT_SMOOTHING = 0.75  # as in Levy, Goldberg & Dagan (2015)
+CONTEXT_SMOOTHING = 0.75  # a power of the contexts' counts, so that rare ones do not dominate
 ROUNDS = 10  # of 2-means, for each split
 
 
@@ -46,8 +46,8 @@ def _context_vectors(corpus: Corpus, size: int) -> Tensor:
 
 
 def _positive_pmi(words: Tensor, contexts: Tensor, size: int) -> Tensor:
-    """[size, size], sparse: max(0, ln p(context | word) / p(context)), with unit rows."""
-    keys, counts = (words * size + contexts).unique(return_counts=True)
+    """[size, size], sparse: max(0, PMI(word, context)) · ln(1 + count), with unit rows."""
+    keys, counts = in_order(words * size + contexts).unique_consecutive(return_counts=True)
     word, context, counts = keys // size, keys % size, counts.float()
     overall = normalize(total_by(context, counts, size) ** CONTEXT_SMOOTHING, p=1, dim=0)
     ratios = counts / take(total_by(word, counts, size), word) / take(overall, context)
