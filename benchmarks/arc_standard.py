@@ -14,16 +14,18 @@ from torch.utils.tensorboard import SummaryWriter
 
 import depngram_torch
 from depngram_torch.models.arc_standard import ArcStandardModel
-from depngram_torch.models.arc_standard.forest import Forest, HeldOut, first_weights
+from depngram_torch.models.arc_standard.forest import HeldOut, RandomForest, first_weights
 from depngram_torch.models.arc_standard.learner import EM_ITERATIONS
 from depngram_torch.models.arc_standard.treebank import Decisions
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 
 
-def keep_trees(model: ArcStandardModel, forest: Forest, count: int, dev: list[Sentence]) -> None:
+def keep_trees(
+    model: ArcStandardModel, forest: RandomForest, count: int, dev: list[Sentence]
+) -> None:
     device = model.parser.known.device
-    smaller = Forest(forest.trees[:count], len(model.scheme.tags), len(model.vocabulary))
+    smaller = RandomForest(forest.trees[:count], len(model.scheme.tags), len(model.vocabulary))
     held_out = HeldOut(smaller, Decisions.of(dev, model.vocabulary, model.scheme, device))
     weights = first_weights(device)
     for _ in range(EM_ITERATIONS):

@@ -23,7 +23,7 @@ from queries import exported
 from tables import heading, row, splits, trained
 
 from depngram_torch.decoders import pyctcdecode_decoder
-from depngram_torch.tasks.error_rates import count_errors, p_value
+from depngram_torch.rescoring.error_rates import count_errors, p_value
 
 ALPHAS, BETAS = (0.05, 0.1, 0.2, 0.3, 0.5), (-1.0, 1.0)
 FIXED: dict[str, Any] = {"alpha": 0.3, "beta": 0.0}

@@ -12,8 +12,8 @@ from typing import Any
 from tables import heading, row
 
 import depngram_torch
+from depngram_torch.rescoring.error_rates import ErrorCounts
 from depngram_torch.tasks.convert import Line, convert, converter
-from depngram_torch.tasks.error_rates import ErrorCounts
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from depngram_torch.chart.executor import expectations
-from depngram_torch.chart.plan import Plan, plan_for
-from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.planned.executor import expectations
+from depngram_torch.chart.planned.plan import Plan, plan_for
+from depngram_torch.chart.planned.projective import Projective
 
 LENGTHS, ORDERS = (5, 10, 15, 20, 30, 50), (2, 3, 4, 5)
 MOST_TERMS = 12_000_000

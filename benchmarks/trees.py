@@ -19,7 +19,7 @@ from tables import command, evaluated, heading, row, trained
 
 from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
 from depngram_torch.models.dmv.settings import BIASES
-from depngram_torch.models.learner import State
+from depngram_torch.protocol.learner import StateDict
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.dataset import DataSettings, build_dataset
@@ -79,7 +79,9 @@ def languages(options: argparse.Namespace) -> None:
     row("CPU seconds", *(f"{value:.0f}" for value in seconds), "")
 
 
-def last_result(learner: DmvLearner, kept: list[State], iterations: int | None = None) -> State:
+def last_result(
+    learner: DmvLearner, kept: list[StateDict], iterations: int | None = None
+) -> StateDict:
     """Run one stage. The training loop would find the same classes again for each ablation."""
     iterations = learner.budgets()[len(kept)].iterations if iterations is None else iterations
     stage = learner.stage(kept, iterations)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from depngram_torch.errors import UserError
 
 if TYPE_CHECKING:
-    from depngram_torch.models.base import LanguageModel
-    from depngram_torch.models.kenlm_methods import State
     from depngram_torch.models.store import load, save
+    from depngram_torch.protocol.kenlm_methods import State
+    from depngram_torch.protocol.model import TrainedModel
     from depngram_torch.training.api import train
 
 __all__ = ["Model", "State", "UserError", "load", "save", "train"]
@@ -17,14 +17,14 @@ __all__ = ["Model", "State", "UserError", "load", "save", "train"]
 # Imported on first use, so that `depngram_torch.chart` brings in nothing but PyTorch, and the
 # commands can answer before PyTorch has loaded.
 _HOMES = {
-    "State": "models.kenlm_methods",
+    "State": "protocol.kenlm_methods",
     "load": "models.store",
     "save": "models.store",
     "train": "training.api",
 }
 
 
-def Model(path: "str | os.PathLike[str]") -> "LanguageModel[Any]":
+def Model(path: "str | os.PathLike[str]") -> "TrainedModel[Any]":
     """`load` on the CPU under KenLM's name, for `import depngram_torch as kenlm`.
 
     Args:

@@ -15,9 +15,11 @@ from typing import Any
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.store import load
-from depngram_torch.models.word_by_word import DROPPED, MARKERS
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.protocol.word_ids import DROPPED, MARKERS
 from depngram_torch.text.vocabulary import EOS, SPECIALS, UNK
 
 try:
@@ -27,7 +29,7 @@ except ImportError:
 
 __all__ = ["FlashlightLM", "pyctcdecode_decoder"]
 
-Source = LanguageModel[Any] | str | os.PathLike[str]
+Source = TrainedModel[Any] | str | os.PathLike[str]
 
 SPECIAL_LABEL = re.compile(r"<.+>|\[.+\]")
 AVERAGE_WORD = 6  # letters; pyctcdecode's penalty for an unknown word grows past this
@@ -44,7 +46,8 @@ class _Lexicon:
     """
 
     def __init__(self, source: Source, letters: Iterable[str], match_case: bool) -> None:
-        self.model = model = source if isinstance(source, LanguageModel) else load(source, "cpu")
+        loaded = source if isinstance(source, TrainedModel) else load(source, "cpu")
+        self.model = model = require(loaded, WordByWord)
         self.scorer = model.word_scorer
         text = "".join(word for word in letters if not SPECIAL_LABEL.fullmatch(word))
         self.folds = match_case and (text.islower() or text.replace("ß", "").isupper())

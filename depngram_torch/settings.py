@@ -6,12 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
+from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from depngram_torch.errors import UserError
 
 T = TypeVar("T")
+
+PACKAGE = Path(__file__).resolve().parent
+# Inside the package in a wheel, and beside it in a checkout.
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 
 TYPE_NAMES = {
     int: "a whole number",

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from depngram_torch import save
+from depngram_torch.models.registry import KINDS
 from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
@@ -34,12 +35,13 @@ SETTINGS = {
 def train_tiny(kind, sentences=None, **options):
     treebank = list(read_sentences(TREEBANK, Preprocessing()))
     splits = (treebank, treebank[:3]) if sentences is None else (sentences, None)
-    options = {"iterations": 2, "data": {"holdout": 0}, "device": "cpu"} | SETTINGS[kind] | options
+    defaults = {"iterations": 2, "data": {"holdout": 0}, "device": "cpu"} | SETTINGS.get(kind, {})
+    options = defaults | options
     return fit(splits[0], kind, dev=splits[1], **options)
 
 
 if __name__ == "__main__":
-    for kind in SETTINGS:
+    for kind in KINDS:
         folder = DATA / "saved" / f"format{FORMAT_VERSION}" / kind
         if not folder.exists():  # a released model is never written again
             folder.mkdir(parents=True)

@@ -6,8 +6,10 @@ from pathlib import Path
 from pkgutil import resolve_name
 from textwrap import dedent
 
+from depngram_torch.protocol.abilities import OWNERS
+
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "python.md"
-MODEL = "models.base:LanguageModel."
+MODEL = "protocol.model:TrainedModel."
 CRF = "chart:DependencyCRF."
 OPENING = """\
 # Python reference
@@ -81,7 +83,11 @@ def page():
     for section, paths in SECTIONS.items():
         parts.append(f"## {section}")
         for path in paths:
-            thing = resolve_name(f"depngram_torch.{path}".replace(".:", ":"))
+            method = path.removeprefix(MODEL)
+            if method in OWNERS:
+                thing = getattr(OWNERS[method], method)
+            else:
+                thing = resolve_name(f"depngram_torch.{path}".replace(".:", ":"))
             name, bracket, arguments = title(path, thing).partition("(")
             parts.append(f"### `{name}`")
             parts += [f"`{name.rpartition('.')[2]}({arguments}`"] if bracket else []

@@ -13,9 +13,8 @@ import pytest
 import yaml
 
 import depngram_torch
-from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.models.registry import family
-from depngram_torch.settings import flatten
+from depngram_torch.settings import CONFIGS, flatten
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.training.api import fit

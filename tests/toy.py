@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 
 from depngram_torch.models import registry
-from depngram_torch.models.base import LanguageModel, ModelSettings
-from depngram_torch.models.learner import Budget, Learner, Stage, Step
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, Step
+from depngram_torch.protocol.model import ModelSettings, TrainedModel
 
 SENTENCES = ["a b c", "a b", "b c a a", "c"]
 
@@ -22,7 +22,7 @@ class Settings(ModelSettings):
         return 6
 
 
-class Model(LanguageModel):
+class Model(TrainedModel):
     """Each word halves the probability, and "never" has none."""
 
     kind = "toy"
@@ -66,8 +66,8 @@ class ToyLearner(Learner):
         first = Budget("first", 3, fewest=0)
         return [first, Budget("fixed", 1, adjustable=False), Budget("last", 2)]
 
-    def memory_needed(self):
-        return self.settings.memory
+    def memory(self):
+        return MemoryEstimate(self.settings.memory)
 
     def stage(self, kept, iterations):
         return Counting(self.settings, kept)

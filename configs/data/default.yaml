@@ -2,6 +2,7 @@
 train: null             # plain text or CoNLL, perhaps compressed; null is the demo corpus
 dev: null               # null: held out of train
 test: null              # null: held out of train
+trees: null             # CoNLL-U in which any tag, head or label may be _; they join the text
 holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
 encoding: null          # null: UTF-8, or what a byte-order mark says
 tokenizer: null         # whitespace (null), moses, treebank or char

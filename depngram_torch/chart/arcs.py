@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.eisner import eisner
-from depngram_torch.chart.executor import log_totals
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.packed.eisner import eisner
+from depngram_torch.chart.planned.executor import log_totals
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.projective import Projective
 
 Lengths = Tensor | Sequence[int]
 

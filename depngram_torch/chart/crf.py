@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.arcs import Lengths, LogPartition, Marginals, checked, tracked
-from depngram_torch.chart.eisner import eisner
+from depngram_torch.chart.packed.eisner import eisner
 
 
 class DependencyCRF:

@@ -18,7 +18,7 @@ from hydra.errors import HydraException
 
 from depngram_torch.errors import UserError
 
-DATA_KEYS = ("data.train", "data.dev", "data.test", "data.vocabulary")
+DATA_KEYS = ("data.train", "data.dev", "data.test", "data.trees", "data.vocabulary")
 FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
 PATH_KEYS = {
     *DATA_KEYS,

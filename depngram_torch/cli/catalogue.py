@@ -3,7 +3,6 @@
 import re
 from dataclasses import MISSING, fields
 from importlib import import_module
-from pathlib import Path
 from pkgutil import iter_modules
 from textwrap import indent
 from types import ModuleType
@@ -11,11 +10,8 @@ from types import ModuleType
 from omegaconf import OmegaConf
 
 from depngram_torch import tasks
-from depngram_torch.settings import spell, unknown_choice
+from depngram_torch.settings import CONFIGS, spell, unknown_choice
 
-PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel, and beside it in a checkout.
-CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 TASKS = sorted({module.name for module in iter_modules(tasks.__path__)} - set(tasks.HELPERS))
 
 

@@ -16,11 +16,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from depngram_torch.cli import app, console, report
 from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
-from depngram_torch.cli.catalogue import CONFIGS
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
 from depngram_torch.runtime.placement import Placement
-from depngram_torch.settings import checked
+from depngram_torch.settings import CONFIGS, checked
 from depngram_torch.training.folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -104,7 +103,7 @@ def _train(
     keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     # PyTorch is imported late, so that --help and typing errors are quick.
-    from depngram_torch.text.dataset import load_dataset
+    from depngram_torch.text.dataset import Dataset, load_dataset
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
 
@@ -115,8 +114,12 @@ def _train(
     experiment = HydraConfig.get().runtime.choices.get("experiment")
     if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
         raise UserError(f"experiment={experiment} needs your corpus; add data.train=FILE.")
-    resume = bool(keys["resume"])
-    return run(config, lambda c: load_dataset(c.data, c.longest), folder, resume, begin).metrics
+
+    def read_data(config: RunConfig) -> Dataset:
+        config.model.check_trees(config.data.trees is not None)
+        return load_dataset(config.data, config.longest, config.model.default_text)
+
+    return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
 
 
 def _sibling_split(train: str | None, split: str) -> str | None:

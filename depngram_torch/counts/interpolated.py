@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import forbidden, forced_stops
+from depngram_torch.chart.planned.projective import forbidden, forced_stops
 from depngram_torch.counts.keys import take
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.runtime.device import Runtime

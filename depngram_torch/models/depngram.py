@@ -8,23 +8,28 @@ probability, and a stop has 1 - λ_uni.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import log_totals
+from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.em import ChartLearner, Em
+from depngram_torch.models.dependency.batch import IndexedBatch
+from depngram_torch.models.dependency.em import Em
 from depngram_torch.models.dependency.factors import ngram_log_probs
 from depngram_torch.models.dependency.indexing import batches_of, looked_up
-from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
-from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.models.dependency.memory import (
+    distinct_events,
+    factor_count,
+    host_bytes,
+    remedies,
+)
+from depngram_torch.models.dependency.model import DependencySettings, StoppingModel
+from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.models.registry import Family
-from depngram_torch.models.tuning import tune
-from depngram_torch.text.batches import Batch
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
@@ -39,29 +44,30 @@ class DepngramSettings(DependencySettings):
         }
 
 
-class DepngramModel(DependencyModel[DepngramSettings]):
+class DepngramModel(StoppingModel[DepngramSettings]):
     kind = "depngram"
 
 
-class DepngramLearner(ChartLearner[DepngramSettings]):
+class DepngramLearner(Learner[DepngramSettings]):
+    shares_work = True
+
     def budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         return [Budget(f"order{order}", 10 if order == 2 else 3, fewest=0) for order in orders]
 
-    def index_memory(self) -> int:
-        return 4 * self.factor_count(self.settings.grammar)
+    def memory(self) -> MemoryEstimate:
+        order, factors = self.settings.order, factor_count(self.train, self.settings.grammar)
+        return MemoryEstimate(
+            device=40 * distinct_events(self, factors, order),
+            host=host_bytes(self, 4 * factors),
+            remedies=remedies(order),
+            savings=[("order", lower) for lower in range(order - 1, 1, -1)],
+        )
 
-    def table_memory(self) -> int:
-        factors = self.factor_count(self.settings.grammar)
-        return 40 * self.distinct_events(factors, self.settings.order)
-
-    def savings(self) -> list[tuple[str, Any]]:
-        return [("order", order) for order in range(self.settings.order - 1, 1, -1)]
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
 
-    def model(self, kept: Sequence[State]) -> DepngramModel:
+    def model(self, kept: Sequence[StateDict]) -> DepngramModel:
         return DepngramModel.trained(self, kept[-1])
 
     def _unigrams(self) -> Parameters:
@@ -115,19 +121,19 @@ class _Order(Stage):
             [(backoff < 1).to(backoff.dtype) for backoff in words.backoff],
         )
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
         weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
         return {"probs": self.em.m_step(self.em.start_counts())[0], "weights": weights}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         log_likelihood, counts = self.em.e_step(state.pop("probs"))
         probs, seen = self.em.m_step(counts)
         del counts
         step = self._tuned(probs, seen, state["weights"])
         return replace(step, train=math.exp(-float(log_likelihood) / self.train_words))
 
-    def at_start(self, state: State) -> Step:
+    def at_start(self, state: StateDict) -> Step:
         return self._tuned(*self.em.m_step(self.em.start_counts()), state["weights"])
 
     def _tuned(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
@@ -135,7 +141,7 @@ class _Order(Stage):
         dev = None
         raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
 
-        def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
+        def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
             factors = self.em.factors(batch.length)
             gathered = _interpolated(raw.at(batch.events, batch.contexts), trial)
             log_probs = ngram_log_probs(factors, gathered, self.lower.floor, batch.tokens)

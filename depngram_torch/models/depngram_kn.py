@@ -6,13 +6,14 @@ Order 2 is trained first, and each higher order starts from the posteriors of th
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import expectations, log_totals
-from depngram_torch.chart.projective import ROOT, Projective, forbidden
+from depngram_torch.chart.constraints import against_given
+from depngram_torch.chart.planned.executor import expectations, log_totals
+from depngram_torch.chart.planned.projective import ROOT, Projective, forbidden
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
     Statistics,
@@ -22,26 +23,31 @@ from depngram_torch.counts.expected import (
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.cross_validation import (
     CrossValidatedEm,
     Posteriors,
     fold_estimate,
     with_given_trees,
 )
-from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
-from depngram_torch.models.dependency.forest import off_tree
 from depngram_torch.models.dependency.indexing import (
     bare_table,
     batches_of,
     indexed,
 )
-from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
+from depngram_torch.models.dependency.memory import (
+    distinct_events,
+    factor_count,
+    frequent_events,
+    host_bytes,
+    remedies,
+)
+from depngram_torch.models.dependency.model import DependencySettings, StoppingModel
 from depngram_torch.models.dependency.pruning import rarer_pairs
-from depngram_torch.models.learner import Budget, Stage, State, Step
 from depngram_torch.models.registry import Family
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.settings import added, at_least, within
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import BOS, EOS
 
 Init = Literal["uniform", "chain", "harmonic", "trees"]
@@ -81,47 +87,45 @@ class DepngramKnSettings(DependencySettings):
         return named_smoothing(weights)
 
 
-class DepngramKnModel(DependencyModel[DepngramKnSettings]):
+class DepngramKnModel(StoppingModel[DepngramKnSettings]):
     kind = "depngram_kn"
 
 
-class DepngramKnLearner(ChartLearner[DepngramKnSettings]):
+class DepngramKnLearner(Learner[DepngramKnSettings]):
+    shares_work = True
+
     def budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
         first = 2 if self.settings.supervised else first  # only the smoothing is left to tune
         return [Budget(f"order{order}", first if order == 2 else 2, fewest=0) for order in orders]
 
-    def index_memory(self) -> int:
-        return 5 * self.factor_count(self.settings.grammar)
-
-    def table_memory(self) -> int:
-        settings = self.settings
-        events = self.distinct_events(self.factor_count(replace(settings, order=2).grammar), 2)
+    def memory(self) -> MemoryEstimate:
+        settings, factors = self.settings, factor_count(self.train, self.settings.grammar)
+        pairs = factor_count(self.train, replace(settings, order=2).grammar)
+        events = distinct_events(self, pairs, 2)
         if settings.min_pair_count:
-            events = min(events, self.frequent_events(settings.min_pair_count))
+            events = min(events, frequent_events(self.train, settings.min_pair_count))
         if settings.order > 2:
             likely = self.train.words / max(settings.prune, 1e-9) ** 0.5
-            factors = self.factor_count(settings.grammar)
-            events += self.distinct_events(int(min(factors, likely)), settings.order)
-        return (100 + 24 * settings.folds) * events
+            events += distinct_events(self, int(min(factors, likely)), settings.order)
+        orders = [("order", order) for order in range(settings.order - 1, 1, -1)]
+        return MemoryEstimate(
+            device=(100 + 24 * settings.folds) * events,
+            host=host_bytes(self, 5 * factors),
+            remedies=f"raise model.min_pair_count, {remedies(settings.order)}",
+            savings=[*orders, *rarer_pairs(settings.min_pair_count), ("folds", 2)],
+        )
 
-    def memory_remedies(self) -> str:
-        return f"raise model.min_pair_count, {super().memory_remedies()}"
-
-    def savings(self) -> list[tuple[str, Any]]:
-        orders = [("order", order) for order in range(self.settings.order - 1, 1, -1)]
-        return [*orders, *rarer_pairs(self.settings.min_pair_count), ("folds", 2)]
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return _Order(self, len(kept) + 2, kept[-1] if kept else None)
 
-    def model(self, kept: Sequence[State]) -> DepngramKnModel:
+    def model(self, kept: Sequence[StateDict]) -> DepngramKnModel:
         return DepngramKnModel.trained(self, kept[-1])
 
 
 class _Order(CrossValidatedEm):
-    def __init__(self, learner: DepngramKnLearner, order: int, lower: State | None) -> None:
+    def __init__(self, learner: DepngramKnLearner, order: int, lower: StateDict | None) -> None:
         super().__init__(learner, learner.settings.folds)
         self.settings = replace(learner.settings, order=order, init=learner.settings.start)
         self.starts: dict[int, Posteriors] = {}
@@ -147,16 +151,16 @@ class _Order(CrossValidatedEm):
     def factors(self, length: int) -> Factors:
         return ngram_factors(self.settings.grammar(length), self.runtime.device)
 
-    def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
+    def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
         if self.lower is None or self.settings.supervised:
             return self._start(batch) if self.settings.init == "trees" else self._by_length(batch)
         gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
         return self.posteriors(batch, gathered, self.lower["weights"])
 
-    def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+    def chart_input(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Tensor:
         return ngram_log_probs(self.factors(batch.length), gathered, self.floor, batch.tokens)
 
-    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
+    def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
         scores = self.chart_input(batch, gathered, weights)
         if not self.settings.supervised:
             return self._posteriors(batch, scores)
@@ -169,7 +173,7 @@ class _Order(CrossValidatedEm):
         # The next order starts from the folds' estimates.
         return step if self.is_last else replace(step, result=step.state | step.result)
 
-    def _posteriors(self, batch: Batch, scores: Tensor) -> Posteriors:
+    def _posteriors(self, batch: IndexedBatch, scores: Tensor) -> Posteriors:
         factors = self.factors(batch.length)
         log_probs, used = expectations(factors.plan, scores, batch.lengths)
         sides, is_word = factors.sides, factors.dependent > 0
@@ -178,29 +182,31 @@ class _Order(CrossValidatedEm):
         decisions *= ((sides != ROOT) & ~forbidden(sides, self.settings.direction))[:, None, None]
         return Posteriors(log_probs, used * is_word[:, None], decisions)
 
-    def _start(self, batch: Batch) -> Posteriors:
+    def _start(self, batch: IndexedBatch) -> Posteriors:
         return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
 
-    def _by_length(self, batch: Batch) -> Posteriors:
+    def _by_length(self, batch: IndexedBatch) -> Posteriors:
         """A start that reads only the lengths, worked out once for each of them."""
         if batch.length > KEPT_STARTS:
             lengths, places = batch.lengths.unique(return_inverse=True)
-            found = self._start(Batch(batch.length, lengths, lengths))
+            found = self._start(IndexedBatch(batch.length, lengths, lengths))
         else:
             if batch.length not in self.starts:
                 lengths = torch.arange(1, batch.length + 1, device=self.runtime.device)
-                self.starts[batch.length] = self._start(Batch(batch.length, lengths, lengths))
+                self.starts[batch.length] = self._start(
+                    IndexedBatch(batch.length, lengths, lengths)
+                )
             found, places = self.starts[batch.length], batch.lengths - 1
         columns = (t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
         return Posteriors(*columns)
 
-    def _start_scores(self, batch: Batch) -> Tensor:
+    def _start_scores(self, batch: IndexedBatch) -> Tensor:
         """[factors, batch]: scores for links, whose posteriors are where EM starts."""
         factors = self.factors(batch.length)
         dependent, head = factors.dependent, factors.head
         between_words = (dependent > 0) & (head > 0)
         if self.settings.init == "trees":
-            return WRONG_LINK * off_tree(factors, batch.heads, batch.lengths)
+            return WRONG_LINK * against_given(dependent, head, batch.heads, batch.lengths)
         if self.settings.init == "chain":  # the tree on which this is an ordinary N-gram model
             step = -1 if self.settings.direction == "left" else 1
             scores = CHAIN_BONUS * (between_words & (dependent - head == step))
@@ -210,7 +216,7 @@ class _Order(CrossValidatedEm):
             scores = torch.zeros_like(dependent)
         return scores[:, None].expand(-1, len(batch.rows))
 
-    def _marked(self, fold: int, batch: Batch) -> Batch:
+    def _marked(self, fold: int, batch: IndexedBatch) -> IndexedBatch:
         """Marks as likely the N-grams whose posterior under the order below reaches `prune`."""
         factors, table = self.factors(batch.length), self.table
         batch, top = factors.look_up(table, batch), factors.top
@@ -221,7 +227,7 @@ class _Order(CrossValidatedEm):
         events &= take(batch.events[-1] < len(table.events[-1]), top.shorter_event)
         contexts &= found.decisions.sum(1) >= self.settings.prune
         events &= found.words >= self.settings.prune
-        return replace(batch, likely=(contexts, events))
+        return replace(batch, unpruned=(contexts, events))
 
 
 FAMILY = Family(DepngramKnSettings, DepngramKnModel, DepngramKnLearner)

@@ -11,15 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.arpa import read_arpa
+from depngram_torch.counts.arpa.reader import read_arpa
 from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
 from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, estimate_unsmoothed
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, ModelSettings, Stored, Text
-from depngram_torch.models.learner import Learner, State
 from depngram_torch.models.registry import Family
-from depngram_torch.models.word_by_word import DROPPED, WordScorer
+from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.protocol.learner import Learner, MemoryEstimate, StateDict
+from depngram_torch.protocol.model import ModelSettings, Stored, Text
+from depngram_torch.protocol.ngrams import Exporting, SkippingZeros
+from depngram_torch.protocol.word_by_word import WordScorer
+from depngram_torch.protocol.word_ids import DROPPED
 from depngram_torch.settings import added, spell, within
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
@@ -74,7 +77,9 @@ class NgramScorer(WordScorer[NgramState]):
         return self.ngrams.distributions(history, len(states))
 
 
-class KneserNeyModel(LanguageModel[KneserNeySettings]):
+class KneserNeyModel(
+    KenlmMethods[KneserNeySettings], Exporting[KneserNeySettings], SkippingZeros[KneserNeySettings]
+):
     kind = "kneser_ney"
 
     def __init__(
@@ -120,6 +125,9 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
             "zero_probability_ends": zero_ends,
         }
 
+    def backoff_model(self) -> BackoffModel:
+        return self.ngrams
+
     def tensors(self) -> dict[str, Tensor]:
         return self.ngrams.tensors()
 
@@ -164,16 +172,16 @@ class KneserNeyModel(LanguageModel[KneserNeySettings]):
 class KneserNeyLearner(Learner[KneserNeySettings]):
     """Counts in one pass, so it has no stages."""
 
-    def memory_needed(self) -> int:
+    def memory(self) -> MemoryEstimate:
         # A dozen work tensors over the tokens, and at most one N-gram a token at each order.
         lengths = self.train.lengths + 1
         ngrams = sum(int((lengths - d).clamp(min=0).sum()) for d in range(self.settings.order - 1))
-        return 100 * int(lengths.sum()) + 24 * ngrams
+        return MemoryEstimate(
+            device=100 * int(lengths.sum()) + 24 * ngrams,
+            remedies="lower model.order, or train on fewer sentences",
+        )
 
-    def memory_remedies(self) -> str:
-        return "lower model.order, or train on fewer sentences"
-
-    def model(self, kept: Sequence[State]) -> KneserNeyModel:
+    def model(self, kept: Sequence[StateDict]) -> KneserNeyModel:
         vocabulary, runtime = self.data.vocabulary, self.runtime
         order, prune = self.settings.order, self.settings.prune
         text, place = (self.train, len(vocabulary)), (runtime.device, runtime.dtype)

@@ -4,27 +4,39 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import Draws, Stored
-from depngram_torch.models.dependency.em import ChartLearner, Em
+from depngram_torch.models.dependency.batch import IndexedBatch
+from depngram_torch.models.dependency.em import Em
 from depngram_torch.models.dependency.forest import Forest
 from depngram_torch.models.dependency.indexing import bare_table
+from depngram_torch.models.dependency.memory import (
+    distinct_events,
+    factor_count,
+    host_bytes,
+)
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
-from depngram_torch.models.dependency.tags import TaggedEm, TaggedText, tagged_factors, tags_of
-from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.models.dependency.tags import (
+    TaggedEm,
+    TaggedForest,
+    TaggedText,
+    tagged_factors,
+    tags_of,
+)
 from depngram_torch.models.registry import Family
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.protocol.model import Stored
+from depngram_torch.protocol.sampling import Sampling
 from depngram_torch.settings import at_least
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.text.vocabulary import SPECIALS, Vocabulary
 
 
@@ -47,9 +59,9 @@ class PdgSettings(DependencySettings):
 class PdgModel(DependencyModel[PdgSettings]):
     kind = "pdg"
     measure = "entropy"
-
-    def _draws(self, seed: int, max_length: int) -> Draws:
-        raise self.cannot("draw sentences, since it has no stops", "depngram")
+    refusals: ClassVar = {
+        Sampling: "cannot draw sentences, since it has no stops; train one with model=depngram."
+    }
 
     @classmethod
     def restore(cls, stored: Stored[PdgSettings]) -> Any:
@@ -62,27 +74,31 @@ class TaggedPdgModel(PdgModel):
     A parse is a tree together with one tag for each word.
     """
 
-    def _encode(self, sentences: list[Sentence]) -> list[Batch]:
+    def _encode(self, sentences: list[Sentence]) -> list[IndexedBatch]:
         text = TaggedText(sentences, self.vocabulary, self.settings.tag_separator or "")
         return text.batches(torch.arange(len(sentences)), self.settings.direction, self.device)
 
-    def _forest(self, batch: Batch) -> Forest:
+    def _forest(self, batch: IndexedBatch) -> Forest:
         factors = tagged_factors(batch, self.settings.direction)
         probs = self.parameters.word_probs(*factors.events(batch.tokens))
-        return Forest(factors, probs.log(), batch.lengths, one_derivation_a_tree=True)
+        return TaggedForest(factors, probs.log(), batch.lengths)
 
-    def _tag(self, token: str, choice: int) -> str:
-        return tags_of(token, self.settings.tag_separator or "")[choice]
+    def _with_choices(self, tree: Tree, sentence: Sentence, choices: list[int]) -> Tree:
+        listed = (tags_of(token, self.settings.tag_separator or "") for token in sentence.tokens)
+        tree.tags = [tags[choice] for tags, choice in zip(listed, choices, strict=False)]
+        return tree
 
 
 def _model(
-    settings: PdgSettings, vocabulary: Vocabulary, preprocessing: Preprocessing, tensors: State
+    settings: PdgSettings, vocabulary: Vocabulary, preprocessing: Preprocessing, tensors: StateDict
 ) -> PdgModel:
     model = TaggedPdgModel if settings.tag_separator else PdgModel
     return model(settings, vocabulary, preprocessing, Parameters.from_tensors(tensors))
 
 
-class PdgLearner(ChartLearner[PdgSettings]):
+class PdgLearner(Learner[PdgSettings]):
+    shares_work = True
+
     @cached_property
     def vocabulary(self) -> Vocabulary:
         """The tokens, and then any tags that stand only in lists."""
@@ -99,22 +115,16 @@ class PdgLearner(ChartLearner[PdgSettings]):
     def budgets(self) -> list[Budget]:
         return [Budget("order2", 200, fewest=0)]
 
-    def index_memory(self) -> int:
-        factors = self.factor_count(self.settings.grammar)
+    def memory(self) -> MemoryEstimate:
+        factors = factor_count(self.train, self.settings.grammar)
         if self.settings.tag_separator:
             factors = int(factors * self.tagged.most.double().square().mean())
-        return 4 * factors
+        return MemoryEstimate(40 * distinct_events(self, factors, 2), host_bytes(self, 4 * factors))
 
-    def table_memory(self) -> int:
-        return 40 * self.distinct_events(self.index_memory() // 4, 2)
-
-    def memory_remedies(self) -> str:
-        return "lower data.max_length or raise data.min_count"
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return _Reestimation(self)
 
-    def model(self, kept: Sequence[State]) -> PdgModel:
+    def model(self, kept: Sequence[StateDict]) -> PdgModel:
         return _model(self.settings, self.vocabulary, self.data.preprocessing, kept[-1])
 
 
@@ -129,12 +139,12 @@ class _Reestimation(Stage):
         self.table = self.em.table
         self.dev = [s for s in learner.data.dev if 0 < len(s) <= settings.length_limit()]
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         keys, types = self.table.events[-1], len(self.table.event_outcomes(-1).unique())
         uniform = torch.full_like(keys, 1 / types, dtype=self.learner.runtime.dtype)
         return {"probs": with_missing(uniform, 0), "entropy": torch.tensor(math.inf).double()}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         log_likelihood, counts = self.em.e_step(state["probs"])
         probs, _ = self.em.m_step(counts)
         entropy = -log_likelihood / math.log(2) / self.learner.train.words
@@ -147,10 +157,10 @@ class _Reestimation(Stage):
             settled=abs(float(state["entropy"]) - float(entropy)) < self.learner.settings.tolerance,
         )
 
-    def at_start(self, state: State) -> Step:
+    def at_start(self, state: StateDict) -> Step:
         return Step(state, self._result(state["probs"]))
 
-    def _result(self, probs: Tensor) -> State:
+    def _result(self, probs: Tensor) -> StateDict:
         words = Interpolation(
             [*(probs.new_zeros(len(keys) + 1) for keys in self.table.events[:-1]), probs],
             [probs.new_zeros(len(keys) + 1) for keys in self.table.contexts],
@@ -159,7 +169,7 @@ class _Reestimation(Stage):
         estimate = Estimate(words, Interpolation([], []))
         return Parameters(self.table, estimate, floor, probs.new_zeros(0)).tensors()
 
-    def _dev_entropy(self, result: State) -> dict[str, float]:
+    def _dev_entropy(self, result: StateDict) -> dict[str, float]:
         """A curve that chooses nothing. EM never revives a zero, so once infinite it is dropped."""
         if self.dev:
             scores = self.learner.model([result]).log_probs(self.dev)

@@ -2,22 +2,20 @@
 
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
 from typing import Any
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, ModelSettings
-from depngram_torch.models.learner import Learner
+from depngram_torch.protocol.learner import Learner
+from depngram_torch.protocol.model import ModelSettings, TrainedModel
+from depngram_torch.settings import CONFIGS
 
-KINDS = (
-    "dmv",
-    "depngram",
-    "depngram_kn",
-    "hybrid",
-    "hybrid_neural",
-    "kneser_ney",
-    "pdg",
-    "headword",
-    "arc_standard",
+# A model is a module of this package that has a config of the same name.
+KINDS = tuple(
+    module.name
+    for module in iter_modules([str(Path(__file__).parent)])
+    if (CONFIGS / "model" / f"{module.name}.yaml").is_file()
 )
 
 
@@ -26,7 +24,7 @@ class Family:
     """The three classes of a model. `models.<kind>` names its own as `FAMILY`."""
 
     settings: type[ModelSettings]
-    model: type[LanguageModel[Any]]
+    model: type[TrainedModel[Any]]
     learner: type[Learner[Any]]
 
 

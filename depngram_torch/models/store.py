@@ -14,20 +14,20 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, Stored
 from depngram_torch.models.registry import family
+from depngram_torch.protocol.model import Stored, TrainedModel
 from depngram_torch.runtime.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.runtime.device import choose_device
 from depngram_torch.settings import checked, from_mapping, values_before
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped
 HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
 
 
-def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
+def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
     """Write a model to disk.
 
     Args:
@@ -63,7 +63,7 @@ def save(model: LanguageModel[Any], folder: str | os.PathLike[str]) -> None:
 
 def load(
     path: str | os.PathLike[str], device: str | torch.device = "auto", encoding: str | None = None
-) -> LanguageModel[Any]:
+) -> TrainedModel[Any]:
     """Read a model from disk.
 
     Args:
@@ -116,7 +116,7 @@ def _read_header(folder: Path) -> dict[str, Any]:
     return header
 
 
-def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> LanguageModel[Any]:
+def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> TrainedModel[Any]:
     try:
         classes = family(header["model"])
         keys = values_before(classes.settings) | header["settings"]

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import Decode, LanguageModel
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.trees import Decode, Parsing
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines, chunks
@@ -40,7 +42,7 @@ MEASURES = ("directed", "undirected")
 
 
 def attachment(
-    model: LanguageModel[Any],
+    model: TrainedModel[Any],
     sentences: Iterable[Sentence],
     source: str = "the text",
     decode: Decode | None = None,
@@ -53,6 +55,7 @@ def attachment(
     Punctuation is dropped before `max_length` applies, and before the model parses unless it
     `keeps_punctuation`. Such a model parses the whole sentence, and is scored on the rest.
     """
+    model = require(model, Parsing)
     long_lines = LongLines(model, source)
     right: Counter[tuple[str, str]] = Counter()
     counts = {"sentences": 0, "words": 0, "unparsed": 0}

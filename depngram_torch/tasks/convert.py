@@ -9,18 +9,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
 from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
 from depngram_torch.models.headword.lexicon import kana_of, units
-from depngram_torch.models.headword.model import HeadwordModel
+from depngram_torch.models.headword.model import Converting, HeadwordModel
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.rescoring.error_rates import ErrorCounts, count_errors
+from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.settings import within
-from depngram_torch.tasks.error_rates import ErrorCounts, count_errors
-from depngram_torch.tasks.nbest import Hypothesis, NBest
 from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import live_chunks
 from depngram_torch.text.preprocessing import Preprocessing
@@ -128,10 +129,9 @@ def spelt(sentence: Sentence) -> str:
     return ("" if sentence.block else " ").join(sentence.words)
 
 
-def converter(model: LanguageModel[Any]) -> HeadwordModel:
+def converter(model: TrainedModel[Any]) -> HeadwordModel:
     """`model`, if it can convert."""
-    if not isinstance(model, HeadwordModel):
-        raise model.cannot("convert kana", "headword")
+    model = cast(HeadwordModel, require(model, Converting))
     if not len(model.lexicon):
         raise UserError(
             "This model has no readings to convert with; "

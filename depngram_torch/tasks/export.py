@@ -4,9 +4,10 @@ import logging
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from depngram_torch.counts.arpa_writer import format_arpa
+from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.errors import UserError
-from depngram_torch.models.kneser_ney import KneserNeyModel
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.ngrams import Exporting
 from depngram_torch.runtime.atomic import read_json
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
@@ -23,9 +24,7 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
-    model = request.model
-    if not isinstance(model, KneserNeyModel):
-        raise model.cannot("be written as an ARPA file", "kneser_ney")
+    model = require(request.model, Exporting)
     if "<UNK>" in model.vocabulary:
         raise UserError(
             "The model has <UNK> as an ordinary word, but in an ARPA file that is the unknown "
@@ -46,13 +45,14 @@ def run(options: Options, request: Request) -> int:
             f"{held_out:,} sentences of the text were held out for dev and test, and are not in "
             "this model. To count all of it, as lmplz does, train with data.holdout=0."
         )
-    if model.ngrams.order > KENLM_MAX_ORDER:
+    ngrams = model.backoff_model()
+    if ngrams.order > KENLM_MAX_ORDER:
         logger.warning(
-            f"KenLM loads a model of order {model.ngrams.order} only if it was compiled with a "
+            f"KenLM loads a model of order {ngrams.order} only if it was compiled with a "
             f"KENLM_MAX_ORDER that high; its default is {KENLM_MAX_ORDER}."
         )
     with results(request.output) as out:
-        out.writelines(format_arpa(model.ngrams, model.vocabulary))
+        out.writelines(format_arpa(ngrams, model.vocabulary))
     return 0
 
 

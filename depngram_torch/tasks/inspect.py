@@ -7,8 +7,14 @@ from typing import Any, Literal
 
 from depngram_torch.display.text import format_classes, format_dependents, format_patterns
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, Side
-from depngram_torch.models.dmv import DmvModel
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.inspection import (
+    ListingClasses,
+    ListingDependents,
+    ListingPatterns,
+    Side,
+)
+from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import is_punctuation
@@ -34,7 +40,7 @@ def run(options: Options, request: Request) -> int:
     if options.phrase is not None:
         report = patterns(request.model, options.phrase)
         table = format_patterns(report)
-    elif options.head is None and isinstance(request.model, DmvModel):
+    elif options.head is None and isinstance(request.model, ListingClasses):
         report = {"classes": request.model.word_classes(options.top)}
         table = format_classes(report)
     else:
@@ -50,7 +56,7 @@ def run(options: Options, request: Request) -> int:
 
 
 def dependents(
-    model: LanguageModel[Any],
+    model: TrainedModel[Any],
     head: str | None,
     top: int = 10,
     drop_punctuation: bool = False,
@@ -63,7 +69,7 @@ def dependents(
     hidden = {BOS, EOS, UNK} if drop_unknown else {BOS, EOS}
 
     def column(token: str | None, side: Side) -> dict[str, Any] | None:
-        probs = model.dependents(token, side)
+        probs = require(model, ListingDependents).dependents(token, side)
         if probs is None:
             return None
         rows: list[dict[str, Any]] = []
@@ -83,7 +89,7 @@ def dependents(
     return {"head": token, "left": column(token, "left"), "right": column(token, "right")}
 
 
-def patterns(model: LanguageModel[Any], phrase: str) -> dict[str, Any]:
+def patterns(model: TrainedModel[Any], phrase: str) -> dict[str, Any]:
     """Every dependency N-gram over the words of `phrase`, the likeliest first."""
     sentence = model.preprocessing.sentence(phrase)
     if len(sentence) < 2:
@@ -92,12 +98,12 @@ def patterns(model: LanguageModel[Any], phrase: str) -> dict[str, Any]:
         _require_known(model, token)
     rows = [
         {"words": list(found.words), "sides": list(found.sides), "probability": found.probability}
-        for found in model.patterns(sentence)
+        for found in require(model, ListingPatterns).patterns(sentence)
     ]
     return {"phrase": sentence.tokens, "patterns": rows}
 
 
-def _require_known(model: LanguageModel[Any], token: str) -> None:
+def _require_known(model: TrainedModel[Any], token: str) -> None:
     if token in model.vocabulary or token == SPECIALS[UNK]:
         return
     words = model.vocabulary.words[len(SPECIALS) :]

@@ -8,7 +8,9 @@ from depngram_torch.display import html
 from depngram_torch.display.conllu import format_conllu
 from depngram_torch.display.text import BLANK, TOO_LONG, format_linkage, format_tree
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import Decode, LanguageModel
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.trees import Decode, DrawingTrees, Linking, ListingTrees, Parsing
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import CHUNK_SENTENCES, LongLines
@@ -43,7 +45,7 @@ def run(options: Options, request: Request) -> int:
 
 
 def write_parses(
-    model: LanguageModel[Any],
+    model: TrainedModel[Any],
     chunks: Iterable[list[Sentence]],
     out: TextIO,
     source: str,
@@ -52,19 +54,19 @@ def write_parses(
 ) -> int:
     """An entry for each tree, or sentence without one. Returns the number that were too long."""
     form, count = options.format, options.top or options.samples or 1
-    undirected = type(model).link is not LanguageModel.link
+    undirected = isinstance(model, Linking)
     if undirected and form == "conllu":
         raise UserError(f"A {model.kind} model has links but no tree; use format=text or html.")
     if undirected and options.decode == "mbr":
         raise UserError(f"A {model.kind} model has no posteriors for decode=mbr; leave it out.")
     if undirected and (options.top or options.samples):
-        raise model.cannot("give several trees", "depngram")
+        require(model, ListingTrees if options.top else DrawingTrees)
     long_lines = LongLines(model, source)
     # Held back until something follows it, so that an early error leaves no half page.
     opening = html.page_start(undirected) if form == "html" else ""
     for number, chunk in enumerate(_pieces(chunks, max(1, CHUNK_SENTENCES // count))):
         long_lines.note(chunk)
-        if undirected:
+        if isinstance(model, Linking):
             entries = _links(model, chunk, form)
         else:  # each chunk draws with a seed of its own
             entries = _entries(model, _trees(model, chunk, options, seed + (number << 32)), form)
@@ -83,12 +85,13 @@ def _pieces(chunks: Iterable[list[Sentence]], size: int) -> Iterator[list[Senten
 
 
 def _trees(
-    model: LanguageModel[Any], chunk: list[Sentence], options: Options, seed: int
+    model: TrainedModel[Any], chunk: list[Sentence], options: Options, seed: int
 ) -> list[tuple[Tree, Sentence]]:
+    model = require(model, Parsing)
     if options.top:
-        found = model.best_parses(chunk, options.top)
+        found = require(model, ListingTrees).best_parses(chunk, options.top)
     elif options.samples:
-        found = model.sample_parses(chunk, options.samples, seed)
+        found = require(model, DrawingTrees).sample_parses(chunk, options.samples, seed)
     else:
         return list(zip(model.parse(chunk, options.decode), chunk, strict=True))
     unparsed = iter(model.parse([s for s, trees in zip(chunk, found, strict=True) if not trees]))
@@ -100,7 +103,7 @@ def _trees(
 
 
 def _entries(
-    model: LanguageModel[Any], parsed: list[tuple[Tree, Sentence]], form: Format | None
+    model: TrainedModel[Any], parsed: list[tuple[Tree, Sentence]], form: Format | None
 ) -> list[str]:
     if form == "text":
         return [format_tree(tree) for tree, _ in parsed]
@@ -110,7 +113,7 @@ def _entries(
     return [format_conllu(tree, sentence, tag_column) for tree, sentence in parsed]
 
 
-def _links(model: LanguageModel[Any], chunk: list[Sentence], form: Format | None) -> list[str]:
+def _links(model: Linking[Any], chunk: list[Sentence], form: Format | None) -> list[str]:
     linked = iter(model.link([sentence for sentence in chunk if model.takes(sentence)]))
     entries = []
     for sentence in chunk:

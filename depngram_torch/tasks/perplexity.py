@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from depngram_torch.models.base import LanguageModel
+from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.atomic import finite
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines, chunks
@@ -33,7 +33,7 @@ def run(options: Options, request: Request) -> int:
 
 
 def perplexity(
-    model: LanguageModel[Any], sentences: Iterable[Sentence], source: str = "the text"
+    model: TrainedModel[Any], sentences: Iterable[Sentence], source: str = "the text"
 ) -> dict[str, Any]:
     """Blank lines do not count. Lines past the length limit count only as `skipped`."""
     long_lines = LongLines(model, source)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
@@ -19,8 +21,7 @@ class Options:
 def run(options: Options, request: Request) -> int:
     # Its lines are the starts of sentences, even for a model that was trained on prose.
     request = replace(request, split_sentences=bool(request.split_sentences))
-    model, done = request.model, 0
-    model.start()  # a model that cannot do this refuses before anything is written
+    model, done = require(request.model, WordByWord), 0
     chunks, long_lines = request.chunks(), LongLines(model, request.source)
     with results(request.output) as out:
         header = "sentence\trank\tword\tprobability\n"

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, TextIO
 
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
-from depngram_torch.models.base import LanguageModel
+from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.atomic import cannot_write, replacing
 from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import chunks, live_chunks
@@ -60,7 +60,7 @@ class Request:
         return list(self.checkpoint)
 
     @cached_property
-    def model(self) -> LanguageModel[Any]:
+    def model(self) -> TrainedModel[Any]:
         if len(self.checkpoints) > 1:
             raise UserError("This task takes one model; give checkpoint one path, not a list.")
         return self.load(self.checkpoints[0])
@@ -70,7 +70,7 @@ class Request:
         """The input's name, for messages."""
         return source_name(str(self.input))
 
-    def load(self, path: str) -> LanguageModel[Any]:
+    def load(self, path: str) -> TrainedModel[Any]:
         model = store.load(path, self.device, self.encoding)
         model.length_limit = self.length_limit or model.length_limit
         if self.split_sentences is not None:

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.rescoring.error_rates import ErrorCounts, Unit, count_errors, split_units
+from depngram_torch.rescoring.nbest import Hypothesis, NBest, is_folder, read_lists, write_choices
 from depngram_torch.settings import spell
-from depngram_torch.tasks.error_rates import ErrorCounts, Unit, count_errors, split_units
-from depngram_torch.tasks.nbest import Hypothesis, NBest, is_folder, read_lists, write_choices
 from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.diagnostics import watch
@@ -91,7 +91,7 @@ def run(options: Options, request: Request) -> int:
 class Rescorer(NamedTuple):
     """A model, and any tokenizer that is to replace its own."""
 
-    model: LanguageModel[Any]
+    model: TrainedModel[Any]
     tokenizer: Tokenizer | None = None
 
 

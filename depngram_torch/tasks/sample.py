@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.sampling import Sampling
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 
@@ -19,7 +21,8 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
-    sentences = request.model.sample(options.count, request.seed, options.max_length or MAX_LENGTH)
+    model = require(request.model, Sampling)
+    sentences = model.sample(options.count, request.seed, options.max_length or MAX_LENGTH)
     with results(request.output) as out:
         out.writelines(" ".join(words) + "\n" for words in sentences)
     return 0

@@ -9,7 +9,7 @@ from threading import Thread
 from typing import Any
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
+from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def live_chunks(sentences: Iterable[Sentence]) -> Iterator[list[Sentence]]:
 class LongLines:
     """Counts the sentences past a model's length limit, and names the first few as they come."""
 
-    def __init__(self, model: LanguageModel[Any], source: str) -> None:
+    def __init__(self, model: TrainedModel[Any], source: str) -> None:
         self.model = model
         self.source = source
         self.count = 0

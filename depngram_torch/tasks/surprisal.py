@@ -4,6 +4,8 @@ import math
 import re
 from dataclasses import dataclass
 
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 
@@ -17,8 +19,7 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
-    model, number = request.model, 0
-    model.start()  # a model that cannot do this refuses before anything is written
+    model, number = require(request.model, WordByWord), 0
     chunks, long_lines = request.chunks(), LongLines(model, request.source)
     with results(request.output) as out:
         rows = ["sentence\tposition\tword\tbits\tunknown\n"]

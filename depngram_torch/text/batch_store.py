@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.runtime import memory
-from depngram_torch.text.batches import Batch
+from depngram_torch.text.batches import B
 
 CPU = torch.device("cpu")
 MEMORY_SHARE = 8  # batches go to a file once the process holds an eighth of what is still free
@@ -48,7 +48,7 @@ class BatchStore:
         self.device = device
         self.file: IO[bytes] | None = None
 
-    def keep(self, batch: Batch) -> Batch:
+    def keep(self, batch: B) -> B:
         """The batch: on a GPU while half of it is free, else on the host, else in a file."""
         if self.device.type == "cuda":
             if memory.available(self.device) > torch.cuda.mem_get_info(self.device)[1] / 2:
@@ -70,7 +70,7 @@ class BatchStore:
                 self.file.close()
         self.file = None
 
-    def _mapped(self, batch: Batch, size: int) -> Batch:
+    def _mapped(self, batch: B, size: int) -> B:
         if not self.file or self.file.tell() + size > len(self.mapping):
             self.close()
             self.file = tempfile.TemporaryFile(dir=_folder())  # noqa: SIM115

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import EOS
 
 Result = TypeVar("Result")
+B = TypeVar("B", bound="Batch")
 
 SHORTEST_SHARE = 0.75  # of a batch's length, so that one long line pads no short one
 
@@ -23,23 +24,17 @@ NONE = torch.empty(0)
 
 @dataclass(frozen=True)
 class Batch:
-    """Sentences of about one length. Every tensor has them in its last dimension."""
+    """Sentences of about one length. Every tensor has them in its last dimension.
+
+    A model adds its own tensors, or tuples of them, as the fields of a subclass.
+    """
 
     length: int  # what they are padded to
     rows: Tensor  # their numbers in the corpus
     lengths: Tensor
     tokens: Tensor = NONE  # [length + 2]: the words at 1..length
-    heads: Tensor = NONE  # [length + 2]: of the trees that EM starts from
-    # For each depth, the count table's numbers for the chart's factors, and their expected counts.
-    contexts: tuple[Tensor, ...] = ()
-    events: tuple[Tensor, ...] = ()
-    counts: tuple[Tensor, ...] = ()
-    likely: tuple[Tensor, ...] = ()  # masks of the next depth's contexts and events that are kept
-    # [order, length + 2]: what each order of an N-gram model gives this word, and all words.
-    parts: Tensor = NONE
-    masses: Tensor = NONE
     # By length, the most sentences that a GPU had room for. Batches made together share it.
-    room: dict[int, int] = field(default_factory=dict)
+    size_limits: dict[int, int] = field(default_factory=dict)
     release: Callable[[], None] | None = None  # gives back the pages of a batch that is in a file
 
     def padded(self, corpus: Corpus, fill: int) -> Tensor:
@@ -47,16 +42,20 @@ class Batch:
         words = corpus.padded(self.rows, fill)
         return pad(words, (0, 0, 1, self.length + 1 - len(words)), value=fill)
 
-    def with_tokens(self, corpus: Corpus) -> "Batch":
+    def with_tokens(self, corpus: Corpus) -> Self:
         return replace(self, tokens=self.padded(corpus, EOS))
 
-    def to(self, device: torch.device) -> "Batch":
+    def extended(self, subclass: type[B], **fields: Any) -> B:
+        """This batch as a `subclass`, with those of its `fields`."""
+        return subclass(**vars(self) | fields)
+
+    def to(self, device: torch.device) -> Self:
         return self.map(lambda tensor: tensor.to(device))
 
-    def part(self, start: int, end: int) -> "Batch":
+    def part(self, start: int, end: int) -> Self:
         return self.map(lambda tensor: tensor[..., start:end])
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         changed: dict[str, Any] = {
             name: tuple(map(change, value)) if isinstance(value, tuple) else change(value)
             for name, value in vars(self).items()
@@ -78,14 +77,16 @@ def bucket(
     costs less than the fixed cost of one more small batch.
     """
     negated, order = (-lengths[rows]).sort(stable=True)
-    room: dict[int, int] = {}
+    size_limits: dict[int, int] = {}
     batches, start = [], 0
     while start < len(rows):
         length = _rounded_up(-int(negated[start]))
         alike = int(torch.searchsorted(negated, -int(length * SHORTEST_SHARE), right=True))
         most = capacity(length)
         end = min(max(alike, start + int(fill * most)), start + most)
-        batches.append(Batch(length, rows[order[start:end]], -negated[start:end], room=room))
+        batches.append(
+            Batch(length, rows[order[start:end]], -negated[start:end], size_limits=size_limits)
+        )
         start = end
     return batches
 
@@ -97,7 +98,7 @@ def _rounded_up(length: int) -> int:
 
 
 def map_batches(
-    work: Callable[[Batch], Result], batches: Sequence[Batch], device: torch.device
+    work: Callable[[B], Result], batches: Sequence[B], device: torch.device
 ) -> Iterator[Result]:
     """`work` on each batch, in order. A batch that a GPU has no room for is run in parts."""
     # On a CPU the worker must do the work; a GPU's parts are made only as they are used.
@@ -109,13 +110,11 @@ def map_batches(
             batch.release()
 
 
-def _in_parts(
-    work: Callable[[Batch], Result], device: torch.device, batch: Batch
-) -> Iterator[Result]:
+def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:
     """Halves the size until it fits, and remembers it."""
     start, count = 0, len(batch.rows)
     while start < count:
-        size = min(count - start, batch.room.get(batch.length, count))
+        size = min(count - start, batch.size_limits.get(batch.length, count))
         try:
             result = [
                 work((batch if size == count else batch.part(start, start + size)).to(device))
@@ -123,7 +122,7 @@ def _in_parts(
         except torch.cuda.OutOfMemoryError:
             if size == 1:
                 raise
-            batch.room[batch.length] = (size + 1) // 2
+            batch.size_limits[batch.length] = (size + 1) // 2
             continue
         start += size
         yield result.pop()  # so that this frame does not keep it alive

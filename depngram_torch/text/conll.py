@@ -10,7 +10,7 @@ from unicodedata import normalize
 
 from depngram_torch.errors import UserError
 from depngram_torch.text.preprocessing import Preprocessing, without_punctuation
-from depngram_torch.text.sentence import Sentence, with_one_root, word_in_cycle
+from depngram_torch.text.sentence import NO_HEAD, Sentence, with_one_root, word_in_cycle
 from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
 
 logger = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ def read_conll(lines: Iterable[str], name: str, preprocessing: Preprocessing) ->
     warned = False
     for block in _blocks(lines, name):
         sentence = block.sentence(preprocessing)
-        if sentence.heads and sentence.heads.count(0) > 1:
+        if sentence.given_heads.count(0) > 1:
             # CoNLL-X allows several roots. CoNLL-U, which is known by its `sent_id`, does not.
             if any(map(SENTENCE_ID.match, block.lines)) and not CONLL_X_NAME.search(name):
                 raise block.error("several words have HEAD 0; a tree has one root")
@@ -62,7 +62,10 @@ def read_conll(lines: Iterable[str], name: str, preprocessing: Preprocessing) ->
                     "Here and in later sentences, the first of them takes the others."
                 )
             warned = True
-            sentence.heads = with_one_root(sentence.heads)
+            sentence.heads = sentence.heads and with_one_root(sentence.heads)
+            sentence.partial_heads = sentence.partial_heads and with_one_root(
+                sentence.partial_heads
+            )
         yield without_punctuation(sentence) if preprocessing.drop_punctuation else sentence
 
 
@@ -227,12 +230,15 @@ class _Block:
     def sentence(self, preprocessing: Preprocessing) -> Sentence:
         words = [intern(row[FORM]) for row in self.rows]
         asked, other = (UPOS, XPOS) if preprocessing.tag_column == "upos" else (XPOS, UPOS)
+        heads = self._heads()
+        partial = heads is not None and NO_HEAD in heads
         return Sentence(
             words,
             preprocessing.tokens(self._spellings(preprocessing.column, words)),
             self.start,
             tags=self._column(asked) or self._column(other),
-            heads=self._heads(),
+            heads=None if partial else heads,
+            partial_heads=heads if partial else None,
             labels=self._column(DEPREL),
             readings=self._readings(),
             block=self.lines,
@@ -263,11 +269,11 @@ class _Block:
         if column is None:
             return None
         for head, line in zip(column, self.row_lines, strict=True):
-            if not HEAD_NUMBER.fullmatch(head) or int(head) > len(column):
+            if head != "_" and (not HEAD_NUMBER.fullmatch(head) or int(head) > len(column)):
                 fault = f"HEAD {head!r:.30} is not a number from 0 to {len(column)}"
                 hint = ", the words before the next blank line" if head.isdigit() else ""
                 raise self.error(fault + hint, line)
-        heads = list(map(int, column))
+        heads = [NO_HEAD if head == "_" else int(head) for head in column]
         if word := word_in_cycle(heads):
             raise self.error(f"word {word} is its own ancestor", self.row_lines[word - 1])
         return heads

@@ -141,7 +141,25 @@ class PackedSentences(Sequence[Sentence]):
         for name in ("tags", "heads", "labels", "readings"):
             values = [getattr(sentence, name) for sentence in self.annotated or ()]
             digest.update(json.dumps(values or [None] * len(self)).encode())
+        if any(partial := [sentence.partial_heads for sentence in self.annotated or ()]):
+            digest.update(json.dumps(partial).encode())
         return digest.hexdigest()[:16]
+
+    def followed_by(self, sentences: Sequence[Sentence]) -> "PackedSentences":
+        """With more sentences at the end. They keep their annotation only if these have some."""
+        if self.annotated is not None:
+            return PackedSentences.from_sentences([*self.annotated, *sentences])
+        more = PackedSentences.from_sentences(sentences)
+        spellings = np.array([word for sentence in sentences for word in sentence.words], object)
+        types = np.arange(len(spellings), dtype=self.types.dtype) + len(self.spellings)
+        return replace(
+            self,
+            types=np.concatenate([self.types, types]),
+            lengths=np.concatenate([self.lengths, more.lengths]),
+            lines=np.concatenate([self.lines, more.lines]),
+            spellings=np.concatenate([self.spellings, spellings]),
+            tokens=np.concatenate([self.tokens, more.tokens[more.types]]),
+        )
 
     def where(self, wanted: np.ndarray) -> "PackedSentences":
         """The sentences for which `wanted` is true, in their order."""

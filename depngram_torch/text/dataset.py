@@ -29,11 +29,15 @@ from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, 
 from depngram_torch.text.reader import numbered_sentences, read_packed, read_word_list
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer, moses_has_rules
+from depngram_torch.text.treebank import Treebank, read_treebank, treebank_name
 from depngram_torch.text.vocabulary import SPECIALS, Vocabulary
 
 logger = logging.getLogger(__name__)
 
 Texts = Iterable[str | Sequence[str] | Sentence]
+
+# What stands in for a missing `data.train`: the demo corpus, the given trees' words, or nothing.
+DefaultText = Literal["demo", "trees", "none"]
 
 SPLITS = ("train", "dev", "test")
 HOLDOUT_SEED = 0
@@ -48,6 +52,7 @@ class DataSettings:
     train: str | None = None  # None: the demo
     dev: str | None = None
     test: str | None = None
+    trees: str | None = None  # CoNLL-U, for the models that can learn from given trees
     holdout: float | None = None  # None: 1/200, and more of a small corpus
     encoding: str | None = None
     tokenizer: Tokenizer | None = None  # None: whitespace
@@ -96,6 +101,8 @@ class Dataset:
     skipped: dict[str, int] = field(default_factory=dict)  # sentences left out, by reason
     encoding: str | None = None  # `data.encoding`, for any other file that a model reads
     held_out: dict[str, int] = field(default_factory=dict)  # sentences taken from `train`, by set
+    # Those of `data.trees`. Their words are also the last sentences of `train`.
+    trees: list[Sentence] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not isinstance(self.train, PackedSentences):
@@ -104,44 +111,53 @@ class Dataset:
     def checksums(self) -> dict[str, str]:
         """For each split, of all that a model can learn from. A resumed run must find the same."""
         dev, test = map(PackedSentences.from_sentences, (self.dev, self.test))
-        return {"train": self.train.checksum(), "dev": dev.checksum(), "test": test.checksum()}
+        sums = {"train": self.train.checksum(), "dev": dev.checksum(), "test": test.checksum()}
+        if self.trees:  # first, since a change to them changes `train` too
+            return {"trees": PackedSentences.from_sentences(self.trees).checksum()} | sums
+        return sums
 
 
-def load_dataset(settings: DataSettings, length_limit: int | None = None) -> Dataset:
-    """Read the files that `settings` names; without `train`, the demo corpus."""
-    paths = {split: getattr(settings, split) for split in SPLITS}
+def load_dataset(
+    settings: DataSettings, length_limit: int | None = None, default_text: DefaultText = "demo"
+) -> Dataset:
+    """Read the files that `settings` names."""
+    paths = {split: getattr(settings, split) for split in (*SPLITS, "trees")}
     if list(paths.values()).count("-") > 1:
-        raise UserError("Only one of data.train, data.dev and data.test can be standard input.")
+        raise UserError(
+            "Only one of data.train, data.dev, data.test and data.trees can be standard input."
+        )
     if "" in paths.values():  # most often an unset shell variable
         split = next(split for split, path in paths.items() if path == "")
         raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
+    trees = paths.pop("trees")
     names = {split: source_name(path) for split, path in paths.items() if path}
     readers: dict[str, Callable[[], PackedSentences]] = {}
-    if settings.train is None:
+    if settings.train is None and default_text == "demo":
         settings = _with_demo_defaults(settings)
         names["train"] = "the demo corpus"
         readers["train"] = partial(_pack, demo_lines(), names["train"], settings.preprocessing)
     for split, path in paths.items():
         if path:
             readers[split] = partial(read_packed, path, settings.preprocessing, settings.encoding)
-    return _assemble(readers, names, settings, length_limit)
+    return _assemble(readers, names, settings, length_limit, trees)
 
 
 def build_dataset(
-    train: Texts,
+    train: Texts | None,
     dev: Texts | None,
     test: Texts | None,
     settings: DataSettings,
     length_limit: int | None = None,
+    treebank: Treebank | None = None,
 ) -> Dataset:
     """The same from strings, word lists or ready `Sentence`s. The paths in `settings` go unused."""
     given = zip(SPLITS, (train, dev, test), strict=True)
     texts = {split: text for split, text in given if text is not None}
-    for text in (train, *texts.values()):
+    for text in texts.values():
         check_sentences(text)
     names = {split: f"the {split} set" for split in texts}
     readers = {s: partial(_pack, texts[s], names[s], settings.preprocessing) for s in texts}
-    return _assemble(readers, names, settings, length_limit)
+    return _assemble(readers, names, settings, length_limit, treebank)
 
 
 def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSentences:
@@ -174,6 +190,7 @@ def _assemble(
     names: dict[str, str],
     settings: DataSettings,
     length_limit: int | None,
+    treebank: Treebank | None,
 ) -> Dataset:
     skipped: Counter[str] = Counter()
     parts = {}
@@ -186,6 +203,12 @@ def _assemble(
     listed = None
     if settings.vocabulary is not None:
         listed = read_word_list(settings.vocabulary, settings.preprocessing, settings.encoding)
+    trees = []
+    if treebank is not None:
+        name = treebank_name(treebank)
+        given = read_treebank(treebank, settings.preprocessing, settings.encoding)
+        packed = PackedSentences.from_sentences(given)
+        trees = list(_within_limit(packed, length_limit, name, skipped, required=True))
     # Training text last, so that a fault in a small file shows at once.
     for split in filter(readers.__contains__, reversed(SPLITS)):
         with _collector_paused():
@@ -194,19 +217,27 @@ def _assemble(
             warn_about_tokenization(parts[split], settings.preprocessing, names[split])
             warn_about_prose(parts[split], settings.preprocessing, names[split], "data.")
             parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
-    # The split comes before the model's limit, so that it is the same for every model.
-    parts |= _hold_out(parts["train"], [s for s in SPLITS if s not in parts], settings.holdout)
-    held_out = {split: len(parts[split]) for split in SPLITS if split not in readers}
+    missing = [split for split in SPLITS if split not in parts]
+    if "train" in missing:  # given trees are too few to spare any
+        parts |= dict.fromkeys(missing, PackedSentences.from_sentences([]))
+        names["train"] = "no text" if treebank is None else treebank_name(treebank)
+    else:  # the split comes before the model's limit, so that it is the same for every model
+        parts |= _hold_out(parts["train"], missing, settings.holdout)
+    held_out = {split: len(parts[split]) for split in missing}
     _report_held_out(held_out, names["train"])
     for split in SPLITS:
         names.setdefault(split, f"the {split} set held out of {names['train']}")
         parts[split] = _within_limit(
             parts[split], length_limit, names[split], skipped, required=split == "train"
         )
-    vocabulary = _vocabulary(parts["train"], listed, settings, names["train"])
+    if trees:
+        parts["train"] = parts["train"].followed_by(trees)
+    vocabulary = Vocabulary([])
+    if parts["train"]:
+        vocabulary = _vocabulary(parts["train"], listed, settings, names["train"])
     # Two held-out sets would warn alike, and only a word list can leave `train` unknown by mistake.
     for split in SPLITS:
-        if {"train": listed, "dev": True, "test": "test" in readers}[split]:
+        if parts["train"] and {"train": listed, "dev": True, "test": "test" in readers}[split]:
             warn_about_unknown_words(parts[split], vocabulary, names[split])
     return Dataset(
         parts["train"],
@@ -217,6 +248,7 @@ def _assemble(
         dict(+skipped),
         settings.encoding,
         {split: size for split, size in held_out.items() if size},
+        trees,
     )
 
 

@@ -112,6 +112,7 @@ def without_punctuation(sentence: Sentence) -> Sentence:
         tokens=words if sentence.tokens is sentence.words else keep(sentence.tokens),
         tags=sentence.tags and keep(sentence.tags),
         heads=sentence.heads and restrict(sentence.heads, kept),
+        partial_heads=sentence.partial_heads and restrict(sentence.partial_heads, kept),
         labels=sentence.labels and keep(sentence.labels),
         readings=sentence.readings and keep(sentence.readings),
         kept=keep(sentence.kept) if sentence.kept else kept,

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+NO_HEAD = -1  # in a partial tree, a head that is not given. A missing tag or label is "_".
+
 
 @dataclass(slots=True)
 class Sentence:
@@ -17,9 +19,15 @@ class Sentence:
     readings: list[str] | None = None  # the `Reading=` of CoNLL-U's MISC column
     block: list[str] | None = None  # the CoNLL lines that it came from
     kept: list[int] | None = None  # if punctuation was dropped, the words' former numbers, from 1
+    partial_heads: list[int] | None = None  # in place of `heads`, if some are `NO_HEAD`
 
     def __len__(self) -> int:
         return len(self.tokens)
+
+    @property
+    def given_heads(self) -> list[int]:
+        """A head or `NO_HEAD` for every word, whether the tree is whole, partial or absent."""
+        return self.heads or self.partial_heads or [NO_HEAD] * len(self)
 
 
 @dataclass(slots=True)
@@ -56,27 +64,44 @@ class Linkage:
 
 def word_in_cycle(heads: Sequence[int]) -> int | None:
     """A word that is its own ancestor, if there is one."""
-    first_reached_from = [-1] + [0] * len(heads)
+    first_reached_from = [0] * (len(heads) + 1)
     for start in range(1, len(heads) + 1):
         word = start
-        while not first_reached_from[word]:
+        while word > 0 and not first_reached_from[word]:
             first_reached_from[word] = start
             word = heads[word - 1]
-        if first_reached_from[word] == start:
+        if word > 0 and first_reached_from[word] == start:
             return word
     return None
 
 
 def with_one_root(heads: Sequence[int]) -> list[int]:
     """The first root takes the others as its dependents."""
-    root = heads.index(0) + 1
+    root = heads.index(0) + 1 if 0 in heads else 0
     return [head or (0 if word == root else root) for word, head in enumerate(heads, 1)]
+
+
+def with_given_heads(heads: Sequence[int], given: Sequence[int]) -> list[int]:
+    """The tree `heads` with every given link put in.
+
+    Where that would make a cycle or a second root, a word with no given head moves to the root.
+    """
+    merged = [
+        head if wanted == NO_HEAD else wanted for head, wanted in zip(heads, given, strict=True)
+    ]
+    root = next((own.index(0) + 1 for own in (list(given), merged) if 0 in own), 0)
+    merged = [head or (0 if word == root else root) for word, head in enumerate(merged, 1)]
+    while word := word_in_cycle(merged):
+        while given[word - 1] != NO_HEAD:  # the given links have no cycle of their own
+            word = merged[word - 1]
+        merged[word - 1], root = root, root or word
+    return merged
 
 
 def restrict(heads: Sequence[int], kept: Sequence[int]) -> list[int]:
     """The tree over the words numbered `kept`: each hangs from its nearest kept ancestor."""
     # A kept word's new number; once it is known, a dropped word's nearest kept ancestor's.
-    numbers = {0: 0} | {word: number for number, word in enumerate(kept, 1)}
+    numbers = {0: 0, NO_HEAD: NO_HEAD} | {word: number for number, word in enumerate(kept, 1)}
     restricted = []
     for word in kept:
         dropped = []

@@ -9,24 +9,25 @@ from typing import Any
 import torch
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, Text
+from depngram_torch.protocol.model import Text, TrainedModel
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import flatten
 from depngram_torch.text.dataset import Dataset, build_dataset
 from depngram_torch.text.preprocessing import check_sentences
+from depngram_torch.text.treebank import Treebank
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import RunFolder
 from depngram_torch.training.loop import Outcome, run
 
 
 def train(
-    sentences: Iterable[Text],
+    sentences: Iterable[Text] | None,
     model: str = "depngram",
     dev: Iterable[Text] | None = None,
     test: Iterable[Text] | None = None,
     iterations: int | Sequence[int] | None = None,
     **settings: Any,
-) -> LanguageModel[Any]:
+) -> TrainedModel[Any]:
     """Train a model and return it. The arguments are those of `fit`.
 
     >>> model = train(["the dog barks", "the cat sleeps"], "kneser_ney", order=2)
@@ -37,12 +38,13 @@ def train(
 
 
 def fit(
-    sentences: Iterable[Text],
+    sentences: Iterable[Text] | None,
     model: str = "depngram",
     dev: Iterable[Text] | None = None,
     test: Iterable[Text] | None = None,
     iterations: int | Sequence[int] | None = None,
     *,
+    treebank: Treebank | None = None,
     data: Mapping[str, Any] | None = None,
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -62,6 +64,7 @@ def fit(
         model: The model's name. `model_settings` are its own keys, such as `order=3`.
         dev, test: Held-out sentences. By default they are taken from `sentences`.
         iterations: The most to run: one number, or one for each stage.
+        treebank: Given trees, as `data.trees`: a CoNLL-U file's path or text, or a list of `Tree`s.
         data: The `data.*` keys but for the paths, such as `{"lowercase": True}`.
         folder: Where to save the run as it goes. Without it, nothing is written.
         resume, overwrite: Whether to go on with the run in `folder`, or to replace it.
@@ -84,15 +87,20 @@ def fit(
     }
     began = run_folder.began() if resume and run_folder else None
     config = RunConfig.from_keys(keys, began, given=flatten(keys))
-    for text in (sentences, *(split for split in (dev, test) if split is not None)):
+    config.model.check_trees(treebank is not None)
+    if config.model.default_text == "demo":
+        check_sentences(sentences)
+    elif isinstance(sentences, list | tuple) and not sentences:
+        sentences = None
+    for text in (split for split in (sentences, dev, test) if split is not None):
         check_sentences(text)
-    if config.data.train or config.data.dev or config.data.test:
+    if config.data.train or config.data.dev or config.data.test or config.data.trees:
         raise UserError("data= takes no paths here; pass the sentences themselves.")
     if resume and folder is None:
         raise UserError("resume=True needs the run's folder; add folder=...")
 
     def read_data(config: RunConfig) -> Dataset:
-        return build_dataset(sentences, dev, test, config.data, config.longest)
+        return build_dataset(sentences, dev, test, config.data, config.longest, treebank)
 
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import ModelSettings
-from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
+from depngram_torch.protocol.learner import Budget
+from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.settings import (
     at_least,
     checked,
@@ -25,7 +25,7 @@ Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as
 
 # These may change when a run is resumed, and differ from machine to machine. The sentences are
 # compared by content, not by path.
-PATHS = ("train", "dev", "test", "vocabulary", "encoding")
+PATHS = ("train", "dev", "test", "trees", "vocabulary", "encoding")
 MOVABLE = (
     *(f"data.{key}" for key in PATHS),
     *("device", "deterministic", "train.check_memory", "train.rank_timeout"),

@@ -18,7 +18,16 @@ if TYPE_CHECKING:  # the commands use this module before they import PyTorch
 
 EVENTS = "events.out.tfevents.{}.depngram"
 PIECE = 1 << 26  # bytes of a file that go to the other ranks at once
-SENTENCE_FIELDS = ("words", "tokens", "line", "tags", "heads", "labels", "readings")
+SENTENCE_FIELDS = (
+    "words",
+    "tokens",
+    "line",
+    "tags",
+    "heads",
+    "partial_heads",
+    "labels",
+    "readings",
+)
 
 
 class RunFolder:

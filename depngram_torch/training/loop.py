@@ -15,9 +15,8 @@ import torch
 
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
-from depngram_torch.models.base import LanguageModel
-from depngram_torch.models.learner import Learner
 from depngram_torch.models.registry import family
+from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime import atomic, memory
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
@@ -25,18 +24,17 @@ from depngram_torch.runtime.ranks import Ranks, joined
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.config import MOVABLE, RunConfig
 from depngram_torch.training.folder import RunFolder, first_ranks_folder
+from depngram_torch.training.memory_check import check_memory
 from depngram_torch.training.metrics import measure
 from depngram_torch.training.monitor import Monitor
 from depngram_torch.training.progress import Progress
 
 logger = logging.getLogger(__name__)
 
-TOO_SMALL_TO_TELL = 50e6  # bytes; the estimates are fitted to larger models than this
-
 
 @dataclass(frozen=True)
 class Outcome:
-    model: LanguageModel[Any]
+    model: TrainedModel[Any]
     metrics: dict[str, Any]  # as in metrics.json; empty on ranks after the first
 
 
@@ -83,8 +81,8 @@ def run(
         learner = family(config.kind).learner(config.model, data, runtime)
         budgets = config.train.applied_to(learner.budgets())
         if config.train.check_memory:
-            _check_memory(learner, placement.local_size)
-        stack.enter_context(memory.explaining_exhaustion(learner.memory_remedies()))
+            check_memory(learner, placement.local_size)
+        stack.enter_context(memory.explaining_exhaustion(learner.memory().remedies))
         if began:
             with first_ranks_folder(folder, ranks) as saved:
                 progress.load(saved, device)
@@ -159,31 +157,3 @@ def _check_ranks_agree(
                     f"Ranks 0 and {rank} differ in {key}; give every machine the same keys, "
                     "and the same text in its files."
                 )
-
-
-def _check_memory(learner: Learner[Any], local_ranks: int) -> None:
-    """Refuse a run that would not fit. With a GPU, the host and the card each hold their part."""
-    device, host = learner.runtime.device, torch.device("cpu")
-    places = {"main memory": host, "GPU memory": device} if device != host else {"memory": host}
-    free = {name: memory.available(place, local_ranks) for name, place in places.items()}
-
-    def needs(run: Learner[Any]) -> dict[str, int]:
-        if device == host:
-            return {"memory": run.memory_needed()}
-        on_host = run.host_memory()
-        on_card = run.memory_needed() - on_host
-        return {"main memory": on_host, "GPU memory": on_card if on_card > TOO_SMALL_TO_TELL else 0}
-
-    def fits_with_room(run: Learner[Any]) -> bool:
-        return all(1.1 * size <= free[name] for name, size in needs(run).items())
-
-    for name, size in needs(learner).items():
-        if size > free[name]:
-            keys = learner.keys_that_fit(fits_with_room)
-            remedy = f"add {keys}" if keys else f"{learner.memory_remedies()}, and use less text"
-            raise UserError(
-                f"This run needs about {memory.spell_bytes(size)} of {name}, and "
-                f"{memory.spell_bytes(free[name])} is free; {remedy}"
-                f"{', or use device=cpu' if places[name] != host else ''}. "
-                "(train.check_memory=false tries anyway.)"
-            )

@@ -11,7 +11,9 @@ import torch
 
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.ngrams import SkippingZeros
+from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.runtime.atomic import encoded
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
@@ -22,7 +24,7 @@ from depngram_torch.training.progress import History
 logger = logging.getLogger(__name__)
 
 
-def measure(model: LanguageModel[Any], data: Dataset, stages: Sequence[History]) -> dict[str, Any]:
+def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) -> dict[str, Any]:
     curves = ([value for value in stage.train if value is not None] for stage in reversed(stages))
     metrics: dict[str, Any] = {
         "model": model.kind,
@@ -61,7 +63,7 @@ def _checksum(texts: Iterable[str]) -> str:
 
 
 def quality(
-    model: LanguageModel[Any], chunks: Iterable[list[Sentence]], source: str
+    model: TrainedModel[Any], chunks: Iterable[list[Sentence]], source: str
 ) -> dict[str, Any]:
     """Over the sentences that the model takes."""
     held: list[Sentence] = []
@@ -73,17 +75,17 @@ def quality(
         counts["words"] += sum(map(len, taken))
         corpus = model.vocabulary.encode_sentences(taken)
         counts["oov"] += int((corpus.ids == UNK).sum())
-        if model.has_zeros:
+        if isinstance(model, SkippingZeros) and model.has_zeros:
             held += taken
         else:
             scores = model.log_probs(taken)
             log_prob += float(scores.sum())
             impossible += int(scores.isneginf().sum())
-            if model.scores_word_by_word:
+            if isinstance(model, WordByWord):
                 known_log_prob += _known_log_prob(model, taken, corpus, scores)
     if not counts["sentences"]:
         raise UserError(f"{source} has no sentence to score; give text with one sentence a line.")
-    if model.has_zeros:
+    if isinstance(model, SkippingZeros) and model.has_zeros:
         report = model.perplexity_report(held)
         return report | {name: count for name, count in counts.items() if name not in report}
     if impossible:
@@ -94,7 +96,7 @@ def quality(
     if model.measure == "entropy":
         return {"entropy": -log_prob / counts["words"] / math.log(2), **counts}
     totals = {"": (log_prob, counts["words"])}
-    if model.scores_word_by_word:  # KenLM's "excluding OOVs", and SRILM's usual figure
+    if isinstance(model, WordByWord):  # KenLM's "excluding OOVs", and SRILM's usual figure
         totals["_without_oov"] = known_log_prob, counts["words"] - counts["oov"]
     report = {}
     for suffix, (total, words) in totals.items():
@@ -104,7 +106,7 @@ def quality(
 
 
 def _known_log_prob(
-    model: LanguageModel[Any], sentences: list[Sentence], corpus: Corpus, scores: torch.Tensor
+    model: WordByWord[Any], sentences: list[Sentence], corpus: Corpus, scores: torch.Tensor
 ) -> float:
     """Σ ln p over the known words and the ends. `corpus` and `scores` are the sentences' own."""
     rows = torch.repeat_interleave(corpus.lengths)[corpus.ids == UNK].unique()

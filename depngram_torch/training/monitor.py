@@ -5,7 +5,7 @@ import os
 import textwrap
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,10 @@ from torch.utils.tensorboard import summary
 from tqdm import tqdm
 
 from depngram_torch.display.text import format_tree
-from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel
-from depngram_torch.models.learner import Budget
 from depngram_torch.models.registry import family
+from depngram_torch.protocol.learner import Budget
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.trees import Parsing
 from depngram_torch.runtime.atomic import cannot_write, encoded
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.config import RunConfig
@@ -90,10 +90,10 @@ class Monitor:
                     tags = f"{self.measure}/{split}", f"{FIRST}/{self.measure}/{split}"
                     self.board.scalars(dict.fromkeys(tags, value), self.earlier + history.done)
 
-    def end_run(self, model: LanguageModel[Any], metrics: Mapping[str, Any]) -> None:
+    def end_run(self, model: TrainedModel[Any], metrics: Mapping[str, Any]) -> None:
         if not self.board or not self.folders:
             return
-        with suppress(UserError):  # not every model has trees
+        if isinstance(model, Parsing):
             for number, tree in enumerate(model.parse(self.examples) if self.examples else [], 1):
                 self.board.verbatim(f"dev_parses/{number}", format_tree(tree), 0)
         figures = {f"_final/{name}": metrics[name] for name in FINAL_FIGURES if name in metrics}

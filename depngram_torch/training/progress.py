@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 
 import torch
 
-from depngram_torch.models.learner import State, Step
 from depngram_torch.models.store import read_tensors, write_tensors
+from depngram_torch.protocol.learner import StateDict, Step
 from depngram_torch.runtime import atomic
 from depngram_torch.training.folder import RunFolder
 
@@ -45,8 +45,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.stages: list[History] = []
-        self.kept: list[State] = []
-        self.state: State = {}
+        self.kept: list[StateDict] = []
+        self.state: StateDict = {}
         self._started = time.perf_counter()
         self._checksums: dict[str, str] = {}  # of the files on disk, by name
 

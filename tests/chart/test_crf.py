@@ -6,7 +6,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from depngram_torch.chart import DependencyCRF, log_partition, packing
+from depngram_torch.chart import DependencyCRF, log_partition
+from depngram_torch.chart.packed import packing
 from tests import enumeration
 
 close = torch.testing.assert_close

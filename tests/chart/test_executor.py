@@ -4,17 +4,17 @@ import pytest
 import torch
 
 from depngram_torch.chart import inside
-from depngram_torch.chart import plan as plans
-from depngram_torch.chart.executor import (
+from depngram_torch.chart.planned import plan as plans
+from depngram_torch.chart.planned.executor import (
     expectations,
     log_max,
     log_totals,
     plain_counts,
     plain_totals,
 )
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.projective import Projective
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.projective import Projective
+from depngram_torch.chart.planned.right_edge import RightEdge
 from tests import enumeration
 
 CPU = torch.device("cpu")

@@ -13,11 +13,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from depngram_torch.counts import arpa, arpa_writer
-from depngram_torch.counts.arpa import read_arpa
-from depngram_torch.counts.arpa_fields import Fields
-from depngram_torch.counts.arpa_index import _sorted
-from depngram_torch.counts.arpa_writer import format_arpa
+from depngram_torch.counts.arpa import reader as arpa
+from depngram_torch.counts.arpa import writer as arpa_writer
+from depngram_torch.counts.arpa.fields import Fields
+from depngram_torch.counts.arpa.index import _sorted
+from depngram_torch.counts.arpa.reader import read_arpa
+from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
 from depngram_torch.errors import UserError

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import depngram_torch
-from depngram_torch.chart.executor import plain_totals
+from depngram_torch.chart.constraints import against_given
+from depngram_torch.chart.planned.executor import plain_totals
 from depngram_torch.models.dependency import forest
 from tests import enumeration
 
@@ -34,7 +35,9 @@ def every_tree(model, sentence):
     factors, inputs = model.chart_input(batch)
     trees = enumeration.trees(len(sentence.split()))
     heads, lengths = torch.tensor([[0, *t, 0] for t in trees]).T, batch.lengths.repeat(len(trees))
-    inputs = torch.where(forest.off_tree(factors, heads, lengths), -math.inf, inputs)
+    inputs = torch.where(
+        against_given(factors.dependent, factors.head, heads, lengths), -math.inf, inputs
+    )
     totals = plain_totals(factors.plan, inputs, lengths).tolist()
     return {tree: total for tree, total in zip(trees, totals, strict=True) if total > -math.inf}
 

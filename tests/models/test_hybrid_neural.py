@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import depngram_torch
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.models.hybrid_neural import NeuralSettings, classes, rare_words, softmax
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK

@@ -7,6 +7,7 @@ import pytest
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import DataSettings, build_dataset
+from depngram_torch.training.memory_check import keys_that_fit
 
 chance = random.Random(0)
 TEXT = [list(map(str, chance.choices(range(500), k=chance.randint(2, 40)))) for _ in range(200)]
@@ -26,14 +27,14 @@ def learner_of(kind, keys):
 def test_each_offer_makes_the_estimate_fit(kind, share):
     keys = {"model.order": 4}
     learner = learner_of(kind, keys)
-    room = share * learner.table_memory()
-    for offer in learner.keys_that_fit(lambda other: other.table_memory() < room).split(
+    room = share * learner.memory().device
+    for offer in keys_that_fit(learner, lambda other: other.memory().device < room).split(
         ", or else "
     ):
         typed = (word.split("=") for word in offer.split())
         added = {key: float(value) if "." in value else int(value) for key, value in typed}
-        assert learner_of(kind, keys | added).table_memory() < room
+        assert learner_of(kind, keys | added).memory().device < room
 
 
 def test_nothing_is_offered_if_nothing_fits():
-    assert learner_of("hybrid", {}).keys_that_fit(lambda other: False) is None
+    assert keys_that_fit(learner_of("hybrid", {}), lambda other: False) is None

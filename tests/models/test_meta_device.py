@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from depngram_torch.chart.executor import log_totals
+from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime

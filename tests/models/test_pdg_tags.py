@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import depngram_torch
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.tagged import Tagged
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.tagged import Tagged
 from depngram_torch.errors import UserError
 from tests import enumeration
 

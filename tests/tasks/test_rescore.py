@@ -4,14 +4,14 @@ import pytest
 import torch
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import LanguageModel, ModelSettings
-from depngram_torch.tasks.nbest import Hypothesis, NBest
+from depngram_torch.protocol.model import ModelSettings, TrainedModel
+from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.tasks.rescore import Rescorer, Weights, score_lists
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
 
-class Table(LanguageModel):
+class Table(TrainedModel):
     """Looks each sentence up, and remembers what it was asked."""
 
     def __init__(self, scores, **preprocessing):

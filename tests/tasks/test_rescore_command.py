@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import depngram_torch
-from depngram_torch.tasks.nbest import Hypothesis, NBest
+from depngram_torch.rescoring.nbest import Hypothesis, NBest
 
 LISTS = [
     NBest(

@@ -1,12 +1,12 @@
 import errno
 import io
 import shutil
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import torch
 
+from depngram_torch.models.hybrid.factors import NgramBatch
 from depngram_torch.text import batch_store
 from depngram_torch.text.batches import bucket
 from tests.contract import train_tiny
@@ -23,7 +23,7 @@ def no_room(monkeypatch):
 
 def one_batch():
     (batch,) = bucket(torch.full((700,), 5), torch.arange(700), lambda length: 700)
-    return replace(batch, events=(batch.rows.int() * 3,), parts=torch.rand(700, 4).T)
+    return batch.extended(NgramBatch, events=(batch.rows.int() * 3,), parts=torch.rand(700, 4).T)
 
 
 def test_batches_in_files_read_the_same_after_their_pages_are_dropped(no_room):

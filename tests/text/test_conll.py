@@ -137,7 +137,7 @@ def test_punctuation_is_dropped_by_tag_and_the_tree_is_joined():
         (tree(0, 3, 2), 3, "its own ancestor"),
         (tree(1), 2, "its own ancestor"),
         (tree(0, 3), 3, "HEAD '3'"),
-        (tree(0, "_"), 3, "HEAD '_'"),
+        (tree("_", 3, 2), 3, "its own ancestor"),
         (tree(0, -1), 3, "HEAD '-1'"),
         (tree(0, 0), 1, "one root"),
         (tree(0) + row(3, "w", 1), 3, "expected ID 2"),

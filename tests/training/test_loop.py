@@ -7,6 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import depngram_torch
 from depngram_torch import UserError
+from depngram_torch.protocol.learner import MemoryEstimate
 from depngram_torch.runtime import memory
 from depngram_torch.training import loop
 from depngram_torch.training.api import fit
@@ -78,7 +79,11 @@ def test_with_a_gpu_the_card_and_the_host_each_hold_their_part(monkeypatch):
     monkeypatch.setattr(loop, "choose_device", lambda *_: torch.device("cuda", 0))
     free = {"cuda": 2e9, "cpu": 8e9}
     monkeypatch.setattr(memory, "available", lambda device, _: free[device.type])
-    monkeypatch.setattr(toy.ToyLearner, "host_memory", lambda _: 7e9)
+
+    def estimate(learner):
+        return MemoryEstimate(device=learner.settings.memory - 7 * 10**9, host=7 * 10**9)
+
+    monkeypatch.setattr(toy.ToyLearner, "memory", estimate)
     assert fit(SENTENCES, "toy", memory=9 * 10**9).metrics
     with pytest.raises(UserError, match=r"3\.0 GB of GPU memory, and 2\.0 GB .* device=cpu"):
         fit(SENTENCES, "toy", memory=10**10)
@@ -103,7 +108,7 @@ def test_a_run_that_cannot_fit_is_refused_before_it_indexes(monkeypatch):
 
 def test_the_keys_that_a_refusal_gives_make_the_run_fit(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda *_: 700)
-    monkeypatch.setattr(toy.ToyLearner, "memory_needed", lambda run: 100 * run.train.words)
+    monkeypatch.setattr(toy.ToyLearner, "memory", lambda run: MemoryEstimate(100 * run.train.words))
     with pytest.raises(UserError, match=r"is free; add data\.max_length=3\."):
         fit(SENTENCES, "toy")
     assert fit(SENTENCES, "toy", data={"max_length": 3}).metrics["train_words"] == 6

@@ -57,7 +57,7 @@ class Examples:
     base: int  # above every word and atom
 
 
-class Level:
+class TreeLevel:
     """The examples that reach one level of a tree. An event is a (node, word) pair."""
 
     def __init__(self, nodes: Tensor, words: Tensor, size: int, base: int) -> None:
@@ -98,7 +98,7 @@ class _Split:
         return take(self.x_log_x, on_yes).add_(take(self.x_log_x, totals - on_yes))
 
 
-def exchange(level: Level, values: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def exchange(level: TreeLevel, values: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """The exchange algorithm: split a feature's values in two, in every node of a level at once.
 
     Gives each node's gain in log-likelihood (Σ_word c ln c - n ln n) less the cost, and whether
@@ -138,7 +138,7 @@ def grow(examples: Examples, tags: int, generator: torch.Generator) -> DecisionT
     base = examples.base
     device = examples.words.device
     active = torch.arange(len(examples.words), device=device)
-    level = Level(examples.tags, examples.words, tags, base)
+    level = TreeLevel(examples.tags, examples.words, tags, base)
     starts = level.counts.cumsum(0) - level.counts
     places = torch.empty_like(active)  # where each example's latest node starts
     first = 0  # the number of this level's first node
@@ -158,7 +158,7 @@ def grow(examples: Examples, tags: int, generator: torch.Generator) -> DecisionT
         members.append(distinct(((first + nodes) * VALUES + values)[answers]))
         first += level.size
         children = 2 * take(asks.cumsum(0) - 1, nodes) + answers
-        level = Level(children, examples.words[active], 2 * int(asks.sum()), base)
+        level = TreeLevel(children, examples.words[active], 2 * int(asks.sum()), base)
         starts = torch.stack([starts[asks], starts[asks] + level.counts[::2]], 1).flatten()
     questions, starts, counts, types = (row.int() for row in torch.cat(levels, 1))
     words = examples.words[places.argsort(stable=True)].int()
@@ -166,7 +166,7 @@ def grow(examples: Examples, tags: int, generator: torch.Generator) -> DecisionT
 
 
 def _best_questions(
-    level: Level, examples: Examples, active: Tensor, generator: torch.Generator
+    level: TreeLevel, examples: Examples, active: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """[nodes]: the best of a few random features, or LEAF. [examples]: the answers to it."""
     questions = torch.full_like(level.counts, LEAF)

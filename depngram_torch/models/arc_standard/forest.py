@@ -32,7 +32,7 @@ def _rows(mask: Tensor, *columns: Tensor) -> list[Tensor]:
     return [column.index_select(0, rows) for column in columns]
 
 
-class Forest:
+class RandomForest:
     """The trees' tensors end to end, with nodes numbered across trees.
 
     p(word | node) = λ c(node, word) / c(node) + (1 - λ) p(word | parent), where λ is that of the
@@ -190,7 +190,7 @@ def first_weights(device: torch.device) -> Tensor:
 class HeldOut:
     """Held-out words, walked through the forest once, on which EM fits the buckets' λs."""
 
-    def __init__(self, forest: Forest, decisions: Decisions) -> None:
+    def __init__(self, forest: RandomForest, decisions: Decisions) -> None:
         self._trees = len(forest.trees)
         self._uniform = forest.uniform
         leaves = forest.leaves(decisions.atoms[decisions.shifts], decisions.tags).flatten()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.models.arc_standard.decision_tree import DecisionTree, Examples, grow
-from depngram_torch.models.arc_standard.forest import Forest, HeldOut, first_weights
+from depngram_torch.models.arc_standard.forest import HeldOut, RandomForest, first_weights
 from depngram_torch.models.arc_standard.maxent import (
     Choices,
     Classifier,
@@ -29,7 +29,7 @@ from depngram_torch.models.arc_standard.treebank import (
     check_treebank,
     is_annotated,
 )
-from depngram_torch.models.learner import Budget, Learner, Stage, State, Step
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
@@ -56,10 +56,10 @@ class ClassifierStage(Stage):
     first: Tensor  # the weights to start from
     known: Tensor  # the keys of the features
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return {"weights": self.first}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         train = math.exp(-self.objective.log_likelihood(state["weights"]) / self.train_words)
         weights = self.objective.minimise(state["weights"], LBFGS_STEPS)
         classifier = Classifier(self.objective.index, weights)
@@ -80,16 +80,16 @@ class ForestStage(Stage):
     words: int
     seed: int
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return {"dev_totals": torch.zeros_like(self.dev.words, dtype=torch.float64)}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         # Only the low 32 bits of a seed count.
         generator = torch.Generator().manual_seed((self.seed * 100_003 + iteration) % 2**32)
         tree = grow(self.examples, self.tags, generator)
         totals, scalars = state.pop("dev_totals"), {}
         if len(totals):
-            held_out = HeldOut(Forest([tree], self.tags, self.words), self.dev)
+            held_out = HeldOut(RandomForest([tree], self.tags, self.words), self.dev)
             totals = totals + held_out.probs(first_weights(totals.device))
             dev = _perplexity(totals / iteration)
             scalars = {"dev_perplexity": dev, "dev_word_perplexity": dev}
@@ -104,10 +104,10 @@ class SmoothingStage(Stage):
     held_out: HeldOut
     device: torch.device
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return {"smoothing": first_weights(self.device)}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         weights = self.held_out.improve(state["smoothing"])
         dev = _perplexity(self.held_out.probs(weights))
         return Step({"smoothing": weights}, {"smoothing": weights}, dev=dev)
@@ -135,16 +135,16 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
             budgets.append(Budget("smoothing", EM_ITERATIONS, adjustable=False))
         return budgets
 
-    def memory_needed(self) -> int:
+    def memory(self) -> MemoryEstimate:
         words, trees = self.train.words, self.settings.trees
         held_out = sum(map(len, self.held_out))
         classifiers = words * (9000 if self.settings.labelled else 4000)
-        return max(classifiers, words * (2000 + 80 * trees) + held_out * 400 * trees)
+        return MemoryEstimate(
+            device=max(classifiers, words * (2000 + 80 * trees) + held_out * 400 * trees),
+            remedies="set model.labelled=false, lower model.trees or train on fewer sentences",
+        )
 
-    def memory_remedies(self) -> str:
-        return "set model.labelled=false, lower model.trees or train on fewer sentences"
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         name = self.budgets()[len(kept)].name
         if name == "forest":
             train = self._train_steps
@@ -153,12 +153,12 @@ class ArcStandardLearner(Learner[ArcStandardSettings]):
             examples = Examples(train.atoms[train.shifts], train.tags, train.words, columns, base)
             return ForestStage(examples, self._dev_steps, self.tags, self.words, self.runtime.seed)
         if name == "smoothing":
-            forest = Forest(DecisionTree.all_in(kept[-1]), self.tags, self.words)
+            forest = RandomForest(DecisionTree.all_in(kept[-1]), self.tags, self.words)
             return SmoothingStage(HeldOut(forest, self._dev_steps), self.runtime.device)
         known = kept[0]["features"] if kept else self.templates.collect(self._train_steps.atoms)
         return self._classifier_stage(name, known)
 
-    def model(self, kept: Sequence[State]) -> ArcStandardModel:
+    def model(self, kept: Sequence[StateDict]) -> ArcStandardModel:
         tensors = {
             "smoothing": first_weights(self.runtime.device),
             "lifted_trees": torch.tensor(self._train_steps.lifted),

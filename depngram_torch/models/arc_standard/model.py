@@ -13,7 +13,9 @@ from depngram_torch.models.arc_standard.beam import Hypotheses, Search
 from depngram_torch.models.arc_standard.parser import Parser, draw
 from depngram_torch.models.arc_standard.stacks import Stacks
 from depngram_torch.models.arc_standard.treebank import Scheme, rebuild
-from depngram_torch.models.base import Decode, Draws, LanguageModel, ModelSettings, Stored
+from depngram_torch.protocol.model import ModelSettings, Stored
+from depngram_torch.protocol.sampling import Draws, Sampling
+from depngram_torch.protocol.trees import Decode, Parsing
 from depngram_torch.settings import at_least, within
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
@@ -42,7 +44,7 @@ class ArcStandardSettings(ModelSettings):
         within("model.tag_sigma", self.tag_sigma, 0.001, 1000)
 
 
-class ArcStandardModel(LanguageModel[ArcStandardSettings]):
+class ArcStandardModel(Parsing[ArcStandardSettings], Sampling[ArcStandardSettings]):
     """P(S) is Eq. 1 summed over the final beam (Section 4.5), and so a lower bound."""
 
     kind = "arc_standard"

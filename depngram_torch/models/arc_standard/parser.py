@@ -7,7 +7,7 @@ from torch import Tensor
 
 from depngram_torch.counts.keys import take
 from depngram_torch.models.arc_standard.decision_tree import DecisionTree
-from depngram_torch.models.arc_standard.forest import Forest
+from depngram_torch.models.arc_standard.forest import RandomForest
 from depngram_torch.models.arc_standard.maxent import Classifier, Templates
 from depngram_torch.models.arc_standard.stacks import (
     EMPTY,
@@ -36,7 +36,7 @@ class Parser:
         features = len(self.known)
         self.transitions = Classifier.restore(tensors, "transitions", features, scheme.transitions)
         self.tags = Classifier.restore(tensors, "tags", features, tags)
-        self.forest = Forest(DecisionTree.all_in(tensors), tags, words)
+        self.forest = RandomForest(DecisionTree.all_in(tensors), tags, words)
         self.smoothing = tensors["smoothing"]
 
     def transition_log_probs(self, atoms: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import log_totals
+from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
     Continuations,
@@ -28,12 +28,13 @@ from depngram_torch.counts.interpolated import Estimate, Parameters
 from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import grow, indexed, looked_up
 from depngram_torch.models.dependency.pruning import grow_frequent
-from depngram_torch.models.learner import Learner, Stage, State, Step
-from depngram_torch.models.tuning import tune
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.models.dependency.tuning import tune
+from depngram_torch.protocol.learner import Learner, Stage, StateDict, Step
+from depngram_torch.text.batches import map_batches
 from depngram_torch.text.corpus import Corpus
 
 Addition = tuple[Tensor, Tensor, Tensor]  # totals[:, places] += values
@@ -48,11 +49,13 @@ class Posteriors:
     decisions: Tensor  # [top contexts, 2, batch]: that the head stopped, or went on
 
 
-def fold_estimate(state: State, fold: int) -> Estimate:
+def fold_estimate(state: StateDict, fold: int) -> Estimate:
     return Estimate.from_tensors(state, f"fold{fold}.")
 
 
-def with_given_trees(folds: list[list[Batch]], learner: Learner[Any]) -> list[list[Batch]]:
+def with_given_trees(
+    folds: list[list[IndexedBatch]], learner: Learner[Any]
+) -> list[list[IndexedBatch]]:
     """The training batches, with the heads that their sentences came with."""
     flat: list[int] = []
     for sentence in learner.data.train:
@@ -82,8 +85,8 @@ class CrossValidatedEm(Stage):
     """A subclass sets the fields below, and writes the E-step of one batch."""
 
     table: CountTable
-    folds: list[list[Batch]]  # this rank's, looked up in the table, as `dev` is
-    dev: list[Batch]
+    folds: list[list[IndexedBatch]]  # this rank's, looked up in the table, as `dev` is
+    dev: list[IndexedBatch]
     floor: Tensor
     untuned: Tensor  # the weights: four for each depth's smoothing, then any of the model's own
     full_depth: int  # the table has every training event up to this depth
@@ -103,27 +106,29 @@ class CrossValidatedEm(Stage):
     def factors(self, length: int) -> Factors: ...
 
     @abstractmethod
-    def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
+    def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
         """The E-step that EM starts from."""
 
     @abstractmethod
-    def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+    def chart_input(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Tensor:
         """[factors, batch] log-probabilities, from the batch's entries of an estimate."""
 
     @abstractmethod
-    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors: ...
+    def posteriors(
+        self, batch: IndexedBatch, gathered: Estimate, weights: Tensor
+    ) -> Posteriors: ...
 
     @cached_property
     def continuations(self) -> Continuations:
         return Continuations(self.table)
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return self._held_out_estimates(self._first_sums(), self.untuned)
 
-    def at_start(self, state: State) -> Step:
+    def at_start(self, state: StateDict) -> Step:
         return self._m_step(self._first_sums(), state["weights"])
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         folds, weights = range(len(self.folds)), state["weights"]
         found = [self.e_step(state, fold) for fold in folds]
         state.clear()
@@ -131,11 +136,11 @@ class CrossValidatedEm(Stage):
         train = math.exp(-log_likelihood / self.train_words)
         return replace(self._m_step(sums, weights), train=train)
 
-    def e_step(self, state: State, fold: int) -> tuple[Tensor, Statistics]:
+    def e_step(self, state: StateDict, fold: int) -> tuple[Tensor, Statistics]:
         """The log-likelihood and sufficient statistics of this rank's part of one fold."""
         estimate, weights = fold_estimate(state, fold), state["weights"].to(self.runtime.dtype)
 
-        def posteriors(batch: Batch) -> Posteriors:
+        def posteriors(batch: IndexedBatch) -> Posteriors:
             return self.posteriors(batch, estimate.at(batch.events, batch.contexts), weights)
 
         return self._summed(fold, posteriors)
@@ -144,23 +149,23 @@ class CrossValidatedEm(Stage):
         depths = self.table.depth + 1
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
 
-    def _grow(self, folds: list[list[Batch]], depth: int, threshold: float) -> None:
+    def _grow(self, folds: list[list[IndexedBatch]], depth: int, threshold: float) -> None:
         """Fill the table. From the head on, only with what the start expects `threshold` times."""
         batches = [batch for fold in folds for batch in fold]
         grow(self.table, 1 if threshold else depth, batches, self.factors, self.runtime)
 
-        def expected(batch: Batch) -> tuple[Tensor, Tensor]:
+        def expected(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
             found = self.first_posteriors(0, batch)
             return found.words, found.decisions[:, 0]
 
         while self.table.depth < depth:
             grow_frequent(self.table, batches, self.factors, expected, threshold, self.runtime)
 
-    def _look_up(self, folds: list[list[Batch]], dev: list[Batch]) -> None:
+    def _look_up(self, folds: list[list[IndexedBatch]], dev: list[IndexedBatch]) -> None:
         """Empties `folds`, so that each fold's old batches are freed as its new ones are made."""
         self.folds, self.dev = [], looked_up(self.table, dev, self.factors, self.runtime)
         while folds:
-            own = [replace(batch, likely=()) for batch in folds.pop(0)]
+            own = [replace(batch, unpruned=()) for batch in folds.pop(0)]
             self.folds.append(looked_up(self.table, own, self.factors, self.runtime))
 
     def _first_sums(self) -> list[Statistics]:
@@ -168,7 +173,9 @@ class CrossValidatedEm(Stage):
         found = [self._summed(fold, partial(self.first_posteriors, fold)) for fold in folds]
         return self._over_ranks(found)[1]
 
-    def _summed(self, fold: int, find: Callable[[Batch], Posteriors]) -> tuple[Tensor, Statistics]:
+    def _summed(
+        self, fold: int, find: Callable[[IndexedBatch], Posteriors]
+    ) -> tuple[Tensor, Statistics]:
         log_likelihood = self.floor.new_zeros((), dtype=torch.float64)
         # A shared fold is rounded later: tuning would magnify what each rank rounded off.
         dtype = torch.float64 if len(self.takers[fold]) > 1 else self.runtime.dtype
@@ -176,7 +183,7 @@ class CrossValidatedEm(Stage):
             return log_likelihood, Statistics.zeros(self.table, dtype)
         sums = Statistics.zeros(self.table)
 
-        def of_batch(batch: Batch) -> tuple[Tensor, list[Addition]]:
+        def of_batch(batch: IndexedBatch) -> tuple[Tensor, list[Addition]]:
             found = find(batch)
             return found.log_probs.double().sum(), self._additions(found, batch, sums)
 
@@ -196,7 +203,9 @@ class CrossValidatedEm(Stage):
             sums.append(Statistics.of([share(tensor).to(self.runtime.dtype) for tensor in own]))
         return log_likelihood, sums
 
-    def _additions(self, found: Posteriors, batch: Batch, sums: Statistics) -> list[Addition]:
+    def _additions(
+        self, found: Posteriors, batch: IndexedBatch, sums: Statistics
+    ) -> list[Addition]:
         """A word counts at the deepest depth that has its event, and a decision at every depth."""
         additions: list[Addition] = []
         words, decisions, depths = found.words, found.decisions, self.factors(batch.length).depths
@@ -224,13 +233,15 @@ class CrossValidatedEm(Stage):
         scalars = named_smoothing(self.smoothing(weights))
         return Step(self._held_out_estimates(sums, weights), result, dev=dev, scalars=scalars)
 
-    def _whole_model(self, sums: Statistics, weights: Tensor) -> tuple[Tensor, float | None, State]:
+    def _whole_model(
+        self, sums: Statistics, weights: Tensor
+    ) -> tuple[Tensor, float | None, StateDict]:
         counts, dev = self.continuations.counts(sums), None
 
-        def with_counts(batch: Batch) -> Batch:
+        def with_counts(batch: IndexedBatch) -> IndexedBatch:
             return replace(batch, counts=counts.at(batch.events, batch.contexts).flat())
 
-        def dev_log_probs(batch: Batch, trial: Tensor) -> Tensor:
+        def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
             gathered = ExpectedCounts.of(batch.counts).smoothed(self.smoothing(trial))
             plan = self.factors(batch.length).plan
             return log_totals(plan, self.chart_input(batch, gathered, trial), batch.lengths)
@@ -243,8 +254,8 @@ class CrossValidatedEm(Stage):
         estimate = counts.smoothed(self.smoothing(weights))
         return weights, dev, Parameters(self.table, estimate, self.floor, weights).tensors()
 
-    def _held_out_estimates(self, sums: Sequence[Statistics], weights: Tensor) -> State:
-        def without(fold: int) -> State:
+    def _held_out_estimates(self, sums: Sequence[Statistics], weights: Tensor) -> StateDict:
+        def without(fold: int) -> StateDict:
             counts = self.continuations.counts(Statistics.sum([*sums[:fold], *sums[fold + 1 :]]))
             return counts.smoothed(self.smoothing(weights)).tensors(f"fold{fold}.")
 

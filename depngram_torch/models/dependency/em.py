@@ -6,22 +6,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import expectations
-from depngram_torch.chart.plan import Grammar
-from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.planned.executor import expectations
+from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.counts.keys import add_at, find, narrowed, take, with_missing, zero_counts
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.base import S
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors, ngram_factors
 from depngram_torch.models.dependency.indexing import batches_of, grow, indexed
-from depngram_torch.models.learner import Learner
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batch_store import resident_bytes
-from depngram_torch.text.batches import NONE, Batch, map_batches
+from depngram_torch.text.batches import NONE, map_batches
 from depngram_torch.text.corpus import Corpus
 
 NORMALISED_AT_ONCE = 1 << 17  # events; keeps the M-step's temporaries in cache
-WORKING_BYTES = 400 << 20  # charts in flight, and keys waiting to be merged
 
 
 class Em:
@@ -65,7 +61,7 @@ class Em:
         log_probs, counts = probs.log(), self._zeros()
         log_likelihood = counts.new_zeros(())
 
-        def of_batch(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
             plan, ngrams = self.factors(batch.length).plan, batch.events[-1]  # [factors, batch]
             totals, gradient = expectations(plan, take(log_probs, ngrams), batch.lengths)
             return totals.double().sum(), ngrams.flatten(), gradient.flatten().double()
@@ -101,49 +97,10 @@ class Em:
         ranks = self.runtime.ranks
         return counts if ranks.size == 1 else ranks.sum_(counts.to(self.runtime.dtype))
 
-    def _with_ngrams(self, batch: Batch) -> Batch:
+    def _with_ngrams(self, batch: IndexedBatch) -> IndexedBatch:
         """EM reads only the longest N-grams, so the batch keeps their numbers alone."""
         factors, keys = self.factors(batch.length), self.table.events[-1]
         contexts = factors.contexts(self.table, batch.tokens)[-1]
         ngrams = find(keys, factors.top.event_keys(self.table, contexts, batch.tokens))
         ngrams.masked_fill_(~factors.used(self.table.depth, batch.lengths)[1], len(keys))
         return replace(batch, tokens=NONE, events=(narrowed(ngrams, keys),))
-
-
-class ChartLearner(Learner[S]):
-    """A learner that runs a chart over the corpus. It estimates its memory from the grammar."""
-
-    shares_work = True
-
-    def memory_needed(self) -> int:
-        return self.host_memory() + self.table_memory()
-
-    def host_memory(self) -> int:
-        return WORKING_BYTES + resident_bytes(self.index_memory() // self.runtime.ranks.size)
-
-    def index_memory(self) -> int:
-        """The bytes of all the training set's batches."""
-        return 0
-
-    def table_memory(self) -> int:
-        """The bytes of the count table, and of all that training keeps for each entry."""
-        return 0
-
-    def factor_count(self, grammar: Callable[[int], Grammar]) -> int:
-        """About how many factors the training set has."""
-        lengths, counts = torch.stack(self.train.lengths.unique(return_counts=True)).tolist()
-        sized = zip(lengths, counts, strict=True)
-        return sum(count * grammar(length).factor_estimate() for length, count in sized)
-
-    def distinct_events(self, factors: int, order: int) -> int:
-        """About how many of them differ, by a power law that fits English text."""
-        repeats = max(1.0, self.train.words / 2000) ** (0.28 / (order - 1) ** 1.2)
-        return min(int(factors / repeats), (2 * len(self.data.vocabulary)) ** order)
-
-    def frequent_events(self, threshold: float) -> int:
-        """About how many events of one depth are expected `threshold` times, by a like law."""
-        return int(6 * self.train.words**0.78 / threshold**0.6)
-
-    def memory_remedies(self) -> str:
-        order = "lower model.order, " * (getattr(self.settings, "order", 2) > 2)
-        return f"{order}raise data.min_count, or leave out long sentences with data.max_length"

@@ -13,12 +13,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.plan import Grammar, Plan, plan_for
-from depngram_torch.chart.projective import Projective, forbidden, forced_stops
+from depngram_torch.chart.planned.plan import Grammar, Plan, plan_for
+from depngram_torch.chart.planned.projective import Projective, forbidden, forced_stops
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate
 from depngram_torch.counts.keys import find, narrowed, take
 from depngram_torch.counts.table import CountTable
-from depngram_torch.text.batches import Batch
+from depngram_torch.models.dependency.batch import IndexedBatch
 
 OFFSETS = 8  # above any `Depth.offset`
 
@@ -108,7 +108,7 @@ class Factors:
             found.append(find(keys, depth.context_keys(table, found[-1], tokens)))
         return found
 
-    def look_up(self, table: CountTable, batch: Batch) -> Batch:
+    def look_up(self, table: CountTable, batch: IndexedBatch) -> IndexedBatch:
         """The batch with the table's numbers at the depths that it lacks."""
         contexts, events = list(batch.contexts), list(batch.events)
         for depth, found in list(enumerate(self.contexts(table, batch.tokens)))[len(events) :]:

@@ -1,50 +1,69 @@
 """All the trees of a batch of sentences, and the ways to pick among them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.chart import best_heads
-from depngram_torch.chart.derivations import best_derivations, drawn_derivations
-from depngram_torch.chart.eisner import eisner
-from depngram_torch.chart.executor import expectations, log_max, log_totals
-from depngram_torch.chart.projective import Projective
+from depngram_torch.chart.constraints import against_given, constrain_factors
+from depngram_torch.chart.packed.eisner import eisner
+from depngram_torch.chart.planned.derivations import best_derivations, drawn_derivations
+from depngram_torch.chart.planned.executor import expectations, log_max, log_totals
+from depngram_torch.chart.planned.plan import Grammar, Plan
+from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.counts.keys import take, total_by
-from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.tags import TaggedFactors
 
 FEW_SENTENCES = 512  # up to here, a first-order model is faster on the packed chart than on a plan
 RANKED_TERMS = 1 << 23  # terms times sentences times k, in one search for the k best
 
 
-class Parses(NamedTuple):
-    """A row for each tree. A tree that does not exist has a score of -inf."""
+class Links(Protocol):
+    """A plan, and the link that each of its factors makes. Dependent 0 makes none."""
 
-    sentences: Tensor  # its sentence's place in the batch
+    @property
+    def grammar(self) -> Grammar: ...
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def dependent(self) -> Tensor: ...
+    @property
+    def head(self) -> Tensor: ...
+
+
+class Parses(NamedTuple):
+    """A tree for each sentence. One that does not exist has a score of -inf."""
+
     scores: Tensor  # ln P(S, tree)
     totals: Tensor  # ln P(S)
-    heads: Tensor  # [trees, words]
+    heads: Tensor  # [sentences, words]
     links: Tensor  # p(word | its history in this tree)
     posteriors: Tensor  # P(this head | S)
-    tags: Tensor  # each word's place in its own list of tags; no columns if there are no lists
+    choices: Tensor  # anything else that a derivation picks for each word; by default no columns
 
 
 @dataclass(frozen=True)
 class Forest:
-    factors: Factors | TaggedFactors
+    factors: Links
     inputs: Tensor  # [factors, batch] log-probabilities
     lengths: Tensor
-    one_derivation_a_tree: bool
+    one_derivation_a_tree: bool = True
 
     def totals(self) -> Tensor:
         """[batch]: ln P(S)."""
         if self._packs(self.inputs):
             return eisner(self._arc_scores(self.inputs), self.lengths, False, "totals")[0]
         return log_totals(self.factors.plan, self.inputs, self.lengths)
+
+    @cached_property
+    def posterior(self) -> tuple[Tensor, Tensor]:
+        """The totals, and [factors, batch] expected counts of the factors that make links."""
+        return self._expectations(self.inputs)
 
     def viterbi(self) -> Parses:
         """The tree of the likeliest derivation."""
@@ -58,11 +77,11 @@ class Forest:
 
     def mbr(self) -> Parses:
         """The tree with the most expected correct heads, among those that the model allows."""
-        factors, (totals, counts) = self.factors, self._expectations(self.inputs)
+        factors, (totals, counts) = self.factors, self.posterior
         if isinstance(factors.grammar, Projective):  # at any order, a first-order chart will do
             arcs = self._matrices(counts)
             heads = pad(best_heads(arcs.masked_fill(arcs == 0, -math.inf), self.lengths), (0, 1)).T
-        else:  # a hybrid's sentence may be too long for a matrix
+        else:  # the sentence may be too long for a matrix
             links, link = (factors.dependent * self._size + factors.head).unique(
                 return_inverse=True
             )
@@ -75,21 +94,48 @@ class Forest:
 
     def sample(self, generator: torch.Generator) -> Parses:
         """A tree drawn from P(tree | S)."""
-        used = drawn_derivations(self.factors.plan, self.inputs, self.lengths, generator)
+        inputs = self._inputs_to_draw_from(generator)
+        used = drawn_derivations(self.factors.plan, inputs, self.lengths, generator)
         scores = self.inputs.where(used > 0, 0).sum(0)
         return self._derived(scores.masked_fill(~used.any(0), -math.inf), used)
 
-    def best(self, k: int) -> Parses:
-        """The trees of the k likeliest derivations, each sentence's in order."""
+    def best(self, k: int) -> list[Parses]:
+        """The trees of the k likeliest derivations, in order."""
         plan, found = self.factors.plan, []
+        totals, counts = self.posterior
         everyone = torch.arange(len(self.lengths), device=self.lengths.device)
         for some in everyone.split(max(1, RANKED_TERMS // (k * (plan.terms + plan.rows)))):
             scores, used = best_derivations(plan, self.inputs[:, some], self.lengths[some], k)
-            totals, counts = self._of(some)._expectations(self.inputs[:, some])
-            repeated, posterior = some.repeat(k), (totals.repeat(k), counts.repeat(1, k))
-            parses = self._of(repeated)._derived(scores.flatten(), used.flatten(1), posterior)
-            found.append(parses._replace(sentences=repeated))
-        return Parses(*map(torch.cat, zip(*found, strict=True)))
+            rows = some.repeat(k)
+            repeated = replace(self, inputs=self.inputs[:, rows], lengths=self.lengths[rows])
+            posterior = totals[rows], counts[:, rows]
+            parses = repeated._derived(scores.flatten(), used.flatten(1), posterior)
+            found.append([column.unflatten(0, (k, len(some))) for column in parses])
+        columns = [torch.cat(parts, 1) for parts in zip(*found, strict=True)]
+        return [Parses(*(column[rank] for column in columns)) for rank in range(k)]
+
+    def around(self, given: Tensor, pick: Callable[["Forest"], Parses]) -> Parses:
+        """What `pick` finds among the trees that keep the most of the `given` links.
+
+        `given` is [length + 2, batch], and negative where a head is free. The scores are the
+        model's own; the posteriors are those within these trees.
+        """
+        factors = self.factors
+        against = against_given(factors.dependent, factors.head, given, self.lengths)
+        constraint = constrain_factors(factors.plan, self.inputs, against, self.lengths)
+        narrowed = self._plus(constraint.penalties)
+        heads = pad(pick(narrowed).heads.T, (0, 0, 1, 0))
+        return self._parses(heads, *self._only(heads), self.totals(), narrowed.posterior[1])
+
+    def _plus(self, penalties: Tensor) -> Self:
+        return replace(self, inputs=self.inputs + penalties)
+
+    def _inputs_to_draw_from(self, generator: torch.Generator) -> Tensor:
+        return self.inputs
+
+    def _choices(self, used: Tensor) -> Tensor:
+        """[length + 2, batch]: `Parses.choices`."""
+        return used[:0].long()
 
     def _derived(
         self, scores: Tensor, used: Tensor, posterior: tuple[Tensor, Tensor] | None = None
@@ -99,7 +145,7 @@ class Forest:
         if not self.one_derivation_a_tree:
             of_trees, used = self._only(heads)
             scores = of_trees.where(scores > -math.inf, scores)
-        return self._parses(heads, scores, used, *(posterior or self._expectations(self.inputs)))
+        return self._parses(heads, scores, used, *(posterior or self.posterior))
 
     def _parses(
         self, heads: Tensor, scores: Tensor, used: Tensor, totals: Tensor, counts: Tensor
@@ -108,16 +154,8 @@ class Forest:
         links = total_by(dependent, used * self.inputs.exp(), self._size)
         agreeing = counts * (take(heads.int(), dependent) == self.factors.head.int()[:, None])
         posteriors = total_by(dependent, agreeing, self._size).clamp_(max=1)
-        sentences = torch.arange(len(scores), device=scores.device)
-        by_word = (values[1:].T for values in (heads, links, posteriors, self._tags(used)))
-        return Parses(sentences, scores, totals, *by_word)
-
-    def _tags(self, used: Tensor) -> Tensor:
-        if not isinstance(self.factors, TaggedFactors):
-            return used[:0].long()
-        size = self._size * self.factors.grammar.tags
-        counts = total_by(self.factors.tagged_dependent, used, size)
-        return counts.unflatten(0, (self._size, -1)).argmax(1)
+        by_word = (values[1:].T for values in (heads, links, posteriors, self._choices(used)))
+        return Parses(scores, totals, *by_word)
 
     def _heads(self, used: Tensor) -> Tensor:
         factors = self.factors
@@ -125,11 +163,10 @@ class Forest:
 
     def _only(self, heads: Tensor) -> tuple[Tensor, Tensor]:
         """`_expectations` over the derivations of one tree."""
-        outside = off_tree(self.factors, heads, self.lengths)
+        outside = against_given(self.factors.dependent, self.factors.head, heads, self.lengths)
         return self._expectations(self.inputs.masked_fill(outside, -math.inf))
 
     def _expectations(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The totals, and [factors, batch] expected counts of the factors that make links."""
         if not self._packs(inputs):
             return expectations(self.factors.plan, inputs, self.lengths)
         totals, arcs = eisner(self._arc_scores(inputs), self.lengths, False, "marginals")
@@ -151,16 +188,10 @@ class Forest:
         arcs = total_by(self.factors.dependent * size + self.factors.head, values, size * size)
         return arcs.T.unflatten(1, (size, size))
 
-    def _of(self, sentences: Tensor) -> "Forest":
-        return replace(self, inputs=self.inputs[:, sentences], lengths=self.lengths[sentences])
-
     @property
     def _size(self) -> int:
         return self.factors.grammar.length + 2
 
 
-def off_tree(factors: Factors | TaggedFactors, heads: Tensor, lengths: Tensor) -> Tensor:
-    """[factors, batch]: the links that disagree with `heads`, which is [length + 2, batch]."""
-    dependent = factors.dependent[:, None]
-    is_word = (dependent > 0) & (dependent <= lengths)
-    return is_word & (take(heads, factors.dependent) != factors.head[:, None])
+def decoder(decode: str) -> Callable[[Forest], Parses]:
+    return Forest.viterbi if decode == "viterbi" else Forest.mbr

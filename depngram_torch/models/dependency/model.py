@@ -6,8 +6,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.projective import (
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.projective import (
     LEFT,
     RIGHT,
     ROOT,
@@ -17,14 +17,16 @@ from depngram_torch.chart.projective import (
     side_and_valence,
 )
 from depngram_torch.counts.interpolated import Parameters, over_valences
-from depngram_torch.models.base import Draws, ModelSettings, Pattern, Side, Stored, Text
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
 from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.dependency.sampling import draw_trees
-from depngram_torch.models.learner import Learner, State
+from depngram_torch.protocol.inspection import ListingDependents, ListingPatterns, Pattern, Side
+from depngram_torch.protocol.learner import Learner, StateDict
+from depngram_torch.protocol.model import ModelSettings, Stored, Text
+from depngram_torch.protocol.sampling import Draws, Sampling
 from depngram_torch.settings import within
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import EOS, Vocabulary
@@ -57,7 +59,7 @@ C = TypeVar("C", bound=DependencySettings)
 SIDES: tuple[Side, Side] = ("left", "right")
 
 
-class DependencyModel(ChartModel[C]):
+class DependencyModel(ChartModel[C], ListingDependents[C], ListingPatterns[C]):
     def __init__(
         self,
         settings: C,
@@ -70,21 +72,18 @@ class DependencyModel(ChartModel[C]):
         self.device = parameters.floor.device
 
     @classmethod
-    def trained(cls, learner: Learner[C], result: State) -> Self:
+    def trained(cls, learner: Learner[C], result: StateDict) -> Self:
         text = learner.data.vocabulary, learner.data.preprocessing
         return cls(learner.settings, *text, Parameters.from_tensors(result))
 
-    def batches(self, corpus: Corpus) -> list[Batch]:
+    def batches(self, corpus: Corpus) -> list[IndexedBatch]:
         return batches_of(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
 
-    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+    def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
         factors = ngram_factors(self.settings.grammar(batch.length), self.device)
         batch = factors.look_up(self.parameters.table, batch)
         gathered = self.parameters.estimate.at(batch.events, batch.contexts)
         return factors, ngram_log_probs(factors, gathered, self.parameters.floor, batch.tokens)
-
-    def _draws(self, seed: int, max_length: int) -> Draws:
-        return draw_trees(self.parameters, self.settings.grammar(max_length), seed)
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         grammar = self.settings.grammar(1)
@@ -104,7 +103,7 @@ class DependencyModel(ChartModel[C]):
         return over_valences(first, later[0]) if later else first
 
     def patterns(self, phrase: Text) -> list[Pattern]:
-        sentence = self.read_phrase(phrase)
+        sentence = self._read_phrase(phrase)
         full = self.settings.grammar(len(sentence))
         grammar = Projective(len(sentence), min(full.order, len(sentence)), full.direction)
         firsts, ancestors, dependent = grammar.describe(
@@ -135,3 +134,10 @@ class DependencyModel(ChartModel[C]):
     def restore(cls, stored: Stored[C]) -> Self:
         parameters = Parameters.from_tensors(stored.tensors)
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, parameters)
+
+
+class StoppingModel(DependencyModel[C], Sampling[C]):
+    """One with stops, whose trees end, so that sentences can be drawn from it."""
+
+    def _draws(self, seed: int, max_length: int) -> Draws:
+        return draw_trees(self.parameters, self.settings.grammar(max_length), seed)

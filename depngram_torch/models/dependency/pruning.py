@@ -12,9 +12,10 @@ from torch import Tensor
 
 from depngram_torch.counts.keys import in_order, take, total_by, union
 from depngram_torch.counts.table import CountTable
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.indexing import FactorsOf
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.batches import map_batches
 
 # A key and its count share one integer, with the count in the low bits, in 1/200ths of the
 # threshold. Whole numbers add up alike in any order, so all ranks and devices choose alike. An
@@ -23,12 +24,12 @@ BITS, UNITS = 8, 200
 WORDS_A_PASS = 6_000_000  # a larger corpus has its keys added up in several parts
 
 # For a batch: [top events, batch] posteriors of words, and [top contexts, batch] ones of stops.
-Expected = Callable[[Batch], tuple[Tensor, Tensor]]
+Expected = Callable[[IndexedBatch], tuple[Tensor, Tensor]]
 
 
 def grow_frequent(
     table: CountTable,
-    batches: Sequence[Batch],
+    batches: Sequence[IndexedBatch],
     factors_of: FactorsOf,
     expected: Expected,
     threshold: float,
@@ -37,7 +38,7 @@ def grow_frequent(
     """Add the next depth's contexts and events that are expected about `threshold` times."""
     depth, device, ranks = len(table.events), runtime.device, runtime.ranks
 
-    def posteriors(batch: Batch) -> tuple[Tensor, Tensor]:
+    def posteriors(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
         """Of this depth's events, and of its contexts."""
         depths, (words, stops) = factors_of(batch.length).depths, expected(batch)
         for above, below in zip(depths[:depth:-1], depths[-2::-1], strict=False):
@@ -45,27 +46,30 @@ def grow_frequent(
             stops = total_by(above.shorter_context, stops, len(below.shorter_context))
         return words, stops.index_add(0, depths[depth].context, words)
 
-    def contexts(batch: Batch) -> tuple[Tensor, Tensor]:
+    def contexts(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
         factors = factors_of(batch.length)
         at, shorter = factors.depths[depth], factors.contexts(table, batch.tokens)[-1]
         known = take(shorter < len(table.contexts[-1]), at.shorter_context)
         return at.context_keys(table, shorter, batch.tokens), posteriors(batch)[1] * known
 
-    def events(batch: Batch) -> tuple[Tensor, Tensor]:
+    def events(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
         factors = factors_of(batch.length)
         at, found = factors.depths[depth], factors.contexts(table, batch.tokens)[-1]
         known = take(found < len(table.contexts[-1]), at.context)
         return at.event_keys(table, found, batch.tokens), posteriors(batch)[0] * known
 
     def packed(
-        find: Callable[[Batch], tuple[Tensor, Tensor]], part: int, parts: int, batch: Batch
+        find: Callable[[IndexedBatch], tuple[Tensor, Tensor]],
+        part: int,
+        parts: int,
+        batch: IndexedBatch,
     ) -> Tensor:
         keys, counts = find(batch)
         units = (counts * (UNITS / threshold) + 0.4).clamp_(max=UNITS).long()
         own = (keys << BITS | units)[units > 0]
         return _added(own if parts == 1 else own[(own >> BITS) % parts == part])
 
-    def frequent(find: Callable[[Batch], tuple[Tensor, Tensor]], parts: int) -> Tensor:
+    def frequent(find: Callable[[IndexedBatch], tuple[Tensor, Tensor]], parts: int) -> Tensor:
         kept = []
         for part in range(parts):
             own = map_batches(partial(packed, find, part, parts), batches, device)

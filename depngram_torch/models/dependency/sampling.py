@@ -6,9 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.projective import LEFT, RIGHT, ROOT, Projective, forbidden, forced_stops
+from depngram_torch.chart.planned.projective import (
+    LEFT,
+    RIGHT,
+    ROOT,
+    Projective,
+    forbidden,
+    forced_stops,
+)
 from depngram_torch.counts.interpolated import Parameters
-from depngram_torch.models.base import Draws
+from depngram_torch.protocol.sampling import Draws
 from depngram_torch.text.vocabulary import EOS
 
 TREES_A_ROUND = 4096

@@ -8,17 +8,19 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import expectations
-from depngram_torch.chart.plan import Plan, plan_for
-from depngram_torch.chart.projective import ROOT, Direction
-from depngram_torch.chart.tagged import Tagged
-from depngram_torch.counts.keys import add_at, distinct, find, narrowed, take, union
+from depngram_torch.chart.planned.executor import expectations
+from depngram_torch.chart.planned.plan import Plan, plan_for
+from depngram_torch.chart.planned.projective import ROOT, Direction
+from depngram_torch.chart.planned.tagged import Tagged
+from depngram_torch.counts.keys import add_at, distinct, find, narrowed, take, total_by, union
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
+from depngram_torch.models.dependency.forest import Forest
 from depngram_torch.models.dependency.indexing import batches_of, indexed
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.batches import map_batches
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, Vocabulary
 
@@ -51,7 +53,9 @@ class TaggedText:
         # [sentences]: the most tags that any of its words has
         self.most = torch.ones_like(self.corpus.lengths).scatter_reduce_(0, owners, counts, "amax")
 
-    def batches(self, rows: Tensor, direction: Direction, device: torch.device) -> list[Batch]:
+    def batches(
+        self, rows: Tensor, direction: Direction, device: torch.device
+    ) -> list[IndexedBatch]:
         """Their `tokens` are [length + 2, tags, batch]."""
         batches = []
         for tags in self.most[rows].unique().tolist():
@@ -93,7 +97,19 @@ class TaggedFactors:
         return [sides[:, None], heads], tags
 
 
-def tagged_factors(batch: Batch, direction: Direction) -> TaggedFactors:
+@dataclass(frozen=True)
+class TaggedForest(Forest):
+    """Its `choices` are each word's place in its own list of tags."""
+
+    factors: TaggedFactors
+
+    def _choices(self, used: Tensor) -> Tensor:
+        size = self._size * self.factors.grammar.tags
+        counts = total_by(self.factors.tagged_dependent, used, size)
+        return counts.unflatten(0, (self._size, -1)).argmax(1)
+
+
+def tagged_factors(batch: IndexedBatch, direction: Direction) -> TaggedFactors:
     return _factors(Tagged(batch.length, batch.tokens.shape[1], direction), batch.tokens.device)
 
 
@@ -123,7 +139,7 @@ class TaggedEm(Em):
         log_probs, counts = probs.log(), self._zeros()
         log_likelihood = counts.new_zeros(())
 
-        def of_batch(batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
             plan, links = tagged_factors(batch, self.direction).plan, batch.events[-1]
             return links, *expectations(plan, take(log_probs, links), batch.lengths)
 
@@ -132,11 +148,11 @@ class TaggedEm(Em):
             add_at(counts, links.flatten(), used.flatten().double())
         return self.runtime.ranks.sum_(log_likelihood), self._over_ranks(counts)
 
-    def _with_ngrams(self, batch: Batch) -> Batch:
+    def _with_ngrams(self, batch: IndexedBatch) -> IndexedBatch:
         keys = self.table.events[-1]
         return replace(batch, events=(narrowed(find(keys, self._keys(batch)), keys),))
 
-    def _keys(self, batch: Batch) -> Tensor:
+    def _keys(self, batch: IndexedBatch) -> Tensor:
         """[factors, batch]: each factor's key, and -1 in the padding."""
         (sides, heads), tags = tagged_factors(batch, self.direction).events(batch.tokens)
         keys = self.table.key(self.table.key(sides, heads), tags)

@@ -14,7 +14,7 @@ from depngram_torch.models.dmv.settings import DmvSettings
 
 
 def link_penalties(cues: Tensor, traits: Sequence[float], settings: DmvSettings) -> Tensor:
-    """[head, dependent, batch], in nats, from the [words, batch, 7] `Tagged.cues`.
+    """[head, dependent, batch], in nats, from the [words, batch, 7] `ClassedText.cues`.
 
     Both axes start with a position 0: as a head it is the root, and as a dependent a stop.
     """

@@ -9,20 +9,21 @@ side and valence, the head's class, and the dependent's. Class K is the root, an
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import TypeVar
+from functools import cached_property, lru_cache
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from depngram_torch.chart.executor import log_totals
-from depngram_torch.chart.plan import Plan, plan_for
-from depngram_torch.chart.projective import ROOT, Projective
+from depngram_torch.chart.planned.executor import log_totals
+from depngram_torch.chart.planned.plan import Plan, plan_for
+from depngram_torch.chart.planned.projective import ROOT, Projective
 from depngram_torch.counts.keys import take, total_by
+from depngram_torch.models.dependency.forest import Forest
 from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.dmv.biases import link_penalties
-from depngram_torch.models.dmv.lexicon import Lexicon, Tagged
+from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.text.batches import Batch, map_batches
 from depngram_torch.text.corpus import Corpus
@@ -68,32 +69,70 @@ def _positions(length: int, device: torch.device) -> tuple[Tensor, Tensor, Tenso
 
 
 @dataclass(frozen=True)
-class Chart:
+class BatchInput:
     """One batch, ready for any member."""
 
     batch: Batch  # its `tokens` number the text's words from 1
     plan: Plan
     sides: Tensor  # [factors]
-    heads: Tensor  # [factors]; 0 is the root
-    dependents: Tensor  # [factors]; 0 is a stop
+    head: Tensor  # [factors]; 0 is the root
+    dependent: Tensor  # [factors]; 0 is a stop
     classes: Tensor  # [members, length + 1, batch]
     penalties: Tensor  # [factors, batch]
 
     def entries(self, member: int, base: int) -> Tensor:
         """[factors, batch]: where each factor is in the member's flattened table."""
         classes = self.classes[member]
-        rows = (take(classes, self.heads) + base * self.sides[:, None]).mul_(base)
-        return rows.add_(take(classes, self.dependents))
+        rows = (take(classes, self.head) + base * self.sides[:, None]).mul_(base)
+        return rows.add_(take(classes, self.dependent))
 
     def factors(self, member: int, log_probs: Tensor) -> Tensor:
         """[factors, batch]: the member's log-weights, biases included."""
         return take(log_probs.flatten(), self.entries(member, log_probs.shape[1])) - self.penalties
 
+    @property
+    def grammar(self) -> Projective:
+        return grammar(self.batch.length)
+
     def by_arc(self, values: Tensor) -> Tensor:
         """[dependent, head, ...]: the factors' values, summed over valence."""
         size = self.batch.length + 1
-        arcs = total_by(self.dependents * size + self.heads, values, size * size)
+        arcs = total_by(self.dependent * size + self.head, values, size * size)
         return arcs.unflatten(0, (size, size))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleForest(Forest):
+    """A tree's score is the mean of the members' scores, and so are the totals and posteriors."""
+
+    members: list[Tensor]  # each one's `inputs`
+
+    @classmethod
+    def of(cls, chart: BatchInput, log_probs: Sequence[Tensor]) -> Self:
+        members = [chart.factors(*member) for member in enumerate(log_probs)]
+        return cls(chart, _mean(members), chart.batch.lengths, members=members)
+
+    def totals(self) -> Tensor:
+        return _mean([log_totals(self.factors.plan, own, self.lengths) for own in self.members])
+
+    @cached_property
+    def posterior(self) -> tuple[Tensor, Tensor]:
+        totals, counts = zip(*map(self._expectations, self.members), strict=True)
+        return _mean(totals), _mean(counts)
+
+    def _plus(self, penalties: Tensor) -> Self:
+        members = [own + penalties for own in self.members]
+        return replace(self, inputs=self.inputs + penalties, members=members)
+
+    def _inputs_to_draw_from(self, generator: torch.Generator) -> Tensor:
+        """Each draw is from a member chosen at random, so that the posteriors hold."""
+        shape, device = self.lengths.shape, self.inputs.device
+        member = torch.randint(len(self.members), shape, generator=generator, device=device)
+        return torch.stack(self.members).gather(0, member.expand(1, *self.inputs.shape))[0]
+
+
+def _mean(values: Sequence[Tensor]) -> Tensor:
+    return sum(values[1:], values[0]) / len(values)
 
 
 class Charts:
@@ -101,7 +140,7 @@ class Charts:
 
     def __init__(
         self,
-        text: Tagged,
+        text: ClassedText,
         lexicon: Lexicon,
         settings: DmvSettings,
         device: torch.device,
@@ -119,13 +158,13 @@ class Charts:
             for batch in batches_of(words, rows, grammar, device)
         ]
 
-    def map(self, work: Callable[[Chart], Result]) -> Iterator[Result]:
+    def map(self, work: Callable[[BatchInput], Result]) -> Iterator[Result]:
         return map_batches(lambda batch: work(self._chart(batch)), self.batches, self.device)
 
     def log_partitions(self, members: Sequence[Tensor]) -> Tensor:
         """[members, sentences], in float64 on the CPU: ln of the total weight of the trees."""
 
-        def score(chart: Chart) -> tuple[Tensor, Tensor]:
+        def score(chart: BatchInput) -> tuple[Tensor, Tensor]:
             totals = [
                 log_totals(chart.plan, chart.factors(member, log_probs), chart.batch.lengths)
                 for member, log_probs in enumerate(members)
@@ -137,11 +176,11 @@ class Charts:
             totals[:, rows.cpu()] += of_batch.cpu()
         return totals
 
-    def _chart(self, batch: Batch) -> Chart:
+    def _chart(self, batch: Batch) -> BatchInput:
         sides, heads, dependents = _positions(batch.length, self.device)
         words = batch.tokens[:-1]
         links = link_penalties(take(self.cues, words[1:]), self.traits, self.settings)
         penalties = take(links.flatten(0, 1), heads * len(words) + dependents)
         classes = self.classes.index_select(1, words.flatten()).unflatten(1, words.shape)
         plan = plan_for(grammar(batch.length), self.device)
-        return Chart(batch, plan, sides.int(), heads, dependents, classes, penalties)
+        return BatchInput(batch, plan, sides.int(), heads, dependents, classes, penalties)

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import expectations
+from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.counts.keys import add_at, take, total_by, zero_counts
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.errors import UserError
 from depngram_torch.models.dmv.classes import context_vectors, induce
-from depngram_torch.models.dmv.grammar import Chart, Charts, m_step, uniform
+from depngram_torch.models.dmv.grammar import BatchInput, Charts, m_step, uniform
 from depngram_torch.models.dmv.lexicon import Lexicon
 from depngram_torch.models.dmv.model import DmvModel, tag
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.spelling import Spellings
 from depngram_torch.models.dmv.type_counts import TypeCounts
-from depngram_torch.models.learner import Budget, Learner, Stage, State, Step
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.threads import side_by_side
 from depngram_torch.text.corpus import Corpus
 
@@ -37,19 +37,15 @@ class DmvLearner(Learner[DmvSettings]):
         members = len(self.settings.classes)
         return [Budget("classes", members, adjustable=False), Budget("trees", 8, fewest=0)]
 
-    def memory_needed(self) -> int:
-        return (
-            (400 << 20) + 100 * min(self.settings.em_words, self.train.words) + self.host_memory()
+    def memory(self) -> MemoryEstimate:
+        per_type = 4 * max(1200, 8 * max(self.settings.classes))
+        return MemoryEstimate(
+            device=(400 << 20) + 100 * min(self.settings.em_words, self.train.words),
+            host=100 * self.train.words + per_type * len(self.data.vocabulary),
+            remedies="train on less text, or raise data.min_count",
         )
 
-    def host_memory(self) -> int:
-        per_type = 4 * max(1200, 8 * max(self.settings.classes))
-        return 100 * self.train.words + per_type * len(self.data.vocabulary)
-
-    def memory_remedies(self) -> str:
-        return "train on less text, or raise data.min_count"
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         if kept:
             return _Em(self, Lexicon(self.data.vocabulary.words, kept[0]))
         if self.train.words < FEWEST_WORDS:
@@ -60,7 +56,7 @@ class DmvLearner(Learner[DmvSettings]):
         _ = self.em_sample  # its error should not wait for the classes
         return _Classes(self)
 
-    def model(self, kept: Sequence[State]) -> DmvModel:
+    def model(self, kept: Sequence[StateDict]) -> DmvModel:
         return DmvModel(
             self.settings, self.data.vocabulary, self.data.preprocessing, kept[0] | kept[1]
         )
@@ -93,10 +89,10 @@ class _Classes(Stage):
         self.text = _on_one_thread(lambda: TypeCounts(learner.data.vocabulary.words, learner.train))
         self.vectors = _on_one_thread(lambda: context_vectors(self.text))
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return {"classes": torch.empty(0, len(self.text), dtype=torch.long)}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         seed = int(self.learner.random(f"member {iteration}").integers(2**62))
         size, generator = self.sizes[iteration - 1], torch.Generator().manual_seed(seed)
         new = _on_one_thread(lambda: induce(self.text, self.vectors, size, generator))
@@ -119,12 +115,12 @@ class _Em(Stage):
         self.train = Charts(lexicon.tag(learner.data.vocabulary.words, learner.em_sample), *shared)
         self.dev = Charts(tag(lexicon, learner.data.dev), *shared) if learner.data.dev else None
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         """Klein & Manning's harmonic start: a link's weight is 1 / its length."""
         members = [uniform(size).to(self.runtime.device, self.runtime.dtype) for size in self.sizes]
         return self._reestimate(members, harmonic=True)[1]
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         log_partition, state = self._reestimate(listed("log_probs", state))
         dev = None
         if self.dev:
@@ -132,14 +128,14 @@ class _Em(Stage):
             dev = _entropy(float(totals.mean(0).sum()), self.dev)
         return Step(state, state, _entropy(log_partition, self.train), dev)
 
-    def _reestimate(self, members: list[Tensor], harmonic: bool = False) -> tuple[float, State]:
+    def _reestimate(self, members: list[Tensor], harmonic: bool = False) -> tuple[float, StateDict]:
         """One iteration. Returns the members' mean log-partition, and their new parameters."""
 
-        def e_step(chart: Chart) -> tuple[Tensor, list[Tensor]]:
+        def e_step(chart: BatchInput) -> tuple[Tensor, list[Tensor]]:
             penalties, totals, counts = chart.penalties, [], []
             if harmonic:
-                is_link = (chart.heads > 0) & (chart.dependents > 0)
-                lengths = torch.where(is_link, (chart.heads - chart.dependents).abs(), 1)
+                is_link = (chart.head > 0) & (chart.dependent > 0)
+                lengths = torch.where(is_link, (chart.head - chart.dependent).abs(), 1)
                 penalties = penalties + lengths.to(penalties.dtype).log()[:, None]
             for member, log_probs in enumerate(members):
                 entries = chart.entries(member, log_probs.shape[1])

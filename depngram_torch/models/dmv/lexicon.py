@@ -15,11 +15,11 @@ from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.models.dmv.type_counts import TypeCounts, number_types, types_of, with_edges
 from depngram_torch.text.corpus import Corpus
 
-LOG_COUNT, IN_NAME, PHRASE = 4, 5, 6  # the columns of `Tagged.cues` that follow the roles
+LOG_COUNT, IN_NAME, PHRASE = 4, 5, 6  # the columns of `ClassedText.cues` that follow the roles
 
 
 @dataclass(frozen=True)
-class Tagged:
+class ClassedText:
     """Sentences as the members see them. A token is a word or a punctuation mark."""
 
     is_word: Tensor  # [tokens]
@@ -61,7 +61,7 @@ class Lexicon:
             **numbered("lexicon.bigrams", [word_classes.class_bigrams(text, *m) for m in members]),
         }
 
-    def tag(self, words: Sequence[str], corpus: Corpus) -> Tagged:
+    def tag(self, words: Sequence[str], corpus: Corpus) -> ClassedText:
         """Read a corpus whose ids number `words`, which need not be the model's vocabulary."""
         used, ids = corpus.ids.unique(return_inverse=True)
         words = [words[number] for number in used.tolist()]
@@ -91,7 +91,7 @@ class Lexicon:
         sentence = torch.repeat_interleave(corpus.lengths)[is_word]
         shown, classes, counts = classes[0], classes[:, is_word], counts[is_word]
         emissions = [self.emissions(m, own, counts).log() for m, own in enumerate(classes)]
-        return Tagged(
+        return ClassedText(
             is_word,
             shown,
             corpus.lengths,

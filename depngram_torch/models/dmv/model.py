@@ -8,36 +8,42 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import best_heads
-from depngram_torch.chart.derivations import best_derivations, drawn_derivations
-from depngram_torch.chart.executor import expectations, log_max, log_totals
-from depngram_torch.chart.projective import LEFT, RIGHT, ROOT, side_and_valence
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.chart.planned.projective import LEFT, RIGHT, ROOT, side_and_valence
+from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import Decode, LanguageModel, Side, Stored
+from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
+from depngram_torch.models.dependency.forest import Forest, Parses, decoder
 from depngram_torch.models.dmv import punctuation
-from depngram_torch.models.dmv.grammar import Chart, Charts
-from depngram_torch.models.dmv.lexicon import Lexicon, Tagged
+from depngram_torch.models.dmv.grammar import BatchInput, Charts, EnsembleForest
+from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
 from depngram_torch.models.dmv.roles import FEW_FUNCTION_WORDS, FUNCTION, HEAD_FINAL, MODIFIER, VERB
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.type_counts import types_of
+from depngram_torch.protocol.inspection import ListingClasses, ListingDependents, Side
+from depngram_torch.protocol.model import Stored
+from depngram_torch.protocol.trees import Decode, DrawingTrees, KeepingLinks, ListingTrees
+from depngram_torch.text.batches import Batch
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence import Sentence, Tree
+from depngram_torch.text.sentence import Sentence, Tree, restrict
 from depngram_torch.text.vocabulary import EOS, UNK, Vocabulary
 
-# From a chart, its members' factors and its [dependent, head, batch] posteriors: for each tree
-# wanted, [length + 1, batch] heads.
-Search = Callable[[Chart, list[Tensor], Tensor], Sequence[Tensor]]
+Pick = Callable[[Forest, Batch], Sequence[Parses]]  # one or more trees for each sentence
 
 
-def tag(lexicon: Lexicon, sentences: Sequence[Sentence]) -> Tagged:
+def tag(lexicon: Lexicon, sentences: Sequence[Sentence]) -> ClassedText:
     """With the sentences' own vocabulary, since an unseen word's spelling matters."""
     own = Vocabulary.count(sentence.tokens for sentence in sentences)
     return lexicon.tag(own.words, own.encode_sentences(sentences))
 
 
-class DmvModel(LanguageModel[DmvSettings]):
+class DmvModel(
+    ListingTrees[DmvSettings],
+    DrawingTrees[DmvSettings],
+    KeepingLinks[DmvSettings],
+    ListingDependents[DmvSettings],
+    ListingClasses[DmvSettings],
+):
     """A tree's score is the mean of its log-weights in the members, and a sentence's the mean of
     their log-partitions. An arc's posterior is the mean of theirs."""
 
@@ -80,40 +86,34 @@ class DmvModel(LanguageModel[DmvSettings]):
         return self.charts(sentences).log_partitions(self.members).mean(0)
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        def search(chart: Chart, factors: list[Tensor], arcs: Tensor) -> list[Tensor]:
-            if decode == "mbr":
-                return [best_heads(arcs.permute(2, 0, 1), chart.batch.lengths).T]
-            _, used = expectations(chart.plan, _mean(factors), chart.batch.lengths, log_max)
-            return [_heads(chart, used)]
+        found = self._trees(sentences, lambda forest, _: [decoder(decode)(forest)], 1)
+        return [tree for (tree,) in found]
 
-        return [tree for (tree,) in self._trees(sentences, search, 1)]
+    def _parse_around(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        if not sentences:
+            return []
+        is_word = _split(tag(self.lexicon, sentences).is_word.tolist(), sentences)
+        words = ([number for number, own in enumerate(row, 1) if own] for row in is_word)
+        given = heads_corpus(list(map(restrict, (s.given_heads for s in sentences), words)))
+
+        def pick(forest: Forest, batch: Batch) -> list[Parses]:
+            return [forest.around(padded_heads(given, batch), decoder(decode))]
+
+        return [tree for (tree,) in self._trees(sentences, pick, 1)]
 
     def _best_parses(self, sentences: list[Sentence], top: int) -> list[list[Tree]]:
-        def search(chart: Chart, factors: list[Tensor], arcs: Tensor) -> list[Tensor]:
-            _, used = best_derivations(chart.plan, _mean(factors), chart.batch.lengths, top)
-            return [_heads(chart, own) for own in used.unbind(1)]
-
-        return self._trees(sentences, search, top, distinct=True)
+        return self._trees(sentences, lambda forest, _: forest.best(top), top, distinct=True)
 
     def _sample_parses(self, sentences: list[Sentence], count: int, seed: int) -> list[list[Tree]]:
-        def search(chart: Chart, factors: list[Tensor], arcs: Tensor) -> list[Tensor]:
-            """Each draw is from a member chosen at random, so that the posteriors hold."""
-            batch, stacked, drawn = chart.batch, torch.stack(factors), []
+        def draw(forest: Forest, batch: Batch) -> list[Parses]:
             generator = torch.Generator(self.device)
             generator.manual_seed(hash((seed, int(batch.rows[0]))) % 2**63)
-            for _ in range(count):
-                member = torch.randint(
-                    len(factors), batch.rows.shape, generator=generator, device=self.device
-                )
-                own = stacked.gather(0, member.expand(1, *factors[0].shape))[0]
-                used = drawn_derivations(chart.plan, own, batch.lengths, generator)
-                drawn.append(_heads(chart, used))
-            return drawn
+            return [forest.sample(generator) for _ in range(count)]
 
-        return self._trees(sentences, search, count)
+        return self._trees(sentences, draw, count)
 
     def _trees(
-        self, sentences: list[Sentence], search: Search, count: int, distinct: bool = False
+        self, sentences: list[Sentence], pick: Pick, count: int, distinct: bool = False
     ) -> list[list[Tree]]:
         """Up to `count` trees for each sentence, with its punctuation put back."""
         if not sentences:
@@ -127,7 +127,7 @@ class DmvModel(LanguageModel[DmvSettings]):
         # For each tree and each word, after a first that takes the padding.
         heads, hosts = torch.zeros(2, count, len(text.cues) + 1, dtype=torch.long)
         posteriors = torch.zeros(heads.shape, dtype=torch.float64)
-        for found in charts.map(lambda chart: self._decode(chart, search)):
+        for found in charts.map(lambda chart: self._decode(chart, pick)):
             rows, words, total, score, head, host, posterior = (part.cpu() for part in found)
             totals[rows] += total
             scores[:, rows] += score
@@ -148,22 +148,17 @@ class DmvModel(LanguageModel[DmvSettings]):
         return trees
 
     @torch.no_grad()
-    def _decode(self, chart: Chart, search: Search) -> tuple[Tensor, ...]:
+    def _decode(self, chart: BatchInput, pick: Pick) -> tuple[Tensor, ...]:
         """The batch's rows, words and scores; and its trees' scores, heads, hosts, posteriors."""
-        plan, batch = chart.plan, chart.batch
-        factors = [chart.factors(*member) for member in enumerate(self.members)]
-        totals, counts = zip(*(expectations(plan, f, batch.lengths) for f in factors), strict=True)
-        arcs, mean = chart.by_arc(_mean(counts)).clamp_(max=1), _mean(factors)
-        is_link, trees = (chart.dependents > 0)[:, None], []
-        for heads in search(chart, factors, arcs):
-            off_tree = is_link & (take(heads, chart.dependents) != chart.heads[:, None])
-            score = log_totals(plan, mean.masked_fill(off_tree, -math.inf), batch.lengths)
-            posteriors = arcs[1:].gather(1, heads[1:, None])[:, 0]
+        batch, trees = chart.batch, []
+        found = pick(EnsembleForest.of(chart, self.members), batch)
+        for parses in found:
+            heads, posteriors = (x[:, : batch.length].T for x in (parses.heads, parses.posteriors))
             trees.append(
-                (score, heads[1:], punctuation.hosts(heads[1:], batch.lengths), posteriors)
+                (parses.scores, heads, punctuation.hosts(heads, batch.lengths), posteriors)
             )
         by_tree = (torch.stack(values) for values in zip(*trees, strict=True))
-        return batch.rows, batch.tokens[1:-1], _mean(totals), *by_tree
+        return batch.rows, batch.tokens[1:-1], found[0].totals, *by_tree
 
     def dependents(self, head: str | None, side: Side) -> Tensor | None:
         """The members' mean for a head's first dependent. A type's cased forms share its figure."""
@@ -229,18 +224,6 @@ class DmvModel(LanguageModel[DmvSettings]):
             }
             for own in used
         ]
-
-
-def _mean(values: Sequence[Tensor]) -> Tensor:
-    return sum(values[1:], values[0]) / len(values)
-
-
-def _heads(chart: Chart, used: Tensor) -> Tensor:
-    """[length + 1, batch]: the tree whose factors are `used`."""
-    heads = total_by(chart.dependents, used * chart.heads[:, None], chart.batch.length + 1).long()
-    heads[0] = 0  # where the stops went
-    # With no tree, each word heads itself, which no grammar allows.
-    return heads.where(used.sum(0) > 0, torch.arange(len(heads), device=heads.device)[:, None])
 
 
 def _split(values: list[Any], sentences: Sequence[Sentence]) -> Iterator[list[Any]]:

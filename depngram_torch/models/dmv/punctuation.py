@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import take, with_missing
-from depngram_torch.models.dmv.lexicon import Tagged
+from depngram_torch.models.dmv.lexicon import ClassedText
 
 
 def hosts(heads: Tensor, lengths: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def hosts(heads: Tensor, lengths: Tensor) -> Tensor:
 
 
 def with_marks(
-    text: Tagged, heads: Tensor, hosts: Tensor, posteriors: Tensor
+    text: ClassedText, heads: Tensor, hosts: Tensor, posteriors: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each token's head and posterior, from each word's. A mark repeats its head's posterior."""
     sentence = torch.repeat_interleave(text.token_lengths)

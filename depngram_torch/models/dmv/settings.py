@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from depngram_torch.errors import UserError
-from depngram_torch.models.base import ModelSettings
+from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.settings import at_least, within
 
 BIASES = (

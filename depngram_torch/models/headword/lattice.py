@@ -12,7 +12,7 @@ from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import ranges, take
-from depngram_torch.models.headword.lexicon import Edge, Lexicon
+from depngram_torch.models.headword.lexicon import Edge, KanaLexicon
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS
 
@@ -47,7 +47,7 @@ class Paths:
 
 
 def best_paths(
-    lines: Sequence[list[str]], lexicon: Lexicon, trigram: BackoffModel, count: int
+    lines: Sequence[list[str]], lexicon: KanaLexicon, trigram: BackoffModel, count: int
 ) -> Paths:
     """Up to `count` paths for each line, which is given as its units."""
     return Paths.joined([_batch_paths(batch, lexicon, trigram, count) for batch in _batches(lines)])
@@ -63,7 +63,7 @@ def _batches(lines: Sequence[list[str]]) -> Iterator[Sequence[list[str]]]:
 
 
 def _batch_paths(
-    lines: Sequence[list[str]], lexicon: Lexicon, trigram: BackoffModel, count: int
+    lines: Sequence[list[str]], lexicon: KanaLexicon, trigram: BackoffModel, count: int
 ) -> Paths:
     edges: list[Edge] = []
     first_nodes, nodes = [], 0

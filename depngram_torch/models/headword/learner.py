@@ -21,11 +21,11 @@ from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
 from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
-from depngram_torch.models.headword.lexicon import Lexicon, kana_of, units
+from depngram_torch.models.headword.lexicon import KanaLexicon, kana_of, units
 from depngram_torch.models.headword.model import HeadwordModel, HeadwordSettings
 from depngram_torch.models.headword.parser import LinkModel, batches, headwords_of
-from depngram_torch.models.headword.scorer import Scorer, Weights, previous
-from depngram_torch.models.learner import Budget, Learner, Stage, State, Step
+from depngram_torch.models.headword.scorer import MixtureWeights, Scorer, previous
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.files import read_lines
@@ -37,7 +37,7 @@ FUNCTION_SHARE = 0.45  # of the tokens, where frequency has to stand in for tags
 
 logger = logging.getLogger(__name__)
 ROUNDS = 2  # as in the paper's Table 2
-PAPER = Weights(0.3, 0.7, 0.5)  # PW-DLM_2 in Table 2
+PAPER = MixtureWeights(0.3, 0.7, 0.5)  # PW-DLM_2 in Table 2
 TENTHS = [step / 10 for step in range(11)]
 PATHS = 100  # the N-best lists of Section 4
 MAX_CONVERTED = 1000  # dev sentences; three weights need no more
@@ -132,10 +132,10 @@ class LinkStage(Stage):
             links,
         )
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         return {"linked": self.first.links.linked}
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         scorer = self.scorer(state)
         links = scorer.links
         result = {"linked": links.recount(self.batches)}
@@ -149,7 +149,7 @@ class LinkStage(Stage):
             settled=torch.equal(result["linked"], links.linked),
         )
 
-    def scorer(self, state: State) -> Scorer:
+    def scorer(self, state: StateDict) -> Scorer:
         links = replace(self.first.links, linked=state["linked"])
         return replace(self.first, links=links, dependency_bigram=self._dependency_bigram(links))
 
@@ -174,21 +174,21 @@ class HeadwordLearner(Learner[HeadwordSettings]):
     def budgets(self) -> list[Budget]:
         return [Budget("links", ROUNDS, fewest=0)]
 
-    def memory_needed(self) -> int:
+    def memory(self) -> MemoryEstimate:
         # Work tensors over the tokens, and over the pairs if two words in three are headwords.
         lengths = self.train.lengths
         pairs = min(int((lengths**2).sum()) * 2 // 9, len(self.data.vocabulary) ** 2)
-        return 200 * int((lengths + 1).sum()) + 40 * pairs
+        return MemoryEstimate(
+            device=200 * int((lengths + 1).sum()) + 40 * pairs,
+            remedies="lower data.max_length, raise data.min_count, or train on fewer sentences",
+        )
 
-    def memory_remedies(self) -> str:
-        return "lower data.max_length, raise data.min_count, or train on fewer sentences"
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return self._links
 
-    def model(self, kept: Sequence[State]) -> HeadwordModel:
+    def model(self, kept: Sequence[StateDict]) -> HeadwordModel:
         data, scorer = self.data, self._links.scorer(kept[0])
-        lexicon = Lexicon.count(data.train, data.vocabulary, data.preprocessing)
+        lexicon = KanaLexicon.count(data.train, data.vocabulary, data.preprocessing)
         weights = tune(self.settings, scorer, lexicon, data.dev)
         text = data.vocabulary, data.preprocessing
         return HeadwordModel(self.settings, *text, scorer, weights, lexicon)
@@ -198,14 +198,14 @@ class HeadwordLearner(Learner[HeadwordSettings]):
         return LinkStage(self)
 
 
-def untuned(settings: HeadwordSettings) -> Weights:
+def untuned(settings: HeadwordSettings) -> MixtureWeights:
     """The weights that are set, and the paper's for the others."""
     return _grid(settings, [[weight] for weight in PAPER])[0]
 
 
 def tune(
-    settings: HeadwordSettings, scorer: Scorer, lexicon: Lexicon, dev: Sequence[Sentence]
-) -> Weights:
+    settings: HeadwordSettings, scorer: Scorer, lexicon: KanaLexicon, dev: Sequence[Sentence]
+) -> MixtureWeights:
     """The weights that convert `dev` with the fewest errors or, without readings, score it best.
 
     A score cannot choose the parse weight, which only lowers it, so that stays the paper's.
@@ -220,15 +220,15 @@ def tune(
     return max(grid, key=lambda weights: float(terms.scores(weights).sum()))
 
 
-def _grid(settings: HeadwordSettings, axes: list[list[float]]) -> list[Weights]:
-    given = [getattr(settings, key) for key in Weights._fields]
+def _grid(settings: HeadwordSettings, axes: list[list[float]]) -> list[MixtureWeights]:
+    given = [getattr(settings, key) for key in MixtureWeights._fields]
     free = (axis if value is None else [value] for value, axis in zip(given, axes, strict=True))
-    return [Weights(*point) for point in product(*free)]
+    return [MixtureWeights(*point) for point in product(*free)]
 
 
 def _expected_errors(
-    scorer: Scorer, lexicon: Lexicon, dev: Sequence[Sentence]
-) -> Callable[[Weights], float]:
+    scorer: Scorer, lexicon: KanaLexicon, dev: Sequence[Sentence]
+) -> Callable[[MixtureWeights], float]:
     """Character errors, averaged over each list by its scores: smoother than the best's alone."""
     lines = [units(kana_of(sentence)) for sentence in dev]
     paths = best_paths(lines, lexicon, scorer.trigram, PATHS)
@@ -239,7 +239,7 @@ def _expected_errors(
     errors, rows = torch.tensor(distances).to(terms.parse), paths.lines.to(terms.sentences)
     reading_scores = paths.reading_scores.to(errors)
 
-    def expected(weights: Weights) -> float:
+    def expected(weights: MixtureWeights) -> float:
         scores = terms.scores(weights) + reading_scores
         best = scores.new_full((len(dev),), -torch.inf).scatter_reduce_(0, rows, scores, "amax")
         odds = (scores - take(best, rows)).exp()

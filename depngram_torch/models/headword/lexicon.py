@@ -42,7 +42,7 @@ def kana_of(sentence: Sentence) -> str:
 
 
 @dataclass
-class Lexicon:
+class KanaLexicon:
     """One entry for each spelling and reading that the training corpus had together."""
 
     spellings: list[str]
@@ -55,7 +55,7 @@ class Lexicon:
     @classmethod
     def count(
         cls, sentences: Iterable[Sentence], vocabulary: Vocabulary, preprocessing: Preprocessing
-    ) -> "Lexicon":
+    ) -> "KanaLexicon":
         seen: Counter[tuple[str, str, int]] = Counter()
         triples = (zip(s.readings, s.words, s.tokens, strict=True) for s in sentences if s.readings)
         for (reading, spelling, token), count in Counter(t for s in triples for t in s).items():
@@ -104,7 +104,7 @@ class Lexicon:
         strings: Mapping[str, list[str]],
         vocabulary: Vocabulary,
         preprocessing: Preprocessing,
-    ) -> "Lexicon":
+    ) -> "KanaLexicon":
         numbers = tensors["lexicon.words"].cpu(), tensors["lexicon.counts"].cpu()
         return cls(strings["spellings"], strings["readings"], *numbers, vocabulary, preprocessing)
 

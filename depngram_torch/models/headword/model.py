@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import take
-from depngram_torch.errors import UserError
-from depngram_torch.models.base import Decode, LanguageModel, ModelSettings, Stored, Text
-from depngram_torch.models.headword.lexicon import Lexicon
+from depngram_torch.models.headword.lexicon import KanaLexicon
 from depngram_torch.models.headword.parser import batches, headwords_of, parse
-from depngram_torch.models.headword.scorer import Scorer, Weights
+from depngram_torch.models.headword.scorer import MixtureWeights, Scorer
+from depngram_torch.protocol.abilities import ability
+from depngram_torch.protocol.model import ModelSettings, S, Stored, Text, TrainedModel
+from depngram_torch.protocol.trees import Linking, Parsing
 from depngram_torch.settings import at_least, within
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence import Linkage, Sentence, Tree
+from depngram_torch.text.sentence import Linkage, Sentence
 from depngram_torch.text.vocabulary import Vocabulary
 
 LENGTH_LIMIT = 300  # words; the parser takes a step for each pair of headwords
@@ -51,10 +52,21 @@ class HeadwordSettings(ModelSettings):
         return LENGTH_LIMIT
 
 
-class HeadwordModel(LanguageModel[HeadwordSettings]):
+@ability("cannot convert kana; train one with model=headword.")
+class Converting(TrainedModel[S]):
+    """Has the readings with which `task=convert` turns kana into kanji."""
+
+    lexicon: KanaLexicon
+
+
+class HeadwordModel(Linking[HeadwordSettings], Converting[HeadwordSettings]):
     """Its score is ln P(W | D) + PW ln P(D | W), which does not sum to 1 over sentences."""
 
     kind = "headword"
+    refusals: ClassVar = {
+        Parsing: "has undirected links in place of a tree; "
+        "use model.link(), or task=parse with format=text or format=html."
+    }
     measure = "entropy"
 
     def __init__(
@@ -63,8 +75,8 @@ class HeadwordModel(LanguageModel[HeadwordSettings]):
         vocabulary: Vocabulary,
         preprocessing: Preprocessing,
         scorer: Scorer,
-        weights: Weights,
-        lexicon: Lexicon,
+        weights: MixtureWeights,
+        lexicon: KanaLexicon,
     ) -> None:
         super().__init__(settings, vocabulary, preprocessing)
         self.scorer = scorer
@@ -126,15 +138,9 @@ class HeadwordModel(LanguageModel[HeadwordSettings]):
             stored.settings,
             *text,
             Scorer.from_tensors(stored.tensors, stored.settings.link_smoothing),
-            Weights(*stored.tensors["weights"].tolist()),
-            Lexicon.restore(stored.tensors, stored.strings, *text),
+            MixtureWeights(*stored.tensors["weights"].tolist()),
+            KanaLexicon.restore(stored.tensors, stored.strings, *text),
         )
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         return self.corpus_scores(self.vocabulary.encode_sentences(sentences))
-
-    def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        raise UserError(
-            "A headword model has undirected links in place of a tree; "
-            "use model.link(), or task=parse with format=text or format=html."
-        )

@@ -20,7 +20,7 @@ from depngram_torch.text.vocabulary import BOS
 BACKOFF_MODELS = ("trigram", "headword_bigram", "dependency_bigram")
 
 
-class Weights(NamedTuple):
+class MixtureWeights(NamedTuple):
     headword_weight: float  # λ1
     bigram_weight: float  # λ2
     parse_weight: float  # PW
@@ -37,7 +37,7 @@ class Terms:
     bigram: Tensor  # [headwords]: P(H) p(w | the headword before)
     dependency: Tensor  # [headwords]: P(H) p(w | the related word, R)
 
-    def scores(self, weights: Weights) -> Tensor:
+    def scores(self, weights: MixtureWeights) -> Tensor:
         """[sentences]: Σ ln Eq. 13 + PW ln P(D | W), which stands for Eq. 7 (Section 5)."""
         bigrams = self.dependency.lerp(self.bigram, weights.bigram_weight)
         mixed = self.trigram.lerp(bigrams, weights.headword_weight).log()

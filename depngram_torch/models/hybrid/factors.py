@@ -10,23 +10,32 @@ log-linear in what is known before the word, so p sums to 1 whatever the weights
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.keys import take
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.text.batches import Batch, bucket
+from depngram_torch.text.batches import NONE, Batch, bucket
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
 
 TOKENS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class NgramBatch(IndexedBatch):
+    # [order, length + 2]: what each order of an N-gram model gives this word, and all words.
+    parts: Tensor = NONE
+    masses: Tensor = NONE
 
 
 @dataclass
@@ -45,17 +54,17 @@ class NgramTerm:
         rows = torch.arange(len(corpus)).split(sizes)
         return cls(corpus, torch.cat([_orders(ngrams, corpus.select(own)) for own in rows], dim=2))
 
-    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[Batch]:
+    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[IndexedBatch]:
         buckets = bucket(self.corpus.lengths, rows, capacity)
         return [self.added_to(batch.with_tokens(self.corpus)) for batch in buckets]
 
-    def added_to(self, batch: Batch) -> Batch:
+    def added_to(self, batch: Batch) -> IndexedBatch:
         """The batch with `<s>` first, and with its `parts` and `masses`."""
         batch.tokens[0] = BOS
         positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)
         places = self.corpus.starts[batch.rows] + batch.rows + positions.minimum(batch.lengths)
         parts, masses = self.orders[:, :, places]
-        return replace(batch, parts=parts, masses=masses)
+        return batch.extended(NgramBatch, parts=parts, masses=masses)
 
 
 def _orders(ngrams: BackoffModel, corpus: Corpus) -> Tensor:
@@ -114,12 +123,13 @@ def gate_shape(order: int) -> tuple[int, int, int]:
 
 
 def mix(
-    grammar: RightEdge, batch: Batch, gathered: Estimate, floor: Tensor, weights: Tensor
+    grammar: RightEdge, batch: IndexedBatch, gathered: Estimate, floor: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The chart's input, and [pairs, batch]: the dependency term's share of each word.
 
     The last of the `weights` are the gate's, squashed into (0, 1) as all tuned weights are.
     """
+    batch = cast(NgramBatch, batch)
     parts, masses, factors = batch.parts, batch.masses, pair_factors(grammar, floor.device)
     heads, words, later = pairs_of(grammar, floor.device)
     shape = gate_shape(len(parts))

@@ -3,28 +3,35 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.executor import expectations
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.executor import expectations
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.kneser_ney import estimate
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.cross_validation import (
     CrossValidatedEm,
     Posteriors,
     with_given_trees,
 )
-from depngram_torch.models.dependency.em import ChartLearner
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import bare_table
+from depngram_torch.models.dependency.memory import (
+    distinct_events,
+    factor_count,
+    frequent_events,
+    host_bytes,
+    remedies,
+)
 from depngram_torch.models.dependency.pruning import rarer_pairs
 from depngram_torch.models.hybrid.factors import (
     DEPTH,
@@ -36,8 +43,7 @@ from depngram_torch.models.hybrid.factors import (
     pairs_of,
 )
 from depngram_torch.models.hybrid.model import CountedSettings, HybridModel, HybridSettings
-from depngram_torch.models.learner import Budget, Stage, State
-from depngram_torch.text.batches import Batch
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS
 
@@ -46,7 +52,9 @@ H = TypeVar("H", bound=HybridSettings)
 LINK_BONUS = 3.0  # nats, at the start, for two words that a given tree links either way
 
 
-class NgramLearner(ChartLearner[H]):
+class NgramLearner(Learner[H]):
+    shares_work = True
+
     @cached_property
     def ngrams(self) -> BackoffModel:
         """Of the whole training set: the one that dev is scored with, and that is stored."""
@@ -57,7 +65,7 @@ class NgramLearner(ChartLearner[H]):
         folds = torch.arange(len(self.train)) % self.settings.folds
         of_token = folds.repeat_interleave(self.train.lengths + 1)
 
-        def held_out(fold: int) -> State:
+        def held_out(fold: int) -> StateDict:
             others, own = (
                 self.train.select(rows.nonzero()[:, 0]) for rows in (folds != fold, folds == fold)
             )
@@ -77,9 +85,6 @@ class NgramLearner(ChartLearner[H]):
             orders.index_copy_(2, places, found.pop()["orders"])
         return NgramTerm(self.train, orders)
 
-    def ngram_memory(self) -> int:
-        return (self.train.words + len(self.train)) * (100 + 50 * self.settings.order)
-
     def _estimate(self, corpus: Corpus, warn: bool) -> BackoffModel:
         size, runtime = len(self.data.vocabulary), self.runtime
         return estimate(corpus, size, self.settings.order, runtime.device, runtime.dtype, warn)
@@ -89,33 +94,27 @@ class HybridLearner(NgramLearner[CountedSettings]):
     def budgets(self) -> list[Budget]:
         return [Budget("hybrid", 10, fewest=0)]
 
-    def index_memory(self) -> int:
-        pairs = self.factor_count(self.settings.grammar) // 2
-        return 9 * pairs + (45 + 9 * self.settings.order) * (self.train.words + len(self.train))
-
-    def table_memory(self) -> int:
-        pairs, settings = self.factor_count(self.settings.grammar) // 2, self.settings
-        events = self.distinct_events(pairs, 2) + self.distinct_events(pairs, 3)
+    def memory(self) -> MemoryEstimate:
+        settings, tokens = self.settings, self.train.words + len(self.train)
+        pairs = factor_count(self.train, settings.grammar) // 2
+        events = distinct_events(self, pairs, 2) + distinct_events(self, pairs, 3)
         if threshold := settings.threshold(self.train.words):
-            events = min(events, 2 * self.frequent_events(threshold))
+            events = min(events, 2 * frequent_events(self.train, threshold))
         # The N-gram models are estimated before EM begins, and only one of them is kept.
-        tokens = self.train.words + len(self.train)
         during_em = 12 * settings.order * tokens + (100 + 24 * settings.folds) * events
-        return max((100 + 30 * settings.order) * tokens, during_em)
-
-    def savings(self) -> list[tuple[str, Any]]:
-        settings = self.settings
         window = [] if settings.window else [("window", CountedSettings.window)]
         orders = [("order", order) for order in range(settings.order - 1, 2, -1)]
-        return [*window, *rarer_pairs(settings.threshold(self.train.words)), *orders]
+        return MemoryEstimate(
+            device=max((100 + 30 * settings.order) * tokens, during_em),
+            host=host_bytes(self, 9 * pairs + (45 + 9 * settings.order) * tokens),
+            remedies=f"raise model.min_pair_count, {remedies(settings.order)}",
+            savings=[*window, *rarer_pairs(threshold), *orders],
+        )
 
-    def memory_remedies(self) -> str:
-        return f"raise model.min_pair_count, {super().memory_remedies()}"
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return _Em(self)
 
-    def model(self, kept: Sequence[State]) -> HybridModel:
+    def model(self, kept: Sequence[StateDict]) -> HybridModel:
         weights = _in_force(kept[-1]["weights"], self.settings)
         parts = Parameters.from_tensors(kept[-1] | {"weights": weights}), self.ngrams
         return HybridModel(self.settings, self.data.vocabulary, self.data.preprocessing, *parts)
@@ -176,7 +175,7 @@ class _Em(CrossValidatedEm):
     def factors(self, length: int) -> Factors:
         return pair_factors(self.settings.grammar(length), self.runtime.device)
 
-    def first_posteriors(self, fold: int, batch: Batch) -> Posteriors:
+    def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
         factors = self.factors(batch.length)
         grammar, words = self.settings.grammar(batch.length), factors.top.dependent
         if self.settings.init == "trees":
@@ -191,20 +190,22 @@ class _Em(CrossValidatedEm):
         used = _start_posteriors(grammar, self.floor.device, self.floor.dtype) * within
         return self._posteriors(batch, self.floor.new_zeros(len(batch.rows)), used, 1)
 
-    def chart_input(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Tensor:
+    def chart_input(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Tensor:
         return self._mixed(batch, gathered, weights)[0]
 
-    def posteriors(self, batch: Batch, gathered: Estimate, weights: Tensor) -> Posteriors:
+    def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
         rows, share = self._mixed(batch, gathered, weights)
         log_probs, used = expectations(self.factors(batch.length).plan, rows, batch.lengths)
         return self._posteriors(batch, log_probs, used, share)
 
-    def _mixed(self, batch: Batch, gathered: Estimate, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _mixed(
+        self, batch: IndexedBatch, gathered: Estimate, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
         grammar = self.settings.grammar(batch.length)
         return mix(grammar, batch, gathered, self.floor, _in_force(weights, self.settings))
 
     def _posteriors(
-        self, batch: Batch, log_probs: Tensor, used: Tensor, share: Tensor | int
+        self, batch: IndexedBatch, log_probs: Tensor, used: Tensor, share: Tensor | int
     ) -> Posteriors:
         factors = self.factors(batch.length)
         heads = pairs_of(self.settings.grammar(batch.length), used.device)[0]

@@ -6,18 +6,20 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, named_smoothing
 from depngram_torch.counts.interpolated import Parameters, over_valences
-from depngram_torch.models.base import ModelSettings, Pattern, Side, Stored, Text
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.models.hybrid.factors import DEPTH, NgramTerm, mix, pair_factors
 from depngram_torch.models.hybrid.word_by_word import CountedScorer, token_log_probs
+from depngram_torch.protocol.inspection import ListingDependents, ListingPatterns, Pattern, Side
+from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.protocol.model import ModelSettings, Stored, Text
 from depngram_torch.settings import added, at_least, within
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -67,14 +69,19 @@ class CountedSettings(HybridSettings):
             return LARGE_THRESHOLD * min(1, words / LARGE_TEXT)
         return self.min_pair_count
 
-    def batches(self, term: NgramTerm, rows: Tensor, device: torch.device) -> list[Batch]:
+    def batches(self, term: NgramTerm, rows: Tensor, device: torch.device) -> list[IndexedBatch]:
         batches = batches_of(
             term.corpus, rows, self.grammar, device, CPU_FILL if self.window else 0
         )
         return [term.added_to(batch) for batch in batches]
 
 
-class HybridModel(ChartModel[CountedSettings]):
+class HybridModel(
+    ChartModel[CountedSettings],
+    KenlmMethods[CountedSettings],
+    ListingDependents[CountedSettings],
+    ListingPatterns[CountedSettings],
+):
     kind = "hybrid"
     one_derivation_a_tree = False
 
@@ -89,11 +96,11 @@ class HybridModel(ChartModel[CountedSettings]):
         super().__init__(settings, vocabulary, preprocessing)
         self.parameters, self.ngrams, self.device = parameters, ngrams, ngrams.device
 
-    def batches(self, corpus: Corpus) -> list[Batch]:
+    def batches(self, corpus: Corpus) -> list[IndexedBatch]:
         term, rows = NgramTerm.of(self.ngrams, corpus), torch.arange(len(corpus))
         return self.settings.batches(term, rows, self.device)
 
-    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+    def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
         grammar, parameters = self.settings.grammar(batch.length), self.parameters
         factors = pair_factors(grammar, self.device)
         batch = factors.look_up(parameters.table, batch)
@@ -118,7 +125,7 @@ class HybridModel(ChartModel[CountedSettings]):
 
     def patterns(self, phrase: Text) -> list[Pattern]:
         """Each word as a dependent of each head in reach, by the dependency term alone."""
-        sentence = self.read_phrase(phrase)
+        sentence = self._read_phrase(phrase)
         heads, words = torch.triu_indices(len(sentence), len(sentence), 1, device=self.device)
         near = words - heads <= self.settings.grammar(len(sentence)).reach
         heads, words = heads[near], words[near]

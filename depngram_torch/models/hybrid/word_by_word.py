@@ -24,15 +24,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import LN10, LOG10_ZERO, BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, KeyRanges, NgramState, on_host
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Parameters
 from depngram_torch.counts.keys import take
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.hybrid.factors import DEPTH, PAIR_FEATURES, gate_shape, pairs_of
-from depngram_torch.models.word_by_word import WordScorer
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.protocol.word_by_word import WordScorer
+from depngram_torch.text.batches import map_batches
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, UNK
 
@@ -310,7 +311,7 @@ def token_log_probs(model: ChartModel[Any], sentences: list[Sentence]) -> Tensor
     corpus = model.vocabulary.encode_sentences(sentences)
 
     @torch.no_grad()
-    def score(batch: Batch) -> tuple[Tensor, Tensor]:
+    def score(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
         grammar = model.settings.grammar(batch.length)
         return batch.rows.cpu(), _columns(grammar, model.chart_input(batch)[1]).cpu()
 

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.hybrid.factors import NgramTerm
+from depngram_torch.models.hybrid.factors import NgramBatch, NgramTerm
 from depngram_torch.models.hybrid_neural.model import network_tensors
 from depngram_torch.models.hybrid_neural.network import Network
-from depngram_torch.models.learner import State
+from depngram_torch.protocol.learner import StateDict
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.corpus import Corpus
 
 BATCH_WORDS = 1000
@@ -23,7 +22,7 @@ LEARNING_RATE = 0.02
 PRIOR = 0.2  # the standard deviation of a weight's change, which holds it back on a small dev set
 
 
-def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[Batch]:
+def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[NgramBatch]:
     """As many of dev's batches as there are steps, in a random order."""
     every = NgramTerm.of(ngrams, dev).batches(
         torch.arange(len(dev)), lambda length: max(1, BATCH_WORDS // length)
@@ -32,7 +31,7 @@ def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[Batch]:
     return [every[place].to(runtime.device) for place in order[:MOST_STEPS]]
 
 
-def tuned(network: Network, dev: list[Batch]) -> State:
+def tuned(network: Network, dev: list[NgramBatch]) -> StateDict:
     """The tensors of `network`, once it has a new gate that suits `dev`. No old tensor changes."""
     trained = network.gate.state_dict()
     network.gate.load_state_dict({name: t.clone() for name, t in trained.items()}, assign=True)

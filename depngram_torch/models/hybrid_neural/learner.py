@@ -10,6 +10,10 @@ import torch
 from torch import nn
 
 from depngram_torch.counts.keys import total_by
+from depngram_torch.models.dependency.memory import (
+    host_bytes,
+)
+from depngram_torch.models.hybrid.factors import NgramBatch
 from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.hybrid_neural.classes import rows_by_class
@@ -17,9 +21,8 @@ from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from,
 from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
 from depngram_torch.models.hybrid_neural.rare_words import shared_rows
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
-from depngram_torch.models.learner import Budget, Stage, State, Step
+from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.vocabulary import EOS
 
@@ -35,28 +38,30 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
     def budgets(self) -> list[Budget]:
         return [Budget("epochs", self.settings.epochs(self.train.words))]
 
-    def table_memory(self) -> int:
+    def memory(self) -> MemoryEstimate:
         size = self.settings.size or 0
         weights = (len(self.data.vocabulary) + 10 * size) * size
         # A step keeps a few vectors for each of its pairs. One sentence may be longer than a batch.
         longest = int(self.train.lengths.max())
         words = max(self.settings.batch_words or 0, longest)
         step = words * (20_000 + 100 * size + 12 * size * self.settings.grammar(longest).reach)
-        return self.ngram_memory() + 40 * weights + step
-
-    def memory_remedies(self) -> str:
+        ngrams = (self.train.words + len(self.train)) * (100 + 50 * self.settings.order)
         order = "model.order, " if self.settings.order > 2 else ""
-        return f"lower {order}model.size, model.batch_words or data.max_vocabulary"
+        return MemoryEstimate(
+            device=ngrams + 40 * weights + step,
+            host=host_bytes(self, 0),
+            remedies=f"lower {order}model.size, model.batch_words or data.max_vocabulary",
+        )
 
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         return _Epochs(self, iterations)
 
-    def model(self, kept: Sequence[State]) -> NeuralModel:
+    def model(self, kept: Sequence[StateDict]) -> NeuralModel:
         vocabulary = self.data.vocabulary
         network = network_from(kept[-1], self.settings, len(vocabulary))
         return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, self.ngrams)
 
-    def dev_perplexity(self, result: State) -> float | None:
+    def dev_perplexity(self, result: StateDict) -> float | None:
         dev, ranks = self.data.dev, self.runtime.ranks
         if not dev:
             return None
@@ -77,7 +82,7 @@ class _Epochs(Stage):
         tuned = self.settings.lstm and len(learner.dev) > 0
         self.dev = gate.batches(learner.ngrams, learner.dev, self.runtime) if tuned else []
 
-    def start(self) -> State:
+    def start(self) -> StateDict:
         counts = self.learner.train.ids.bincount(minlength=self.words)
         counts[EOS] = len(self.learner.train)
         network: Network
@@ -92,7 +97,7 @@ class _Epochs(Stage):
         network.softmax.start_at(counts)
         return network_tensors(network.to(self.runtime.device, self.runtime.dtype))
 
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         own = {name: tensor.clone() for name, tensor in state.items()}
         network = network_from(own, self.settings, self.words).train()
         optimiser = self._optimiser(network, own)
@@ -111,7 +116,11 @@ class _Epochs(Stage):
         return Step(trained | moments, result, train, self.learner.dev_perplexity(result), scalars)
 
     def _epoch(
-        self, network: Network, optimiser: torch.optim.Optimizer, batches: list[Batch], epoch: int
+        self,
+        network: Network,
+        optimiser: torch.optim.Optimizer,
+        batches: list[NgramBatch],
+        epoch: int,
     ) -> float:
         """The training perplexity, taken on the way and with dropout."""
         device, ranks = self.runtime.device, self.runtime.ranks
@@ -132,7 +141,7 @@ class _Epochs(Stage):
         log_likelihood, words = ranks.sum_(sums).tolist()
         return math.exp(-log_likelihood / words)
 
-    def _shuffled(self, epoch: int) -> list[Batch]:
+    def _shuffled(self, epoch: int) -> list[NgramBatch]:
         """This rank's batches. Ranks must take equally many steps, so a few may come twice."""
         ranks, words = self.runtime.ranks, self.batch_words
         with self._seeded(epoch, rank=0):
@@ -142,7 +151,7 @@ class _Epochs(Stage):
         places = range(ranks.rank, math.ceil(len(order) / ranks.size) * ranks.size, ranks.size)
         return [batches[order[place % len(order)]] for place in places]
 
-    def _optimiser(self, network: Network, state: State) -> torch.optim.Optimizer:
+    def _optimiser(self, network: Network, state: StateDict) -> torch.optim.Optimizer:
         parameters = dict(network.named_parameters())
         groups: list[dict[str, Any]] = [
             {"params": [p for p in parameters.values() if p.dim() > 1]},

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.base import Stored
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.models.hybrid.factors import NgramTerm, pair_factors
@@ -15,7 +15,8 @@ from depngram_torch.models.hybrid.word_by_word import token_log_probs
 from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.word_by_word import NeuralScorer
-from depngram_torch.text.batches import Batch
+from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.protocol.model import Stored
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -44,7 +45,7 @@ def network_tensors(network: Network) -> dict[str, Tensor]:
     return network.state_dict(prefix=PREFIX)
 
 
-class NeuralModel(ChartModel[NeuralSettings]):
+class NeuralModel(ChartModel[NeuralSettings], KenlmMethods[NeuralSettings]):
     kind = "hybrid_neural"
     one_derivation_a_tree = False
 
@@ -59,13 +60,13 @@ class NeuralModel(ChartModel[NeuralSettings]):
         super().__init__(settings, vocabulary, preprocessing)
         self.network, self.ngrams, self.device = network, ngrams, ngrams.device
 
-    def batches(self, corpus: Corpus) -> list[Batch]:
+    def batches(self, corpus: Corpus) -> list[IndexedBatch]:
         words = SCORED_WORDS.get(self.device.type, SCORED_WORDS["cpu"])
         return NgramTerm.of(self.ngrams, corpus).batches(
             torch.arange(len(corpus)), lambda length: max(1, words // length)
         )
 
-    def chart_input(self, batch: Batch) -> tuple[Factors, Tensor]:
+    def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
         return pair_factors(self.settings.grammar(batch.length), self.device), self.network(batch)
 
     def _word_scorer(self) -> NeuralScorer:

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, pad
 
-from depngram_torch.chart.executor import log_totals
-from depngram_torch.chart.plan import plan_for
-from depngram_torch.chart.right_edge import RightEdge
+from depngram_torch.chart.planned.executor import log_totals
+from depngram_torch.chart.planned.plan import plan_for
+from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.keys import take
-from depngram_torch.models.hybrid.factors import chart_rows, ngram_features, pairs_of
+from depngram_torch.models.hybrid.factors import NgramBatch, chart_rows, ngram_features, pairs_of
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax, Pairs
-from depngram_torch.text.batches import Batch
 from depngram_torch.text.vocabulary import BOS
 
 FURTHEST = 12  # heads further back than this share one distance
@@ -87,16 +86,16 @@ class Network(nn.Module, ABC):
         """Each word's row of the embeddings, and ln p(word | row)."""
         return words, self.vectors.new_zeros(words.shape)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: NgramBatch) -> Tensor:
         """The chart's input."""
         return self.mix(batch, *self.predict(batch))
 
-    def log_likelihood(self, batch: Batch, factors: Tensor) -> Tensor:
+    def log_likelihood(self, batch: NgramBatch, factors: Tensor) -> Tensor:
         """Σ ln P(S) over the batch, from the chart's input."""
         plan = plan_for(self.settings.grammar(batch.length), factors.device)
         return log_totals(plan, factors, batch.lengths).sum()
 
-    def predict(self, batch: Batch) -> tuple[Tensor, GateInput]:
+    def predict(self, batch: NgramBatch) -> tuple[Tensor, GateInput]:
         """[pairs, batch]: ln p(word | head, previous words) by the network alone."""
         pairs, distances = _pairs(self.settings.grammar(batch.length), self.vectors.device)
         output, (f, g) = self.softmax(self.vectors), self.read(batch.tokens.T)
@@ -105,7 +104,7 @@ class Network(nn.Module, ABC):
         log_probs = output.log_probs(f, g, first, rows.T, pairs) + take(log_shares, pairs.contexts)
         return log_probs, self.gate_input(f, g, first, batch.masses[:, 1:], pairs, distances)
 
-    def mix(self, batch: Batch, dependency: Tensor, gate_input: GateInput) -> Tensor:
+    def mix(self, batch: NgramBatch, dependency: Tensor, gate_input: GateInput) -> Tensor:
         """The chart's input: word m is drawn from the N-gram's orders or the dependency term."""
         grammar = self.settings.grammar(batch.length)
         pairs, _ = _pairs(grammar, dependency.device)

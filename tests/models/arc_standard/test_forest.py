@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from depngram_torch.models.arc_standard.decision_tree import LEAF, VALUES, Examples, grow
-from depngram_torch.models.arc_standard.forest import BUCKETS, Forest, HeldOut, first_weights
+from depngram_torch.models.arc_standard.forest import BUCKETS, HeldOut, RandomForest, first_weights
 from depngram_torch.models.arc_standard.treebank import Decisions
 
 WORDS, TAGS = 30, 2
@@ -31,7 +31,7 @@ TRAIN, DEV = noisy(1500, 0), noisy(300, 1)
 def forest():
     examples = Examples(TRAIN.atoms, TRAIN.tags, TRAIN.words, torch.arange(3), 80)
     trees = [grow(examples, TAGS, torch.Generator().manual_seed(seed)) for seed in range(2)]
-    return Forest(trees, TAGS, WORDS)
+    return RandomForest(trees, TAGS, WORDS)
 
 
 def paths(tree, steps):

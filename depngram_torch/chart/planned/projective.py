@@ -21,7 +21,7 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
-from depngram_torch.chart.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
+from depngram_torch.chart.planned.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
 
 Direction = Literal["both", "left", "right"]
 

@@ -2,16 +2,16 @@
 
 import math
 import re
-from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
-
-from torch import Tensor
 
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.errors import UserError
-from depngram_torch.models.word_by_word import DROPPED, MARKERS, Text, WordByWord
+from depngram_torch.protocol.abilities import ability
+from depngram_torch.protocol.model import S, Text, decoded
+from depngram_torch.protocol.word_by_word import REFUSAL, WordByWord
+from depngram_torch.protocol.word_ids import DROPPED, MARKERS
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import split_words
 from depngram_torch.text.vocabulary import EOS, UNK
@@ -54,45 +54,21 @@ class FullScoreReturn(NamedTuple):
     oov: bool  # whether the word is unknown
 
 
-class KenlmMethods(WordByWord):
-    """The methods of `LanguageModel` that a script written for KenLM calls."""
-
-    length_limit: int | None
-
-    @abstractmethod
-    def log_probs(self, sentences: Sequence[Text]) -> Tensor: ...
+@ability(REFUSAL)
+class KenlmMethods(WordByWord[S]):
+    """`WordByWord`, with the methods that a script written for KenLM calls."""
 
     @property
     def order(self) -> int:
         """The length of the model's longest N-grams."""
         return self.word_scorer.order
 
-    def __contains__(self, word: str | bytes) -> bool:
-        """Whether the model knows the word. It knows `<s>` and `</s>`, and not `<unk>`."""
-        return self.word_id(_text(word)) > UNK
-
     def score(self, sentence: Text | bytes, bos: bool = True, eos: bool = True) -> float:
-        """log10 of the probability of one sentence.
-
-        Args:
-            sentence: a string, or a list of words.
-            bos: whether the first word follows `<s>`, or has no context.
-            eos: whether `</s>` is scored after the last word.
-
-        With both true, which every model allows, this is `log_probs` in log10. It then differs
-        from KenLM on an empty sentence (-inf), and on `<s>` and `</s>` in the text: around it they
-        are removed, and inside it they are unknown words.
-
-        >>> from depngram_torch import train
-        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
-        >>> round(model.score("a cat"), 3), round(model.score("a cat", bos=False, eos=False), 3)
-        (-0.657, -1.255)
-        """
-        sentence = _text(sentence)
+        sentence = decoded(sentence)
         if not (bos and eos):
             return self.word_scorer.total(self.start(bos), self._kenlm_ids(sentence, eos)) / LN10
-        scorer = self._built_scorer
-        if scorer is None or scorer.batched:
+        scorer = self.word_scorer
+        if scorer.batched:
             return float(self.log_probs([sentence])[0]) / LN10
         ids = self._sentence_ids(sentence)
         if not 0 < len(ids) <= (self.length_limit or math.inf):
@@ -114,7 +90,7 @@ class KenlmMethods(WordByWord):
         [(-0.23, 2, False), (-1.68, 1, True), (-0.6, 1, False)]
         """
         step, state, scores = self.word_scorer.step, self.start(bos), []
-        for word in self._kenlm_ids(_text(sentence), eos):
+        for word in self._kenlm_ids(decoded(sentence), eos):
             log_prob, length, state = step(state, word)
             scores.append((log_prob / LN10, length, word == UNK))
         return iter(scores)
@@ -127,7 +103,7 @@ class KenlmMethods(WordByWord):
         >>> round(model.perplexity("a cat"), 2)
         1.66
         """
-        ids = self._kenlm_ids(_text(sentence), eos=True)
+        ids = self._kenlm_ids(decoded(sentence), eos=True)
         try:
             return math.exp(-self.word_scorer.total(self.start(), ids) / len(ids))
         except OverflowError:
@@ -186,11 +162,6 @@ class KenlmMethods(WordByWord):
                 words += [piece] if piece in MARKERS else self.read([piece])[0].words
         ids = [self.word_id(word) for word in words]
         return [word for word in ids if word != DROPPED] + [EOS] * eos
-
-
-def _text(given: Any) -> Any:
-    """KenLM takes bytes too. They are read as the words of an ARPA file are."""
-    return given.decode("utf-8", "backslashreplace") if isinstance(given, bytes) else given
 
 
 def _checked(state: State) -> State:

@@ -2,31 +2,31 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain, compress
 from typing import Any, ClassVar, Generic, TypeVar
-from unicodedata import normalize
 
 import torch
 from torch import Tensor
 
 from depngram_torch.errors import UserError
+from depngram_torch.protocol.abilities import ability
+from depngram_torch.protocol.model import S, Text
+from depngram_torch.protocol.sampling import Draws, Sampling
+from depngram_torch.protocol.word_ids import DROPPED
 from depngram_torch.settings import at_least
-from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
+from depngram_torch.text.vocabulary import BOS, EOS
 
-Text = str | Sequence[str] | Sentence
-# Rounds without end: the word ids of the draws that were short enough, and how many were tried.
-Draws = Iterator[tuple[list[list[int]], int]]
 T = TypeVar("T")
 
-DROPPED = -1  # the id of a word that preprocessing removes
-MARKERS = {"<s>": BOS, "</s>": EOS}
+REFUSAL = (
+    "cannot score word by word; use an ARPA file, or train "
+    "with model=kneser_ney, model=hybrid or model=hybrid_neural."
+)
 SAMPLE_CELLS = 1 << 22  # sentences drawn side by side, times the vocabulary
 SIDE_BY_SIDE = 256  # sentences that take a step together
-CACHED_WORDS = 1 << 20
 
 
 class WordScorer(ABC, Generic[T]):
@@ -62,40 +62,9 @@ class WordScorer(ABC, Generic[T]):
         return total
 
 
-class WordIds(dict[str, int]):
-    """The id of each word as typed, or `DROPPED`. A word is preprocessed when it is first seen."""
-
-    def __init__(self, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:
-        self.vocabulary, self.preprocessing = vocabulary, preprocessing
-
-    def __missing__(self, word: str) -> int:
-        if not isinstance(word, str):
-            raise UserError(f"A word is a string, not {word!r:.60}.")
-        if word.isalpha() and (not self.preprocessing.lowercase or word == word.lower()):
-            found = self.vocabulary.id(normalize("NFC", word))  # all that could change it
-        elif word in MARKERS or not word.strip():
-            found = self.vocabulary.id(word)
-        else:
-            tokens = self.preprocessing.sentence([word]).tokens
-            found = self.vocabulary.id(tokens[0]) if tokens else DROPPED
-        if len(self) >= CACHED_WORDS:
-            self.clear()
-        self[word] = found
-        return found
-
-
-class WordByWord(ABC):
-    """The methods of `LanguageModel` that go word by word. A model offers `_word_scorer`."""
-
-    kind: ClassVar[str]
-    vocabulary: Vocabulary
-    preprocessing: Preprocessing
-
-    @abstractmethod
-    def read(self, sentences: Sequence[Text]) -> list[Sentence]: ...
-
-    @abstractmethod
-    def takes(self, sentence: Sentence) -> bool: ...
+@ability(REFUSAL)
+class WordByWord(Sampling[S]):
+    """Scores each word given those before it. A model writes `_word_scorer`."""
 
     def start(self, bos: bool = True) -> Any:
         """The state at the start of a sentence. States are immutable, hashable and cheap to keep.
@@ -219,41 +188,13 @@ class WordByWord(ABC):
             log_probs[(sizes == 1).repeat_interleave(sizes)] = self.finish(scorer.start(True))
         return list((0 - log_probs / math.log(2)).split(sizes.tolist()))
 
-    def word_id(self, word: str) -> int:
-        """The column of a word, `<s>` or `</s>` in `next_log_probs`; or `DROPPED`."""
-        try:
-            return self.vocabulary.id(word) or MARKERS.get(word) or self._word_ids[word]
-        except TypeError:
-            raise UserError(f"A word is a string, not {word!r:.60}.") from None
-
-    @property
-    def scores_word_by_word(self) -> bool:
-        return self._built_scorer is not None
-
-    @property
+    @cached_property
     def word_scorer(self) -> WordScorer[Any]:
         """What a decoder calls. It is built on first use."""
-        if self._built_scorer is None:
-            raise UserError(
-                f"A {self.kind} model cannot score word by word; use an ARPA file, or train "
-                "with model=kneser_ney, model=hybrid or model=hybrid_neural."
-            )
-        return self._built_scorer
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A scorer holds views of memory, which cannot be pickled or copied.
-        return {k: v for k, v in vars(self).items() if k not in ("_built_scorer", "_word_ids")}
-
-    def _word_scorer(self) -> WordScorer[Any] | None:
-        return None
-
-    @cached_property
-    def _built_scorer(self) -> WordScorer[Any] | None:
         return self._word_scorer()
 
-    @cached_property
-    def _word_ids(self) -> WordIds:
-        return WordIds(self.vocabulary, self.preprocessing)
+    @abstractmethod
+    def _word_scorer(self) -> WordScorer[Any]: ...
 
     def _scorer_of(self, *states: Any) -> WordScorer[Any]:
         scorer = self.word_scorer
@@ -287,7 +228,7 @@ class WordByWord(ABC):
             position += 1
         return states, scores
 
-    def _draws_word_by_word(self, seed: int, max_length: int) -> Draws:
+    def _draws(self, seed: int, max_length: int) -> Draws:
         generator = torch.Generator().manual_seed(seed)
         scorer, batch = self.word_scorer, self._rows_at_once()
         while True:

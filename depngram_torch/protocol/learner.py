@@ -1,29 +1,27 @@
 """A model's side of training. The one loop in `training/` drives it, logs it and resumes it."""
 
 from abc import ABC, abstractmethod
-from bisect import bisect_left
-from collections.abc import Callable, Sequence
-from copy import copy
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic
 
 from torch import Tensor
 
-from depngram_torch.models.base import LanguageModel, S
+from depngram_torch.protocol.model import S, TrainedModel
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 
-State = dict[str, Tensor]
+StateDict = dict[str, Tensor]
 
 
 @dataclass
 class Step:
     """What one iteration gives."""
 
-    state: State  # all that the next iteration needs, in this process or a later one
-    result: State  # what the model needs if this iteration is the one kept
+    state: StateDict  # all that the next iteration needs, in this process or a later one
+    result: StateDict  # what the model needs if this iteration is the one kept
     train: float | None = None  # the model's measure on the training set, before the iteration
     dev: float | None = None  # after it; the lowest is kept, or the last if there is none
     scalars: dict[str, float] = field(default_factory=dict)  # more curves, such as weights
@@ -34,17 +32,17 @@ class Stage(ABC):
     """A run of iterations, such as EM at one order. It holds indexed data, never progress."""
 
     @abstractmethod
-    def start(self) -> State:
+    def start(self) -> StateDict:
         """The state before the first iteration."""
 
     @abstractmethod
-    def step(self, state: State, iteration: int) -> Step:
+    def step(self, state: StateDict, iteration: int) -> Step:
         """Iteration 1, 2, ...: the same arguments and seed give the same bytes.
 
         It may empty the dict `state` to free memory, but never changes a result's tensors.
         """
 
-    def at_start(self, state: State) -> Step:
+    def at_start(self, state: StateDict) -> Step:
         """What `train.iterations=0` keeps, if the stage's budget allows that: the start itself."""
         return Step(state, state)
 
@@ -57,6 +55,21 @@ class Budget:
     iterations: int
     adjustable: bool = True  # whether `train.iterations` replaces the number
     fewest: int = 1  # 0 if the stage's start is a model in itself
+
+
+@dataclass(frozen=True)
+class MemoryEstimate:
+    """What a run will take at its peak, in bytes, and what would make that less."""
+
+    device: int = 0  # on the GPU if there is one: the parameters, and what is kept for each
+    host: int = 0  # always in main memory: text, batches, working room
+    remedies: str = "lower data.max_length or raise data.min_count"
+    # Values of `model.*` keys that would each save more, the mildest first.
+    savings: Sequence[tuple[str, Any]] = ()
+
+    @property
+    def total(self) -> int:
+        return self.device + self.host
 
 
 class Learner(ABC, Generic[S]):
@@ -81,55 +94,14 @@ class Learner(ABC, Generic[S]):
         """The stages, in order. A model that is counted in one pass has none."""
         return []
 
-    def memory_needed(self) -> int:
-        """A rough peak in bytes for this rank, worked out before anything is indexed."""
-        return 0
+    def memory(self) -> MemoryEstimate:
+        """This rank's peak, worked out before anything is indexed."""
+        return MemoryEstimate()
 
-    def host_memory(self) -> int:
-        """The part of `memory_needed` that need not be on a GPU: text, batches, working room."""
-        return 0
-
-    def memory_remedies(self) -> str:
-        """In general terms, what would make the run smaller."""
-        return "lower data.max_length or raise data.min_count"
-
-    def savings(self) -> list[tuple[str, Any]]:
-        """Values of `model.*` keys that would each save more memory, the mildest first."""
-        return []
-
-    def keys_that_fit(self, fits: Callable[["Learner[S]"], bool]) -> str | None:
-        """Keys, as they are typed, under which the estimate `fits`; None if there are none."""
-
-        def trial(keys: dict[str, Any], longest: int | None = None) -> bool:
-            other = copy(self)
-            other.settings = replace(self.settings, **keys)
-            if longest:
-                other.train = self.train.select((self.train.lengths <= longest).nonzero()[:, 0])
-            return fits(other)
-
-        def cut(keys: dict[str, Any]) -> list[str]:
-            lengths = self.train.lengths.unique().tolist()
-            fitting = bisect_left(lengths, True, key=lambda longest: not trial(keys, longest))
-            return [f"data.max_length={lengths[fitting - 1]}"] if fitting else []
-
-        keys: dict[str, Any] = {}
-        for name, value in self.savings():
-            keys[name] = value
-            if trial(keys):
-                return ", or else ".join([_typed(keys), *cut({})])
-        for option in ({}, keys):
-            if found := cut(option):
-                return f"{_typed(option)} {found[0]}".strip()
-        return None
-
-    def stage(self, kept: Sequence[State], iterations: int) -> Stage:
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         """Set up stage number `len(kept)`, which will run for at most `iterations`."""
         raise IndexError("this model has no stages")
 
     @abstractmethod
-    def model(self, kept: Sequence[State]) -> LanguageModel[S]:
+    def model(self, kept: Sequence[StateDict]) -> TrainedModel[S]:
         """The finished model."""
-
-
-def _typed(keys: dict[str, Any]) -> str:
-    return " ".join(f"model.{name}={value}" for name, value in keys.items())

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.plan import Level, Plan
+from depngram_torch.chart.planned.plan import Level, Plan
 from depngram_torch.runtime import memory
 
 LN2 = math.log(2)
@@ -19,7 +19,7 @@ LN2 = math.log(2)
 # Takes the gradient of [items, batch] to that of [terms, items, batch]. Good for one call.
 Derivative = Callable[[Tensor], Tensor]
 # Adds up [terms, items, batch], which it may overwrite, into its second argument.
-Semiring = Callable[[Tensor, Tensor], Derivative]
+Reduction = Callable[[Tensor, Tensor], Derivative]
 
 
 def log_sum(terms: Tensor, out: Tensor) -> Derivative:
@@ -66,7 +66,7 @@ def log_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
 
 
 def expectations(
-    plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring = log_sum
+    plan: Plan, factors: Tensor, lengths: Tensor, reduction: Reduction = log_sum
 ) -> tuple[Tensor, Tensor]:
     """The totals, and their gradient: how often each factor is used, [factors, batch].
 
@@ -75,17 +75,17 @@ def expectations(
     """
     with torch.inference_mode(False), torch.enable_grad():
         leaves = (factors.clone() if factors.is_inference() else factors.detach()).requires_grad_()
-        totals = _inside(plan, leaves, lengths, semiring)
+        totals = _inside(plan, leaves, lengths, reduction)
         (counts,) = torch.autograd.grad(totals, leaves, totals.isfinite().to(totals.dtype))
     return totals.detach() * LN2, counts
 
 
-def _inside(plan: Plan, factors: Tensor, lengths: Tensor, semiring: Semiring) -> Tensor:
+def _inside(plan: Plan, factors: Tensor, lengths: Tensor, reduction: Reduction) -> Tensor:
     """The inside pass: each level's items in turn, and then P(S)."""
     chart = _NewChart.apply(factors, plan.rows)
     for level in plan.levels:
-        chart = _FillLevel.apply(chart, level, semiring)
-    totals: Tensor = _AddTerms.apply(_goal_operands(plan, chart, lengths).sum(0), semiring)
+        chart = _FillLevel.apply(chart, level, reduction)
+    totals: Tensor = _AddTerms.apply(_goal_operands(plan, chart, lengths).sum(0), reduction)
     return totals
 
 
@@ -118,7 +118,7 @@ class _FillLevel(torch.autograd.Function):
     """Gather, multiply and add, in place both ways so that autograd never copies the chart."""
 
     @staticmethod
-    def forward(ctx: Any, chart: Tensor, level: Level, semiring: Semiring) -> Tensor:
+    def forward(ctx: Any, chart: Tensor, level: Level, reduction: Reduction) -> Tensor:
         values = chart.detach()
         # A bag's sum is a product of its rows in log space, made in one pass over memory.
         terms = torch.embedding_bag(values, level.operands.view(-1), level.offsets)[0]
@@ -127,7 +127,7 @@ class _FillLevel(torch.autograd.Function):
             values[level.rows] = terms
         else:
             terms = terms.view(level.terms, -1, chart.shape[1])
-            ctx.derivative = semiring(terms, values[level.rows])
+            ctx.derivative = reduction(terms, values[level.rows])
         ctx.mark_dirty(chart)
         return chart
 
@@ -144,9 +144,9 @@ class _FillLevel(torch.autograd.Function):
 
 class _AddTerms(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, terms: Tensor, semiring: Semiring) -> Tensor:
+    def forward(ctx: Any, terms: Tensor, reduction: Reduction) -> Tensor:
         totals = terms.new_empty(terms.shape[1:])
-        ctx.derivative = semiring(terms.clone(), totals)
+        ctx.derivative = reduction(terms.clone(), totals)
         return totals
 
     @staticmethod

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.executor import LN2, Derivative, expectations
-from depngram_torch.chart.plan import Plan
-from depngram_torch.chart.semirings import draw, k_best
+from depngram_torch.chart.packed.semirings import draw, k_best
+from depngram_torch.chart.planned.executor import LN2, Derivative, expectations
+from depngram_torch.chart.planned.plan import Plan
 
 BITS = 62  # of an int64, each for one derivation
 

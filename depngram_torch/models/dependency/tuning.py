@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import Batch, map_batches
+from depngram_torch.text.batches import map_batches
 
 
 class Lbfgs(torch.optim.LBFGS):
@@ -22,12 +23,12 @@ class Lbfgs(torch.optim.LBFGS):
         self.param_groups.append(self.defaults | param_group)
 
 
-LogLikelihood = Callable[[Batch, Tensor], Tensor]
+LogLikelihood = Callable[[IndexedBatch, Tensor], Tensor]
 
 
 def tune(
     log_probs: LogLikelihood,
-    batches: Sequence[Batch],
+    batches: Sequence[IndexedBatch],
     weights: Tensor,
     words: int,
     runtime: Runtime,
@@ -37,7 +38,7 @@ def tune(
     logits = weights.double().cpu().logit().requires_grad_()  # too few numbers for a GPU
     tried: list[tuple[float, float, Tensor]] = []
 
-    def of_batch(batch: Batch) -> Tensor:
+    def of_batch(batch: IndexedBatch) -> Tensor:
         leaf = logits.detach().to(runtime.device).requires_grad_()
         with torch.enable_grad():
             total = log_probs(batch, leaf.sigmoid().to(runtime.dtype)).double().sum()

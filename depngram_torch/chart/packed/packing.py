@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.executor import batch_capacity
+from depngram_torch.chart.planned.executor import batch_capacity
 from depngram_torch.runtime.threads import workers
 
 Sizes = NDArray[np.int64]  # each sentence's words and its root

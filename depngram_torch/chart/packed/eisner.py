@@ -25,8 +25,8 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.packing import Packing, packings
-from depngram_torch.chart.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiring, k_max
+from depngram_torch.chart.packed.packing import Packing, packings
+from depngram_torch.chart.packed.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiring, k_max
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows

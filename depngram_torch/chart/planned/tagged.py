@@ -18,8 +18,8 @@ from math import comb
 import numpy as np
 from torch import Tensor
 
-from depngram_torch.chart.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
-from depngram_torch.chart.projective import LEFT, RIGHT, Direction
+from depngram_torch.chart.planned.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
+from depngram_torch.chart.planned.projective import LEFT, RIGHT, Direction
 
 LINK, SEQ = range(2)
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from depngram_torch.counts.arpa_fields import Fields, NotANumber, WordIndex
-from depngram_torch.counts.arpa_index import Section, index_sections, warn_of_repeats
+from depngram_torch.counts.arpa.fields import Fields, NotANumber, WordIndex
+from depngram_torch.counts.arpa.index import Section, index_sections, warn_of_repeats
 from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.errors import UserError

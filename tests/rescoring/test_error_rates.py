@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from depngram_torch.tasks.error_rates import ErrorCounts, count_errors, p_value
+from depngram_torch.rescoring.error_rates import ErrorCounts, count_errors, p_value
 
 WORDS = st.sampled_from(["a", "an", "the", "then", "Ä"])
 

@@ -6,7 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from depngram_torch.errors import UserError
-from depngram_torch.tasks.nbest import Hypothesis, NBest, read_json_lines, read_kaldi, read_lists
+from depngram_torch.rescoring.nbest import (
+    Hypothesis,
+    NBest,
+    read_json_lines,
+    read_kaldi,
+    read_lists,
+)
 
 LISTS = [
     NBest("é-1", [Hypothesis("can't", -1.5, "ca n't"), Hypothesis("", -2.0)], "can't"),

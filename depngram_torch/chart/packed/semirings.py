@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.executor import LN2
+from depngram_torch.chart.planned.executor import LN2
 
 # Given the result's gradient, which it may overwrite, adds to that of the two operands, stacked.
 Derivative = Callable[[Tensor, Tensor], object]

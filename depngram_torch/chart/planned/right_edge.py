@@ -26,7 +26,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
+from depngram_torch.chart.planned.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO, Nodes, product
 from depngram_torch.errors import UserError
 
 OPEN, SEQ, EDGE = range(3)

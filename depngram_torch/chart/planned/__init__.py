@@ -1,0 +1,1 @@
+"""The chart for any grammar: its rules are compiled into a plan, which one executor runs."""

@@ -1,0 +1,1 @@
+"""ARPA files, the text form of a back-off N-gram model."""

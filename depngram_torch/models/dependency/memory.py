@@ -1,0 +1,41 @@
+"""The parts of a memory estimate that the models with a chart share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from depngram_torch.chart.planned.plan import Grammar
+from depngram_torch.protocol.learner import Learner
+from depngram_torch.text.batch_store import resident_bytes
+from depngram_torch.text.corpus import Corpus
+
+WORKING_BYTES = 400 << 20  # charts in flight, and keys waiting to be merged
+
+
+def host_bytes(learner: Learner[Any], index: int) -> int:
+    """A rank's main memory, if all the training set's batches take `index` bytes."""
+    return WORKING_BYTES + resident_bytes(index // learner.runtime.ranks.size)
+
+
+def factor_count(corpus: Corpus, grammar: Callable[[int], Grammar]) -> int:
+    """About how many factors the corpus has."""
+    lengths, counts = torch.stack(corpus.lengths.unique(return_counts=True)).tolist()
+    sized = zip(lengths, counts, strict=True)
+    return sum(count * grammar(length).factor_estimate() for length, count in sized)
+
+
+def distinct_events(learner: Learner[Any], factors: int, order: int) -> int:
+    """About how many of them differ, by a power law that fits English text."""
+    repeats = max(1.0, learner.train.words / 2000) ** (0.28 / (order - 1) ** 1.2)
+    return min(int(factors / repeats), (2 * len(learner.data.vocabulary)) ** order)
+
+
+def frequent_events(corpus: Corpus, threshold: float) -> int:
+    """About how many events of one depth are expected `threshold` times, by a like law."""
+    return int(6 * corpus.words**0.78 / threshold**0.6)
+
+
+def remedies(order: int) -> str:
+    lower = "lower model.order, " * (order > 2)
+    return f"{lower}raise data.min_count, or leave out long sentences with data.max_length"

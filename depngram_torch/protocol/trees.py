@@ -1,0 +1,148 @@
+"""The abilities to give a sentence's structure: a tree, several trees, or undirected links."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Literal
+
+from depngram_torch.errors import UserError
+from depngram_torch.protocol.abilities import ability, require
+from depngram_torch.protocol.model import S, Text, TrainedModel
+from depngram_torch.settings import at_least
+from depngram_torch.text.sentence import NO_HEAD, Linkage, Sentence, Tree, with_given_heads
+
+Decode = Literal["viterbi", "mbr"]
+
+
+@ability("cannot give a tree; train one with model=depngram.")
+class Parsing(TrainedModel[S]):
+    """Gives each sentence a tree. A model writes `_parse`."""
+
+    default_decode: ClassVar[Decode] = "viterbi"  # what `parse` does unless it is told
+    # Whether marks guide the parse, so that attachment leaves them out only of the score.
+    keeps_punctuation: ClassVar[bool] = False
+
+    def parse(
+        self, sentences: Sequence[Text], decode: Decode | None = None, keep: bool = False
+    ) -> list[Tree]:
+        """Find each sentence's best tree.
+
+        Args:
+            sentences: each a string or a list of words.
+            decode: "viterbi" for the likeliest tree, "mbr" for the most correct heads expected.
+                None is the model's own choice, `default_decode`.
+            keep: whether to keep the heads that a `Sentence` comes with, and find only the others.
+
+        Returns:
+            One `Tree` a sentence. It has no heads where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], direction="left", iterations=1)
+        >>> model.parse(["dogs bark"])[0].heads
+        [2, 0]
+        """
+        decode = self.default_decode if decode is None else decode
+        if decode not in ("viterbi", "mbr"):
+            raise UserError(f"decode={decode} is unknown; use viterbi or mbr.")
+        read = self.read(sentences)
+        find = require(self, KeepingLinks)._completed if keep else self._parse
+        parsed = iter(find([sentence for sentence in read if self.takes(sentence)], decode))
+        return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
+
+    @abstractmethod
+    def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        """A tree for each of these sentences, all of which the model takes."""
+
+
+@ability("cannot parse around given links; train one with model=parser or model=dmv.")
+class KeepingLinks(Parsing[S]):
+    """Parses with `keep=True`. A model writes `_parse_around`."""
+
+    @abstractmethod
+    def _parse_around(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        """For each sentence, the best of the model's trees that keep the most `given_heads`."""
+
+    def _completed(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        """With every given link, also those that none of the model's trees could have."""
+        trees = self._parse_around(sentences, decode)
+        for sentence, tree in zip(sentences, trees, strict=True):
+            if not tree.heads:
+                continue
+            given, found = sentence.given_heads, tree.heads
+            tree.heads = with_given_heads(found, given)
+            if tree.heads != found:
+                tree.log_prob = -math.inf
+            if tree.posteriors:
+                words = zip(tree.posteriors, given, tree.heads, found, strict=True)
+                tree.posteriors = [
+                    1.0 if wanted != NO_HEAD else posterior * (head == first)
+                    for posterior, wanted, head, first in words
+                ]
+        return trees
+
+
+@ability("cannot list several trees; train one with model=depngram.")
+class ListingTrees(Parsing[S]):
+    """Ranks a sentence's trees. A model writes `_best_parses`."""
+
+    def best_parses(self, sentences: Sequence[Text], top: int) -> list[list[Tree]]:
+        """Find each sentence's `top` likeliest trees.
+
+        Returns:
+            For each sentence, its trees, the likeliest first: fewer if it has fewer, and none
+            where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], iterations=1)
+        >>> sorted(tree.heads for tree in model.best_parses(["dogs bark"], top=5)[0])
+        [[0, 1], [2, 0]]
+        """
+        at_least("top", top, 1)
+        read = self.read(sentences)
+        found = iter(self._best_parses([s for s in read if self.takes(s)], top))
+        return [next(found) if self.takes(s) else [] for s in read]
+
+    @abstractmethod
+    def _best_parses(self, sentences: list[Sentence], top: int) -> list[list[Tree]]: ...
+
+
+@ability("cannot draw trees; train one with model=depngram.")
+class DrawingTrees(Parsing[S]):
+    """Samples a sentence's trees. A model writes `_sample_parses`."""
+
+    def sample_parses(
+        self, sentences: Sequence[Text], count: int, seed: int = 0
+    ) -> list[list[Tree]]:
+        """Draw `count` trees for each sentence, independently, from P(tree | S).
+
+        Returns:
+            For each sentence, its trees; none where `log_probs` is -inf or nan.
+
+        >>> import depngram_torch
+        >>> model = depngram_torch.train(["dogs bark"], direction="left", iterations=1)
+        >>> [tree.heads for tree in model.sample_parses(["dogs bark"], count=2)[0]]
+        [[2, 0], [2, 0]]
+        """
+        at_least("count", count, 1)
+        read = self.read(sentences)
+        found = iter(self._sample_parses([s for s in read if self.takes(s)], count, seed))
+        return [next(found) if self.takes(s) else [] for s in read]
+
+    @abstractmethod
+    def _sample_parses(
+        self, sentences: list[Sentence], count: int, seed: int
+    ) -> list[list[Tree]]: ...
+
+
+@ability("cannot draw undirected links; train one with model=headword.")
+class Linking(TrainedModel[S]):
+    """Has undirected links in place of a tree."""
+
+    @abstractmethod
+    def link(self, sentences: Sequence[Text]) -> list[Linkage]:
+        """Each sentence's links."""
+
+
+def _unparsed(sentence: Sentence) -> Tree:
+    score = math.nan if sentence.tokens else -math.inf
+    return Tree(sentence.words, [], score, score)

@@ -1,0 +1,1 @@
+"""N-best lists, their error rates, and the weights that rescore them."""

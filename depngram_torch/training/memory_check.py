@@ -1,0 +1,73 @@
+"""Refusing a run that would not fit in memory, with the keys that would make it fit."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from depngram_torch.errors import UserError
+from depngram_torch.protocol.learner import Learner
+from depngram_torch.runtime import memory
+
+TOO_SMALL_TO_TELL = 50e6  # bytes; the estimates are fitted to larger models than this
+
+
+def check_memory(learner: Learner[Any], local_ranks: int) -> None:
+    """Refuse a run that would not fit. With a GPU, the host and the card each hold their part."""
+    device, host = learner.runtime.device, torch.device("cpu")
+    places = {"main memory": host, "GPU memory": device} if device != host else {"memory": host}
+    free = {name: memory.available(place, local_ranks) for name, place in places.items()}
+
+    def needs(run: Learner[Any]) -> dict[str, int]:
+        estimate = run.memory()
+        if device == host:
+            return {"memory": estimate.total}
+        on_card = estimate.device if estimate.device > TOO_SMALL_TO_TELL else 0
+        return {"main memory": estimate.host, "GPU memory": on_card}
+
+    def fits_with_room(run: Learner[Any]) -> bool:
+        return all(1.1 * size <= free[name] for name, size in needs(run).items())
+
+    for name, size in needs(learner).items():
+        if size > free[name]:
+            keys = keys_that_fit(learner, fits_with_room)
+            remedy = f"add {keys}" if keys else f"{learner.memory().remedies}, and use less text"
+            raise UserError(
+                f"This run needs about {memory.spell_bytes(size)} of {name}, and "
+                f"{memory.spell_bytes(free[name])} is free; {remedy}"
+                f"{', or use device=cpu' if places[name] != host else ''}. "
+                "(train.check_memory=false tries anyway.)"
+            )
+
+
+def keys_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -> str | None:
+    """Keys, as they are typed, under which the estimate `fits`; None if there are none."""
+
+    def trial(keys: dict[str, Any], longest: int | None = None) -> bool:
+        other = copy(learner)
+        other.settings = replace(learner.settings, **keys)
+        if longest:
+            other.train = learner.train.select((learner.train.lengths <= longest).nonzero()[:, 0])
+        return fits(other)
+
+    def cut(keys: dict[str, Any]) -> list[str]:
+        lengths = learner.train.lengths.unique().tolist()
+        fitting = bisect_left(lengths, True, key=lambda longest: not trial(keys, longest))
+        return [f"data.max_length={lengths[fitting - 1]}"] if fitting else []
+
+    keys: dict[str, Any] = {}
+    for name, value in learner.memory().savings:
+        keys[name] = value
+        if trial(keys):
+            return ", or else ".join([_typed(keys), *cut({})])
+    for option in ({}, keys):
+        if found := cut(option):
+            return f"{_typed(option)} {found[0]}".strip()
+    return None
+
+
+def _typed(keys: dict[str, Any]) -> str:
+    return " ".join(f"model.{name}={value}" for name, value in keys.items())
