@@ -49,6 +49,10 @@ class WordScorer(ABC, Generic[T]):
     def next_probs(self, states: Sequence[T]) -> Tensor:
         """[states, vocabulary]: p(word | state), on `device`."""
 
+    def owns(self, state: object) -> bool:
+        """Whether `state` is one of this model's, or of a copy of it."""
+        return isinstance(state, self.state_type)
+
     def steps(self, states: Sequence[T], words: Sequence[int]) -> list[tuple[float, int, T]]:
         """`step` for each pair."""
         return list(map(self.step, states, words))
@@ -199,9 +203,11 @@ class WordByWord(Sampling[S]):
     def _scorer_of(self, *states: Any) -> WordScorer[Any]:
         scorer = self.word_scorer
         for state in states:
-            if not isinstance(state, scorer.state_type):
+            if not scorer.owns(state):
+                alike = isinstance(state, scorer.state_type)
+                found = "another model's" if alike else f"{state!r:.60}"
                 raise UserError(
-                    f"Expected a state from this model's start() or advance(), not {state!r:.60}."
+                    f"Expected a state from this model's start() or advance(), not {found}."
                 )
         return scorer
 
