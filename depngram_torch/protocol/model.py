@@ -32,6 +32,10 @@ class ModelSettings:
         """The longest sentence that the model takes unless the user raises the limit."""
         return None
 
+    def fixed_preprocessing(self, asked: Preprocessing) -> Preprocessing | None:
+        """How the text must be read, if other models decide that. `asked` is from `data.*`."""
+        return None
+
     def check_trees(self, given: bool) -> None:
         """Raise if `data.trees` is given in vain, or is needed and missing."""
         if given:
