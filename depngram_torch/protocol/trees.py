@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, Literal
 
+from depngram_torch.display.html import notebook_figure
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability, require
 from depngram_torch.protocol.model import S, Text, TrainedModel
@@ -12,6 +13,9 @@ from depngram_torch.settings import at_least
 from depngram_torch.text.sentence import NO_HEAD, Linkage, Sentence, Tree, with_given_heads
 
 Decode = Literal["viterbi", "mbr"]
+
+# Here, so that the trees of every model can draw themselves while `text/` knows no HTML.
+Tree._draw = notebook_figure
 
 
 @ability("cannot give a tree; train one with model=depngram.")

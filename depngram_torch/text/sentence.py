@@ -1,7 +1,8 @@
 """A sentence as it was read, and a tree over it. Heads are 1-based, with 0 for the root."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 NO_HEAD = -1  # in a partial tree, a head that is not given. A missing tag or label is "_".
 
@@ -20,6 +21,7 @@ class Sentence:
     block: list[str] | None = None  # the CoNLL lines that it came from
     kept: list[int] | None = None  # if punctuation was dropped, the words' former numbers, from 1
     partial_heads: list[int] | None = None  # in place of `heads`, if some are `NO_HEAD`
+    text: str | None = field(default=None, compare=False)  # the plain text, as it was typed
 
     def __len__(self) -> int:
         return len(self.tokens)
@@ -40,17 +42,21 @@ class Tree:
     sentence_log_prob: float  # ln P(S)
     link_probs: list[float] | None = None  # p(word | its history in this tree)
     posteriors: list[float] | None = None  # P(this head | S)
-    labels: list[str] | None = None
-    tags: list[str] | None = None
+    labels: list[str] | None = None  # each word's relation to its head, such as nsubj
+    tags: list[str] | None = None  # each word's part of speech
     number: int | None = None  # from 1, if it is one of several trees of its sentence
     classes: list[int] | None = None  # word classes that the model induced
 
-    def _repr_html_(self) -> str:
-        """An arc diagram, which a notebook shows in place of the fields."""
-        # The one import against the layers: a notebook looks for this method on the tree itself.
-        from depngram_torch.display.html import notebook_figure
+    _draw: ClassVar[Callable[["Tree"], str] | None] = None  # set by `protocol/trees.py`
 
-        return notebook_figure(self)
+    @property
+    def confidence(self) -> float | None:
+        """The share of the heads that the model expects to be right: their mean posterior."""
+        return sum(self.posteriors) / len(self.posteriors) if self.posteriors else None
+
+    def _repr_html_(self) -> str | None:
+        """An arc diagram, which a notebook shows in place of the fields."""
+        return Tree._draw(self) if Tree._draw else None
 
 
 @dataclass(slots=True)
