@@ -72,7 +72,7 @@ class Preprocessing:
         if not isinstance(text, str):
             return _unwrapped(text)
         if "s>" in text:
-            text = text.strip(ASCII_SPACE).removeprefix("<s>").removesuffix("</s>")
+            _, text = inside_markers(text)
         return tokenize(text, self.tokenizer, self.language, self.revision)
 
     def tokens(self, words: list[str]) -> list[str]:
@@ -93,6 +93,12 @@ class Preprocessing:
         if self.lowercase:
             text = text.lower() if self.revision == 1 else lower(text, self.language)
         return normalize("NFC", text)
+
+
+def inside_markers(text: str) -> tuple[int, str]:
+    """The text inside any `<s> ... </s>`, and where it starts."""
+    rest = text.lstrip(ASCII_SPACE).removeprefix("<s>")
+    return len(text) - len(rest), rest.rstrip(ASCII_SPACE).removesuffix("</s>")
 
 
 def without_punctuation(sentence: Sentence) -> Sentence:

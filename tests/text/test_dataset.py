@@ -281,7 +281,8 @@ def test_a_data_frame_is_refused_by_every_function_but_its_column_is_taken():
     frame = pytest.importorskip("pandas").DataFrame({"text": ["a b", "b a"]})
     model = train(frame["text"], "kneser_ney")
     assert model.log_probs(frame["text"]).equal(model.log_probs(["a b", "b a"]))
-    functions = [train, model.log_probs, model.parse, model.surprisals, model.perplexity_report]
+    parser = train(frame["text"], iterations=1)
+    functions = [train, model.log_probs, parser.parse, model.surprisals, model.perplexity_report]
     for function in [*functions, model.score, model.predict, model.perplexity]:
         with pytest.raises(UserError, match="not a DataFrame; pass its column"):
             function(frame)
