@@ -118,9 +118,12 @@ class Dataset:
 
 
 def load_dataset(
-    settings: DataSettings, length_limit: int | None = None, default_text: DefaultText = "demo"
+    settings: DataSettings,
+    length_limit: int | None = None,
+    default_text: DefaultText = "demo",
+    preprocessing: Preprocessing | None = None,
 ) -> Dataset:
-    """Read the files that `settings` names."""
+    """Read the files that `settings` names, with `preprocessing` or else with its own."""
     paths = {split: getattr(settings, split) for split in (*SPLITS, "trees")}
     if list(paths.values()).count("-") > 1:
         raise UserError(
@@ -132,14 +135,17 @@ def load_dataset(
     trees = paths.pop("trees")
     names = {split: source_name(path) for split, path in paths.items() if path}
     readers: dict[str, Callable[[], PackedSentences]] = {}
-    if settings.train is None and default_text == "demo":
+    is_demo = settings.train is None and default_text == "demo"
+    if is_demo:
         settings = _with_demo_defaults(settings)
+    preprocessing = preprocessing or settings.preprocessing
+    if is_demo:
         names["train"] = "the demo corpus"
-        readers["train"] = partial(_pack, demo_lines(), names["train"], settings.preprocessing)
+        readers["train"] = partial(_pack, demo_lines(), names["train"], preprocessing)
     for split, path in paths.items():
         if path:
-            readers[split] = partial(read_packed, path, settings.preprocessing, settings.encoding)
-    return _assemble(readers, names, settings, length_limit, trees)
+            readers[split] = partial(read_packed, path, preprocessing, settings.encoding)
+    return _assemble(readers, names, settings, preprocessing, length_limit, trees)
 
 
 def build_dataset(
@@ -149,6 +155,7 @@ def build_dataset(
     settings: DataSettings,
     length_limit: int | None = None,
     treebank: Treebank | None = None,
+    preprocessing: Preprocessing | None = None,
 ) -> Dataset:
     """The same from strings, word lists or ready `Sentence`s. The paths in `settings` go unused."""
     given = zip(SPLITS, (train, dev, test), strict=True)
@@ -156,8 +163,9 @@ def build_dataset(
     for text in texts.values():
         check_sentences(text)
     names = {split: f"the {split} set" for split in texts}
-    readers = {s: partial(_pack, texts[s], names[s], settings.preprocessing) for s in texts}
-    return _assemble(readers, names, settings, length_limit, treebank)
+    preprocessing = preprocessing or settings.preprocessing
+    readers = {s: partial(_pack, texts[s], names[s], preprocessing) for s in texts}
+    return _assemble(readers, names, settings, preprocessing, length_limit, treebank)
 
 
 def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSentences:
@@ -189,24 +197,25 @@ def _assemble(
     readers: Mapping[str, Callable[[], PackedSentences]],
     names: dict[str, str],
     settings: DataSettings,
+    preprocessing: Preprocessing,
     length_limit: int | None,
     treebank: Treebank | None,
 ) -> Dataset:
     skipped: Counter[str] = Counter()
     parts = {}
-    language = settings.preprocessing.language
-    if settings.tokenizer == "moses" and not moses_has_rules(language):
+    language = preprocessing.language
+    if preprocessing.tokenizer == "moses" and not moses_has_rules(language):
         logger.warning(
             f"Moses has no rules for data.language={language}; it goes by English abbreviations, "
             "and splits at every apostrophe."
         )
     listed = None
     if settings.vocabulary is not None:
-        listed = read_word_list(settings.vocabulary, settings.preprocessing, settings.encoding)
+        listed = read_word_list(settings.vocabulary, preprocessing, settings.encoding)
     trees = []
     if treebank is not None:
         name = treebank_name(treebank)
-        given = read_treebank(treebank, settings.preprocessing, settings.encoding)
+        given = read_treebank(treebank, preprocessing, settings.encoding)
         packed = PackedSentences.from_sentences(given)
         trees = list(_within_limit(packed, length_limit, name, skipped, required=True))
     # Training text last, so that a fault in a small file shows at once.
@@ -214,8 +223,8 @@ def _assemble(
         with _collector_paused():
             parts[split] = readers[split]()
         if parts[split] or split == "train":  # from Python, an empty list asks for no such set
-            warn_about_tokenization(parts[split], settings.preprocessing, names[split])
-            warn_about_prose(parts[split], settings.preprocessing, names[split], "data.")
+            warn_about_tokenization(parts[split], preprocessing, names[split])
+            warn_about_prose(parts[split], preprocessing, names[split], "data.")
             parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
     missing = [split for split in SPLITS if split not in parts]
     if "train" in missing:  # given trees are too few to spare any
@@ -244,7 +253,7 @@ def _assemble(
         list(parts["dev"]),
         list(parts["test"]),
         vocabulary,
-        settings.preprocessing,
+        preprocessing,
         dict(+skipped),
         settings.encoding,
         {split: size for split, size in held_out.items() if size},
