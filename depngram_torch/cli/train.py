@@ -117,7 +117,8 @@ def _train(
 
     def read_data(config: RunConfig) -> Dataset:
         config.model.check_trees(config.data.trees is not None)
-        return load_dataset(config.data, config.longest, config.model.default_text)
+        fixed = config.model.fixed_preprocessing(config.data.preprocessing)
+        return load_dataset(config.data, config.longest, config.model.default_text, fixed)
 
     return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
 

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -49,10 +50,7 @@ def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
         words_draft.write_bytes(encoded(json.dumps(words, ensure_ascii=False)))
         header = {
             "format_version": FORMAT_VERSION,
-            "model": model.kind,
-            "settings": asdict(model.settings),
-            "preprocessing": asdict(model.preprocessing),
-            "length_limit": model.length_limit,
+            **describe(model),
             "sha256": {
                 WORDS: checksum(words_draft),
                 TENSORS: write_tensors(tensors_draft, model.tensors()),
@@ -79,22 +77,69 @@ def load(
     >>> load("ngrams", device="cpu").vocabulary.words
     ['<unk>', '<s>', '</s>', 'barks', 'dog', 'the']
     """
-    path, device = Path(path).expanduser(), choose_device(device)
-    if not path.exists():
-        raise UserError(f"{path} does not exist; name a run folder or an ARPA file.")
-    if path.name in (HEADER, TENSORS):
-        path = path.parent
+    path, device = _located(path), choose_device(device)
     if not path.is_dir():
         from depngram_torch.models.kneser_ney import load_arpa
 
         return load_arpa(str(path), device, encoding)
     header = _read_header(path)
+    with _blaming_the_header(path):
+        _described(header, path)  # a newer model is refused before its tensors are read
+        verify(path / WORDS, header["sha256"][WORDS])
+        words = read_json(path / WORDS)
+        tensors = read_tensors(path / TENSORS, header["sha256"][TENSORS], device)
+        return rebuild(header, words["words"], words["strings"], tensors)
+
+
+def read_preprocessing(path: str | os.PathLike[str]) -> Preprocessing | None:
+    """A saved model's preprocessing, from its header alone. An ARPA file has none."""
+    path = _located(path)
+    if not path.is_dir():
+        return None
+    with _blaming_the_header(path):
+        return _described(_read_header(path), path)[1]
+
+
+def describe(model: TrainedModel[Any]) -> dict[str, Any]:
+    """The model's kind and settings, as JSON values."""
+    return {
+        "model": model.kind,
+        "settings": asdict(model.settings),
+        "preprocessing": asdict(model.preprocessing),
+        "length_limit": model.length_limit,
+    }
+
+
+def rebuild(
+    description: Mapping[str, Any],
+    words: list[str],
+    strings: dict[str, list[str]],
+    tensors: dict[str, Tensor],
+) -> TrainedModel[Any]:
+    """The model that has this `describe`, vocabulary, `strings()` and `tensors()`."""
+    settings, preprocessing, length_limit = _described(description, Path())
+    stored = Stored(settings, Vocabulary(words), preprocessing, tensors, strings)
+    model = family(description["model"]).model.restore(stored)
+    model.length_limit = length_limit
+    return model
+
+
+def _located(path: str | os.PathLike[str]) -> Path:
+    """The run folder or the ARPA file that `path` means."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise UserError(f"{path} does not exist; name a run folder or an ARPA file.")
+    return path.parent if path.name in (HEADER, TENSORS) else path
+
+
+@contextmanager
+def _blaming_the_header(folder: Path) -> Iterator[None]:
     try:
-        return _restore(path, header, device)
+        yield
     except UserError:
         raise
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(path / HEADER, f"it does not describe this model ({error!r})") from error
+        raise damaged(folder / HEADER, f"it does not describe this model ({error!r})") from error
 
 
 def _read_header(folder: Path) -> dict[str, Any]:
@@ -116,25 +161,18 @@ def _read_header(folder: Path) -> dict[str, Any]:
     return header
 
 
-def _restore(folder: Path, header: dict[str, Any], device: torch.device) -> TrainedModel[Any]:
+def _described(header: Mapping[str, Any], folder: Path) -> tuple[Any, Preprocessing, int | None]:
+    """The settings, the preprocessing and the length limit."""
     try:
-        classes = family(header["model"])
-        keys = values_before(classes.settings) | header["settings"]
-        settings = from_mapping(classes.settings, keys, "model")
+        kind = family(header["model"]).settings
+        settings = from_mapping(kind, values_before(kind) | header["settings"], "model")
         keys = values_before(Preprocessing) | header["preprocessing"]
         preprocessing = from_mapping(Preprocessing, keys, "data")
-        length_limit = checked("length_limit", header["length_limit"], int | None)
+        return settings, preprocessing, checked("length_limit", header["length_limit"], int | None)
     except UserError as error:
         raise UserError(
             f"{folder / HEADER} is corrupt, or needs a newer depngram-torch: {error}"
         ) from error
-    verify(folder / WORDS, header["sha256"][WORDS])
-    words = read_json(folder / WORDS)
-    tensors = read_tensors(folder / TENSORS, header["sha256"][TENSORS], device)
-    stored = Stored(settings, Vocabulary(words["words"]), preprocessing, tensors, words["strings"])
-    model = classes.model.restore(stored)
-    model.length_limit = length_limit
-    return model
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> str:
