@@ -1,90 +1,148 @@
-"""Trees as CoNLL-U."""
+"""Trees as CoNLL-U that Universal Dependencies' validator passes at level 2."""
 
-import re
-from collections.abc import Sequence
-from itertools import chain
+from collections import Counter
+from unicodedata import normalize
 
+from depngram_torch.display.blocks import SENT_ID, Block, Row, block_of, tokens, without_misc
 from depngram_torch.display.text import scientific, why_unparsed
-from depngram_torch.text.conll import DEPREL, HEAD, ID, MISC
-from depngram_torch.text.preprocessing import is_punctuation
-from depngram_torch.text.sentence import Sentence, Tree
-
-# What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.
-_OWN_COMMENT = re.compile(r"# (tree_log_prob|sentence_log_prob|unparsed|tree|tree_posterior) = ")
-_SENT_ID = re.compile(r"^# ?sent_id ?=.*\S", re.MULTILINE)
-_OWN_MISC = ("_", "LinkProb", "Posterior", "Class")
+from depngram_torch.text.conll import DEPREL, DEPS, FORM, HEAD, ID, MISC, UPOS, XPOS
+from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
+from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, with_given_heads
 
 
-def format_conllu(tree: Tree, sentence: Sentence, tag_column: str = "upos") -> str:
-    """One block and its closing blank line. Where there is no parse, HEAD and DEPREL are `_`.
+class ConlluWriter:
+    """Formats the entries of one file, in which no `sent_id` may stand twice.
 
-    `tag_column` takes the tags of a model that predicts them, if the input was plain text.
+    With `keep`, the input's tags, heads and labels stay, and only `_` is filled. `in_order` says
+    that each entry will follow the sentence that it followed in the input.
     """
-    if tree.heads:
-        notes = (
-            f"# tree_log_prob = {tree.log_prob:.4f}\n"
-            f"# sentence_log_prob = {tree.sentence_log_prob:.4f}\n"
-        )
-    else:
-        notes = f"# unparsed = {why_unparsed(tree)}\n"
-    suffix = f"-{tree.number}" if tree.number else ""  # the format wants each sent_id once
+
+    def __init__(
+        self, preprocessing: Preprocessing, keep: bool = False, in_order: bool = True
+    ) -> None:
+        self.preprocessing = preprocessing
+        self.keep = keep
+        self.in_order = in_order
+        self._uses: Counter[str] = Counter()  # of each sent_id
+        self._sent_id = ""  # of the latest sentence, which may have several trees
+        self._enhanced: bool | None = None  # whether the file has DEPS: all sentences must, or none
+
+    def entry(self, tree: Tree, sentence: Sentence) -> str:
+        """One block and its closing blank line. Without a parse, HEAD and DEPREL are `_`."""
+        block = block_of(sentence, self.preprocessing)
+        read = block.words
+        if len(sentence) < len(read):
+            read = [block.words[number - 1] for number in sentence.kept or ()]
+        is_complete = self.keep and all("_" not in row[HEAD : DEPREL + 1] for row in block.words)
+        if not self.keep:
+            for row in block.words:
+                row[HEAD] = row[DEPREL] = "_"
+        self._write_tags(tree, read, block.words)
+        # Marks alone leave a model that drops them nothing to parse, but they have a tree.
+        is_parsed = bool(tree.heads or (block.words and not read))
+        if is_parsed:
+            _write_links(tree, read, block.words)
+            _write_figures(tree, read)
+        if sentence.block:
+            self._write_enhanced(block, is_complete)
+        if not self.in_order:  # the next entry may start a paragraph, which needs a space before it
+            for row in list(tokens(block.rows))[-1:]:
+                row[MISC] = without_misc(row[MISC], ("SpaceAfter",))
+        notes = _notes(tree) if is_parsed else [f"# unparsed = {why_unparsed(tree)}"]
+        lines = [*self._comments(block, tree, sentence), *notes, *map("\t".join, block.rows)]
+        return normalize("NFC", "\n".join(lines) + "\n\n")
+
+    def _comments(self, block: Block, tree: Tree, sentence: Sentence) -> list[str]:
+        comments = block.comments
+        if (tree.number or 1) == 1:
+            if not sentence.block and block.sent_id not in self._uses:
+                self._uses.clear()  # line numbers only rise, so memory need not
+            self._sent_id = self._unique(block.sent_id)
+        else:
+            comments = [comment for comment in comments if "parallel_id" not in comment[:14]]
+        sent_id = f"{self._sent_id}-{tree.number}" if tree.number else self._sent_id
+        return [f"# sent_id = {sent_id}" if SENT_ID.match(x) else x for x in comments]
+
+    def _unique(self, wanted: str) -> str:
+        """7 at first, then 7.2, 7.3 and so on."""
+        sent_id = wanted
+        while sent_id in self._uses:
+            self._uses[wanted] += 1
+            sent_id = f"{wanted}.{self._uses[wanted]}"
+        self._uses[sent_id] = 1
+        return sent_id
+
+    def _write_tags(self, tree: Tree, read: list[Row], words: list[Row]) -> None:
+        column = UPOS if self.preprocessing.tag_column == "upos" else XPOS
+        # A model that reads a tag column has not predicted it.
+        replaces = not self.keep and self.preprocessing.column in ("form", "lemma")
+        for row, tag in zip(read, tree.tags or (), strict=False):
+            if replaces or row[column] == "_":
+                row[column] = tag
+        # The format forbids an empty UPOS, and X is its tag for a word of no known class.
+        for row in words:
+            if row[UPOS] == "_":
+                row[UPOS] = "PUNCT" if is_punctuation(row[FORM], row[XPOS]) else "X"
+
+    def _write_enhanced(self, block: Block, is_complete: bool) -> None:
+        """The input's enhanced graph belongs to its old tree, so DEPS repeats the new one."""
+        if self._enhanced is None:
+            self._enhanced = any(row[DEPS] != "_" or "." in row[ID] for row in block.rows)
+        if is_complete and all((row[DEPS] != "_") == self._enhanced for row in block.words):
+            return
+        for row in block.words:
+            has_link = self._enhanced and "_" not in row[HEAD : DEPREL + 1]
+            row[DEPS] = f"{row[HEAD]}:{row[DEPREL]}" if has_link else "_"
+        root = next((f"{row[ID]}:dep" for row in block.words if row[HEAD] == "0"), "_")
+        for empty_node in [row for row in block.rows if "." in row[ID]]:
+            empty_node[DEPS] = root
+            if not self._enhanced:
+                block.rows.remove(empty_node)
+
+
+def _write_links(tree: Tree, read: list[Row], words: list[Row]) -> None:
+    """Fills HEAD and DEPREL where they are `_`. `read` are the words that the model saw."""
+    heads = tree.heads
+    if len(read) < len(words):  # dropped punctuation hangs from the root word
+        numbers = [0, *(int(row[ID]) for row in read)]
+        root = numbers[heads.index(0) + 1] if heads else 1
+        found = {number: numbers[head] for number, head in zip(numbers[1:], heads, strict=True)}
+        heads = [found.get(n, 0 if n == root else root) for n in range(1, len(words) + 1)]
+        given = [NO_HEAD if row[HEAD] == "_" else int(row[HEAD]) for row in words]
+        heads = with_given_heads(heads, given)
+    for row, head in zip(words, heads, strict=True):
+        row[HEAD] = str(head)
+    for row, label, head in zip(read, tree.labels or (), tree.heads, strict=False):
+        if row[DEPREL] == "_" and (head == 0) == (row[HEAD] == "0"):
+            row[DEPREL] = label
+    for row in words:
+        if row[DEPREL] == "_":
+            is_mark = is_punctuation(row[FORM], row[XPOS] if row[UPOS] == "X" else row[UPOS])
+            row[DEPREL] = "root" if row[HEAD] == "0" else "punct" if is_mark else "dep"
+
+
+def _write_figures(tree: Tree, read: list[Row]) -> None:
+    known = {
+        "LinkProb=%.4g": tree.link_probs,
+        "Posterior=%.4f": tree.posteriors,
+        "Class=%d": tree.classes,
+    }
+    columns = {pattern: values for pattern, values in known.items() if values}
+    figures = map("|".join(columns).__mod__, zip(*columns.values(), strict=True))
+    for row, misc in zip(read, figures, strict=False):
+        row[MISC] = misc if row[MISC] == "_" else f"{row[MISC]}|{misc}"
+
+
+def _notes(tree: Tree) -> list[str]:
+    if not tree.heads:
+        return []
+    notes = [
+        f"# tree_log_prob = {tree.log_prob:.4f}",
+        f"# sentence_log_prob = {tree.sentence_log_prob:.4f}",
+    ]
+    if tree.posteriors:
+        notes.append(f"# confidence = {tree.confidence:.4f}")
     if tree.number:
         share = scientific(min(tree.log_prob - tree.sentence_log_prob, 0.0))
-        notes += f"# tree = {tree.number}\n# tree_posterior = {share}\n"
-    rows = _rows(tree, tag_column)
-    if sentence.block:
-        block = _rewrite(sentence, notes, [row.split("\t") for row in rows.split("\n")[:-1]])
-        return _SENT_ID.sub(rf"\g<0>{suffix}", block, count=1) if suffix else block
-    return f"# sent_id = {sentence.line}{suffix}\n# text = {' '.join(tree.words)}\n{notes}{rows}\n"
-
-
-def _rows(tree: Tree, tag_column: str) -> str:
-    """All the word lines from one format string, which is much faster than one for each."""
-    size = len(tree.words)
-    # The format forbids an empty UPOS, and X is its tag for a word of no known class.
-    upos = ["PUNCT" if mark else "X" for mark in map(is_punctuation, tree.words)]
-    columns: list[Sequence[object]] = [range(1, size + 1), tree.words, upos]
-    tags, link, misc = "%s\t_", "_\t_", []
-    if tree.tags and tag_column == "upos":
-        columns[2] = tree.tags
-    elif tree.tags:
-        tags = "%s\t%s"
-        columns.append(tree.tags)
-    if tree.heads:
-        link = "%d\t%s"
-        columns += [tree.heads, tree.labels or ["dep" if head else "root" for head in tree.heads]]
-    if tree.link_probs:
-        misc.append("LinkProb=%.4g")
-        columns.append(tree.link_probs)
-    if tree.posteriors:
-        misc.append("Posterior=%.4f")
-        columns.append(tree.posteriors)
-    if tree.classes:
-        misc.append("Class=%d")
-        columns.append(tree.classes)
-    row = f"%d\t%s\t_\t{tags}\t_\t{link}\t_\t{'|'.join(misc) or '_'}\n"
-    return row * size % tuple(chain.from_iterable(zip(*columns, strict=True)))
-
-
-def _rewrite(sentence: Sentence, notes: str, parsed: list[list[str]]) -> str:
-    """The input's own lines, with new HEAD and DEPREL columns and more in MISC.
-
-    Punctuation that the model never saw hangs from the root word, so that the tree is whole.
-    """
-    block = sentence.block or []
-    numbers = ["0", *map(str, sentence.kept or range(1, len(parsed) + 1))]
-    links = {
-        number: ("_" if row[HEAD] == "_" else numbers[int(row[HEAD])], row[DEPREL], row[MISC])
-        for number, row in zip(numbers[1:], parsed, strict=True)
-    }
-    roots = [number for number, (head, _, _) in links.items() if head == "0"]
-    dropped = (roots[0], "punct", "_") if roots else ("_", "_", "_")
-    comments = [f"{x}\n" for x in block if x.startswith("#") and not _OWN_COMMENT.match(x)]
-    rows = []
-    for columns in (line.split("\t") for line in block if not line.startswith("#")):
-        if columns[ID].isdigit():  # neither a multiword token nor an empty node
-            columns[HEAD], columns[DEPREL], misc = links.get(columns[ID], dropped)
-            kept = [x for x in columns[MISC].split("|") if x.partition("=")[0] not in _OWN_MISC]
-            columns[MISC] = "|".join(kept if misc == "_" else [*kept, misc]) or "_"
-        rows.append("\t".join(columns) + "\n")
-    return "".join([*comments, notes, *rows, "\n"])
+        notes += [f"# tree = {tree.number}", f"# tree_posterior = {share}"]
+    return notes

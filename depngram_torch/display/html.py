@@ -29,8 +29,8 @@ def page_start(undirected: bool = False) -> str:
     guide = (
         "Each arc joins two linked words and shows the link's probability."
         if undirected
-        else "Arrows run from head to dependent and show the link's posterior. "
-        "Under each word is its probability given its history in the tree, or its class."
+        else "Arrows run from head to dependent, with the link's label and posterior. "
+        "Under each word is its tag, its class, or its probability given its history in the tree."
     )
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -74,10 +74,11 @@ def tree_figure(tree: Tree, line: int | None) -> str:
         kind = "root" if not head else "forward" if head < place else "backward"
         shade = tree.posteriors[index] if tree.posteriors else 1.0
         arc = _arc(kind, span, levels.get(span, top), shade, captions[index])
-        notes = [tree.tags[index]] if tree.tags else []
+        tag = tree.tags[index] if tree.tags else "_"
+        notes = []
         notes += [f"class {tree.classes[index]}"] if tree.classes else []
         notes += [_short(tree.link_probs[index])] if tree.link_probs else []
-        cells.append(f'<div class="link">{arc}{_word(place, word, notes, room[place])}</div>')
+        cells.append(f'<div class="link">{arc}{_word(place, word, notes, room[place], tag)}</div>')
     return _figure(tree.words, line, tree_probabilities(tree), cells, top)
 
 
@@ -105,7 +106,9 @@ def arc_levels(spans: list[tuple[int, int]]) -> dict[tuple[int, int], int]:
 
 
 def _caption(tree: Tree, index: int) -> str:
-    label = tree.labels[index] if tree.labels else "" if tree.heads[index] else "root"
+    label = tree.labels[index] if tree.labels else "_"
+    if label == "_":
+        label = "" if tree.heads[index] else "root"
     return f"{label} {tree.posteriors[index]:.2f}".lstrip() if tree.posteriors else label
 
 
@@ -117,8 +120,9 @@ def _arc(kind: str, span: tuple[int, int], level: int, shade: float, caption: st
     return f'<div class="arc {kind}" style="{style}">{label}</div>'
 
 
-def _word(place: int, word: str, notes: list[str], room: int) -> str:
-    under = "".join(f"<small>{escape(note)}</small>" for note in notes)
+def _word(place: int, word: str, notes: list[str], room: int, tag: str = "_") -> str:
+    under = "" if tag == "_" else f'<small class="tag">{escape(tag)}</small>'
+    under += "".join(f"<small>{escape(note)}</small>" for note in notes)
     style = f"grid-column:{2 * place - 1}/span 2" + (f";--caption:{room}" if room > 4 else "")
     return f'<div class="word" style="{style}"><bdi>{escape(word)}</bdi>{under}</div>'
 
@@ -235,6 +239,7 @@ figcaption b { margin-left: 3px; color: var(--ink); font-weight: 600; }
 .compact .word { min-width: calc(22px + var(--caption, 4) * 6px); padding-inline: .35em; }
 .word bdi { display: block; line-height: 1.5em; }
 .word small { display: block; direction: ltr; color: var(--soft); font-size: 11px; }
+.word .tag { color: var(--sure); font-weight: 600; letter-spacing: .03em; }
 .arc {
   --line: color-mix(in srgb, var(--sure) calc(var(--p) * 100%), var(--unsure));
   --round: calc(8px + var(--level) * 7px);

@@ -25,6 +25,7 @@ def tree_probabilities(tree: Tree) -> dict[str, str]:
         "P(S, tree)": scientific(tree.log_prob),
         "P(S)": scientific(tree.sentence_log_prob),
         "P(tree | S)": f"{math.exp(share):.3f}" if share > -4.6 else scientific(share),
+        **({"confidence": f"{tree.confidence:.3f}"} if tree.posteriors else {}),
     }
 
 

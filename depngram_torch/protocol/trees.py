@@ -10,7 +10,9 @@ from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability, require
 from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.settings import at_least
+from depngram_torch.text.preprocessing import check_sentences
 from depngram_torch.text.sentence import NO_HEAD, Linkage, Sentence, Tree, with_given_heads
+from depngram_torch.text.treebank import as_given, sentence_of
 
 Decode = Literal["viterbi", "mbr"]
 
@@ -27,7 +29,7 @@ class Parsing(TrainedModel[S]):
     keeps_punctuation: ClassVar[bool] = False
 
     def parse(
-        self, sentences: Sequence[Text], decode: Decode | None = None, keep: bool = False
+        self, sentences: Sequence[Text | Tree], decode: Decode | None = None, keep: bool = False
     ) -> list[Tree]:
         """Find each sentence's best tree.
 
@@ -35,7 +37,8 @@ class Parsing(TrainedModel[S]):
             sentences: each a string or a list of words.
             decode: "viterbi" for the likeliest tree, "mbr" for the most correct heads expected.
                 None is the model's own choice, `default_decode`.
-            keep: whether to keep the heads that a `Sentence` comes with, and find only the others.
+            keep: whether to keep the heads, tags and labels that a `Sentence` or a `Tree` comes
+                with, and find only the others. A missing head is None, and a tag or label "_".
 
         Returns:
             One `Tree` a sentence. It has no heads where `log_probs` is -inf or nan.
@@ -44,11 +47,22 @@ class Parsing(TrainedModel[S]):
         >>> model = depngram_torch.train(["dogs bark"], direction="left", iterations=1)
         >>> model.parse(["dogs bark"])[0].heads
         [2, 0]
+        >>> model = depngram_torch.train(["dogs bark"], iterations=1)
+        >>> (tree,) = model.parse(["dogs bark"])
+        >>> tree.heads = [None, 1]
+        >>> model.parse([tree], keep=True)[0].heads
+        [0, 1]
         """
         decode = self.default_decode if decode is None else decode
         if decode not in ("viterbi", "mbr"):
             raise UserError(f"decode={decode} is unknown; use viterbi or mbr.")
-        read = self.read(sentences)
+        check_sentences(sentences)
+        read = self.read(
+            [
+                sentence_of(given, number, self.preprocessing) if isinstance(given, Tree) else given
+                for number, given in enumerate(sentences, 1)
+            ]
+        )
         find = require(self, KeepingLinks)._completed if keep else self._parse
         parsed = iter(find([sentence for sentence in read if self.takes(sentence)], decode))
         return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
@@ -64,16 +78,22 @@ class KeepingLinks(Parsing[S]):
 
     @abstractmethod
     def _parse_around(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        """For each sentence, the best of the model's trees that keep the most `given_heads`."""
+        """For each sentence, the best of the model's trees that keep the most `given_heads`.
+
+        The given tags and labels, and any given heads that it lost, are put in afterwards.
+        """
 
     def _completed(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         """With every given link, also those that none of the model's trees could have."""
+        sentences = [as_given(sentence, self.preprocessing) for sentence in sentences]
         trees = self._parse_around(sentences, decode)
         for sentence, tree in zip(sentences, trees, strict=True):
             if not tree.heads:
                 continue
             given, found = sentence.given_heads, tree.heads
             tree.heads = with_given_heads(found, given)
+            tree.tags = _filled(sentence.tags, tree.tags)
+            tree.labels = _filled(sentence.labels, _relabelled(tree.labels, found, tree.heads))
             if tree.heads != found:
                 tree.log_prob = -math.inf
             if tree.posteriors:
@@ -145,6 +165,19 @@ class Linking(TrainedModel[S]):
     @abstractmethod
     def link(self, sentences: Sequence[Text]) -> list[Linkage]:
         """Each sentence's links."""
+
+
+def _filled(given: list[str] | None, found: list[str] | None) -> list[str] | None:
+    if not given or not found:
+        return list(given) if given else found
+    return [own if wanted == "_" else wanted for wanted, own in zip(given, found, strict=True)]
+
+
+def _relabelled(labels: list[str] | None, old: list[int], new: list[int]) -> list[str] | None:
+    """If the root has moved, its label goes with it, and the former root gets `dep`."""
+    if labels and old.index(0) != new.index(0):
+        labels[new.index(0)], labels[old.index(0)] = labels[old.index(0)], "dep"
+    return labels
 
 
 def _unparsed(sentence: Sentence) -> Tree:

@@ -1,9 +1,10 @@
 """Attachment accuracy against a treebank, as JSON."""
 
 import json
+import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -17,7 +18,9 @@ from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines, chunks
 from depngram_torch.text.preprocessing import without_punctuation
-from depngram_torch.text.sentence import Sentence, Tree
+from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ def run(options: Options, request: Request) -> int:
 
 BASELINES = ("head_is_next_word", "head_is_previous_word")
 MEASURES = ("directed", "undirected")
+NEEDS_HEADS = "task=attachment needs CoNLL-U with a HEAD column."
 
 
 def attachment(
@@ -52,12 +56,18 @@ def attachment(
     """Accuracy as a fraction of words. Each word of an `unparsed` sentence counts as wrong;
     `skipped` says how many of those were past the length limit of the model.
 
+    `labelled` needs the right head and the right label, less any subtype; it and the tags'
+    accuracy are given if the model predicts them. Only words with a gold value count in a measure.
+
     Punctuation is dropped before `max_length` applies, and before the model parses unless it
     `keeps_punctuation`. Such a model parses the whole sentence, and is scored on the rest.
     """
     model = require(model, Parsing)
     long_lines = LongLines(model, source)
     right: Counter[tuple[str, str]] = Counter()
+    annotated: Counter[str] = Counter()  # the words that each measure is a share of
+    predicted: set[str] = set()
+    tag_column = model.preprocessing.tag_column
     counts = {"sentences": 0, "words": 0, "unparsed": 0}
     for whole in chunks(_selected(sentences, source, drop_punctuation, max_length)):
         chunk = list(map(without_punctuation, whole)) if drop_punctuation else whole
@@ -67,21 +77,40 @@ def attachment(
         lengths = np.array([len(sentence) for sentence in chunk])
         starts = np.repeat(lengths.cumsum() - lengths, lengths)
         places = np.arange(len(starts)) - starts + 1
-        gold = _flat(sentence.heads or [] for sentence in chunk)
+        gold = _flat(sentence.given_heads for sentence in chunk)
+        given = gold != NO_HEAD
+        scored = list(map(_scored_words, trees, parsed, chunk))
         guesses = {
-            "model": _flat(map(_scored_heads, trees, parsed, chunk)),
+            "model": _flat(tree.heads for tree in scored),
             BASELINES[0]: (places + 1) % np.repeat(lengths + 1, lengths),
             BASELINES[1]: places - 1,
         }
         for name, heads in guesses.items():
-            same = heads == gold
-            reverse = (heads > 0) & (gold[starts + heads.clip(min=1) - 1] == places)
+            same = given & (heads == gold)
+            reverse = given & (heads > 0) & (gold[starts + heads.clip(min=1) - 1] == places)
             right[name, "directed"] += int(same.sum())
             right[name, "undirected"] += int((same | reverse).sum())
+        for measure, field, eligible in (
+            ("labelled", "labels", given & (guesses["model"] == gold)),
+            (tag_column, "tags", True),
+        ):
+            if any(getattr(tree, field) for tree in trees):
+                predicted.add(measure)
+            wanted, found = _column(chunk, field), _column(scored, field)
+            known = (wanted != "_") & (given | (field == "tags"))
+            annotated[measure] += int(known.sum())
+            right["model", measure] += int((known & eligible & (wanted == found)).sum())
+        annotated["left out"] += int((~given).sum())
         counts["sentences"] += len(chunk)
-        counts["words"] += len(gold)
+        counts["words"] += int(given.sum())
         counts["unparsed"] += sum(not tree.heads for tree in trees)
     counts["skipped"] = long_lines.close()
+    if annotated["left out"] and not counts["words"]:
+        raise UserError(f"{source} has no gold tree; {NEEDS_HEADS}")
+    if annotated["left out"]:
+        logger.info(
+            f"{source}: {annotated['left out']:,} words have no gold head, and are left out."
+        )
     if not counts["words"]:
         raise UserError(f"{source} has no sentence to score; check input and max_length.")
 
@@ -89,31 +118,49 @@ def attachment(
         return {measure: right[name, measure] / counts["words"] for measure in MEASURES}
 
     baselines = {name: accuracy(name) for name in BASELINES}
-    return {**accuracy("model"), "baselines": baselines, **counts}
+    more = {
+        measure: right["model", measure] / annotated[measure]
+        for measure in ("labelled", tag_column)
+        if measure in predicted and annotated[measure]
+    }
+    return {**accuracy("model"), **more, "baselines": baselines, **counts}
 
 
 def _selected(
     sentences: Iterable[Sentence], source: str, drop_punctuation: bool, max_length: int | None
 ) -> Iterator[Sentence]:
     for sentence in filter(None, sentences):
-        if sentence.heads is None:
+        if not (sentence.block or sentence.heads or sentence.partial_heads):
             raise UserError(
-                f"{source}, line {sentence.line}: the sentence has no gold tree; "
-                "task=attachment needs CoNLL-U with a HEAD column."
+                f"{source}, line {sentence.line}: the sentence has no gold tree; {NEEDS_HEADS}"
             )
         kept = without_punctuation(sentence) if drop_punctuation else sentence
         if 0 < len(kept) <= (max_length or len(kept)):
             yield sentence
 
 
-def _scored_heads(tree: Tree, parsed: Sentence, scored: Sentence) -> list[int]:
-    """The heads of the words that are scored, numbered among those; -1 for any other head."""
-    if not tree.heads or len(parsed) == len(scored):
-        return tree.heads or [-1] * len(scored)
+def _scored_words(tree: Tree, parsed: Sentence, scored: Sentence) -> Tree:
+    """The tree over the words that are scored, numbered among those; -1 for any other head."""
+    if not tree.heads:
+        return replace(tree, words=scored.words, heads=[-1] * len(scored))
+    if len(parsed) == len(scored):
+        return tree
     places = {word: place for place, word in enumerate(parsed.kept or range(1, len(parsed) + 1), 1)}
     numbers = {places[word]: number for number, word in enumerate(scored.kept or [], 1)}
     heads = [tree.heads[place - 1] for place in numbers]
-    return [head and numbers.get(head, -1) for head in heads]
+    return replace(
+        tree,
+        words=scored.words,
+        heads=[head and numbers.get(head, -1) for head in heads],
+        tags=tree.tags and [tree.tags[place - 1] for place in numbers],
+        labels=tree.labels and [tree.labels[place - 1] for place in numbers],
+    )
+
+
+def _column(sentences: Sequence[Sentence | Tree], field: str) -> np.ndarray:
+    """[words]: the tags, or the labels without their subtypes; "_" where there is none."""
+    values = chain.from_iterable(getattr(s, field) or "_" * len(s.words) for s in sentences)
+    return np.array([x.partition(":")[0] if field == "labels" else x for x in values], object)
 
 
 def _flat(rows: Iterable[list[int]]) -> np.ndarray:

@@ -1,20 +1,32 @@
 """Each sentence's best trees or random ones, as CoNLL-U, indented text or a page of arcs."""
 
+import logging
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TextIO
+from typing import Any, Literal, NamedTuple, TextIO
 
 from depngram_torch.display import html
-from depngram_torch.display.conllu import format_conllu
+from depngram_torch.display.conllu import ConlluWriter
 from depngram_torch.display.text import BLANK, TOO_LONG, format_linkage, format_tree
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.protocol.trees import Decode, DrawingTrees, Linking, ListingTrees, Parsing
+from depngram_torch.protocol.trees import (
+    Decode,
+    DrawingTrees,
+    KeepingLinks,
+    Linking,
+    ListingTrees,
+    Parsing,
+)
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import CHUNK_SENTENCES, LongLines
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
+from depngram_torch.text.treebank import NO_LABEL, NO_TAG, without_placeholders
+
+logger = logging.getLogger(__name__)
 
 Format = Literal["conllu", "text", "html"]
 
@@ -25,6 +37,10 @@ class Options:
     decode: Decode | None = None  # the model's own if left out
     top: int | None = None  # list this many of each sentence's likeliest trees
     samples: int | None = None  # draw this many trees for each sentence
+    keep: bool = False  # fill only what is _ in CoNLL-U
+    keep_placeholders: bool = True  # false: keep=true also fills the tag X and the label dep
+    sort: Literal["confidence", "-confidence"] | None = None  # the least sure first, or the surest
+    drop_unparsed: bool = False  # write no entry for a sentence without a tree
 
     def __post_init__(self) -> None:
         at_least("top", self.top, 1)
@@ -35,6 +51,18 @@ class Options:
             )
         if (self.top or self.samples) and self.decode == "mbr":
             raise UserError("decode=mbr gives one tree; leave it out to use top= or samples=.")
+        if (self.top or self.samples) and (self.keep or self.sort):
+            raise UserError(
+                "keep= and sort= are for one tree a sentence; leave out top= and samples=."
+            )
+        if not self.keep and not self.keep_placeholders:
+            raise UserError("keep_placeholders=false is for keep=true; add that.")
+
+
+class Entry(NamedTuple):
+    text: str
+    is_parsed: bool
+    confidence: float | None = None
 
 
 def run(options: Options, request: Request) -> int:
@@ -61,7 +89,14 @@ def write_parses(
         raise UserError(f"A {model.kind} model has no posteriors for decode=mbr; leave it out.")
     if undirected and (options.top or options.samples):
         require(model, ListingTrees if options.top else DrawingTrees)
+    if undirected and options.sort:
+        raise _no_confidence(model)
+    if options.keep:
+        require(model, KeepingLinks)
     long_lines = LongLines(model, source)
+    in_order = count == 1 and not options.sort and not options.drop_unparsed
+    writer = ConlluWriter(model.preprocessing, options.keep, in_order)
+    held: list[Entry] = []  # to be sorted
     # Held back until something follows it, so that an early error leaves no half page.
     opening = html.page_start(undirected) if form == "html" else ""
     for number, chunk in enumerate(_pieces(chunks, max(1, CHUNK_SENTENCES // count))):
@@ -69,12 +104,24 @@ def write_parses(
         if isinstance(model, Linking):
             entries = _links(model, chunk, form)
         else:  # each chunk draws with a seed of its own
-            entries = _entries(model, _trees(model, chunk, options, seed + (number << 32)), form)
-        out.write(opening + "".join(entries))
-        out.flush()
-        opening = ""
-    if form == "html":
-        out.write(opening + html.PAGE_END)
+            parsed = _trees(model, chunk, options, seed + (number << 32))
+            if options.keep and options.keep_placeholders and number == 0:
+                _note_placeholders(parsed, source)
+            entries = [_entry(tree, sentence, form, writer) for tree, sentence in parsed]
+            if options.sort and any(tree.heads and not tree.posteriors for tree, _ in parsed):
+                raise _no_confidence(model)
+        entries = [entry for entry in entries if entry.is_parsed or not options.drop_unparsed]
+        if options.sort:
+            held += entries
+        else:
+            out.write(opening + "".join(entry.text for entry in entries))
+            out.flush()
+            opening = ""
+    sign = -1 if options.sort == "-confidence" else 1
+    held.sort(key=lambda entry: math.inf if entry.confidence is None else sign * entry.confidence)
+    out.write(opening)
+    out.writelines(entry.text for entry in held)
+    out.write(html.PAGE_END if form == "html" else "")
     return long_lines.close()
 
 
@@ -93,7 +140,8 @@ def _trees(
     elif options.samples:
         found = require(model, DrawingTrees).sample_parses(chunk, options.samples, seed)
     else:
-        return list(zip(model.parse(chunk, options.decode), chunk, strict=True))
+        chunk = chunk if options.keep_placeholders else list(map(without_placeholders, chunk))
+        return list(zip(model.parse(chunk, options.decode, options.keep), chunk, strict=True))
     unparsed = iter(model.parse([s for s, trees in zip(chunk, found, strict=True) if not trees]))
     parsed = []
     for trees, sentence in zip(found, chunk, strict=True):
@@ -102,18 +150,30 @@ def _trees(
     return parsed
 
 
-def _entries(
-    model: TrainedModel[Any], parsed: list[tuple[Tree, Sentence]], form: Format | None
-) -> list[str]:
+def _entry(tree: Tree, sentence: Sentence, form: Format | None, writer: ConlluWriter) -> Entry:
     if form == "text":
-        return [format_tree(tree) for tree, _ in parsed]
+        return Entry(format_tree(tree), bool(tree.heads), tree.confidence)
     if form == "html":
-        return [html.tree_figure(tree, sentence.line) for tree, sentence in parsed]
-    tag_column = model.preprocessing.tag_column
-    return [format_conllu(tree, sentence, tag_column) for tree, sentence in parsed]
+        return Entry(html.tree_figure(tree, sentence.line), bool(tree.heads), tree.confidence)
+    only_marks = sentence.kept == []  # which CoNLL-U shows, and gives a tree
+    return Entry(writer.entry(tree, sentence), bool(tree.heads) or only_marks, tree.confidence)
 
 
-def _links(model: Linking[Any], chunk: list[Sentence], form: Format | None) -> list[str]:
+def _note_placeholders(parsed: list[tuple[Tree, Sentence]], source: str) -> None:
+    """A treebank has a few words that are truly X and dep; a draft of `dmv`'s has little else."""
+    pairs = [pair for _, s in parsed for pair in zip(s.tags or (), s.labels or (), strict=False)]
+    if pairs.count((NO_TAG, NO_LABEL)) > len(pairs) / 10:
+        logger.info(
+            f"{source} has many words tagged {NO_TAG} and labelled {NO_LABEL}, which stay so; with "
+            "keep_placeholders=false, a model that has tags and labels fills them."
+        )
+
+
+def _no_confidence(model: TrainedModel[Any]) -> UserError:
+    return UserError(f"A {model.kind} model has no confidence to sort by; leave sort= out.")
+
+
+def _links(model: Linking[Any], chunk: list[Sentence], form: Format | None) -> list[Entry]:
     linked = iter(model.link([sentence for sentence in chunk if model.takes(sentence)]))
     entries = []
     for sentence in chunk:
@@ -123,7 +183,8 @@ def _links(model: Linking[Any], chunk: list[Sentence], form: Format | None) -> l
             linkage = Linkage(sentence.words, [], [])
             problem = TOO_LONG if sentence.words else BLANK
         if form == "html":
-            entries.append(html.linkage_figure(linkage, sentence.line, problem))
+            text = html.linkage_figure(linkage, sentence.line, problem)
         else:
-            entries.append(format_linkage(linkage, problem))
+            text = format_linkage(linkage, problem)
+        entries.append(Entry(text, problem is None))
     return entries

@@ -65,6 +65,7 @@ class Preprocessing:
         # Most lines need no change, and then one list serves as both words and tokens.
         unchanged = isinstance(text, str) and not self.numbers and self._fold(text) == text
         sentence = Sentence(words, words if unchanged else self.tokens(words), line)
+        sentence.text = text if isinstance(text, str) else None
         return without_punctuation(sentence) if self.drop_punctuation else sentence
 
     def words(self, text: str | Sequence[str]) -> list[str]:

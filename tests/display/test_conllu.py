@@ -4,7 +4,7 @@ import math
 
 import conllu
 
-from depngram_torch.display.conllu import format_conllu
+from depngram_torch.display.conllu import ConlluWriter
 from depngram_torch.text.conll import read_conll
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Tree
@@ -19,6 +19,11 @@ BLOCK = """# sent_id = a
 4	ya	ya	ADV	R	_	0	root	0:root	SpaceAfter=No
 5	!	!	PUNCT	_	_	4	punct	_	_
 """
+LINK = ("head", "deprel", "deps")
+
+
+def format_conllu(tree, sentence, tag_column="upos"):
+    return ConlluWriter(Preprocessing(tag_column=tag_column)).entry(tree, sentence)
 
 
 def rewritten(text, heads, **preprocessing):
@@ -40,6 +45,7 @@ def test_plain_text_keeps_its_spelling_and_shows_each_probability():
         "text": "100% Dogs",
         "tree_log_prob": "-3.0000",
         "sentence_log_prob": "-2.5000",
+        "confidence": "0.7500",
     }
     assert word_columns(text, "form", "head", "deprel", "misc") == [
         ("100%", 2, "dep", {"LinkProb": "0.25", "Posterior": "0.5000"}),
@@ -68,9 +74,13 @@ def test_a_treebank_keeps_all_but_its_tree():
     assert before.metadata.items() < after.metadata.items()
     for old, new in zip(before, after, strict=True):
         changed = {name for name in old if old[name] != new[name]}
-        assert changed <= ({"head", "deprel", "misc"} if isinstance(old["id"], int) else set())
+        assert changed <= {
+            "deps",
+            *(["head", "deprel", "misc"] if isinstance(old["id"], int) else []),
+        }
         assert (old["misc"] or {}).items() <= (new["misc"] or {}).items()
     assert word_columns(text, "head") == [(2,), (0,), (2,), (3,), (2,)]
+    assert all(deps == [(label, head)] for head, label, deps in word_columns(text, *LINK))
     assert rewritten(text, [2, 0, 2, 3, 2]) == text
 
 

@@ -14,7 +14,7 @@ def test_each_word_stands_under_its_head():
     probs = [0.5, 0.25, 0.125, 1e-5], [1, 0.75, 0.9, 0.5]
     assert format_tree(Tree(words, heads, math.log(0.001), math.log(0.004), *probs)) == (
         "# the dog barks %s\n"
-        "# P(S, tree) = 1.00e-03  P(S) = 4.00e-03  P(tree | S) = 0.250\n"
+        "# P(S, tree) = 1.00e-03  P(S) = 4.00e-03  P(tree | S) = 0.250  confidence = 0.787\n"
         "3. barks  p=0.125  posterior=0.900\n"
         "    2. dog  p=0.25  posterior=0.750\n"
         "        1. the  p=0.5  posterior=1.000\n"

@@ -69,3 +69,10 @@ def test_text_without_trees_is_refused(model):
 def test_an_empty_selection_is_refused(model):
     with pytest.raises(UserError, match="no sentence to score"):
         attachment(model, TREEBANK[:2], max_length=1)
+
+
+def test_words_without_a_gold_head_are_left_out(model):
+    begun = gold("a b c d", None)
+    begun.partial_heads = [2, -1, 1, -1]
+    report = attachment(model, [begun])
+    assert (report["words"], report["directed"], report["undirected"]) == (2, 1 / 2, 1 / 2)

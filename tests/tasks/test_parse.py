@@ -10,6 +10,7 @@ import pytest
 import depngram_torch
 from depngram_torch.errors import UserError
 from depngram_torch.tasks.parse import Options, write_parses
+from depngram_torch.text.conll import read_conll
 
 TRAIN = ["the dog barks", "the cat sleeps", "a dog sleeps", "dogs bark"] * 3
 LINES = ["", "The DOG barks", "a " * 9, "Zebras & gnus", "", "dog"]
@@ -100,8 +101,53 @@ def test_each_chunk_draws_its_own_trees(model):
 
 
 @pytest.mark.parametrize(
-    "options", [{"top": 0}, {"top": 2, "samples": 2}, {"samples": 2, "decode": "mbr"}]
+    "options",
+    [
+        {"top": 0},
+        {"top": 2, "samples": 2},
+        {"samples": 2, "decode": "mbr"},
+        {"keep": True, "top": 2},
+        {"keep_placeholders": False},
+    ],
 )
 def test_options_that_conflict_are_refused(options):
     with pytest.raises(UserError, match=next(iter(options))):
         Options(**options)
+
+
+@pytest.mark.parametrize("sort", ["confidence", "-confidence"])
+def test_sorting_orders_by_confidence_with_unparsed_entries_last(model, sort):
+    blocks = conllu.parse(written(model, None, sort=sort)[0])
+    assert [block.metadata["sent_id"] for block in blocks[3:]] == list("135")
+    expected = [tree.confidence for tree in model.parse(LINES) if tree.heads]
+    shown = [float(block.metadata["confidence"]) for block in blocks[:3]]
+    assert shown == pytest.approx(sorted(expected, reverse=sort[0] == "-"), abs=1e-4)
+    assert len(set(shown)) == 3
+
+
+@pytest.mark.parametrize("form", ["conllu", "text", "html"])
+def test_unparsed_entries_can_be_left_out(model, form):
+    text, too_long = written(model, form, drop_unparsed=True)
+    assert ("unparsed = " not in text, "unparsed: " not in text, too_long) == (True, True, 1)
+    assert text.count("confidence") == 3
+
+
+def completed(model, heads, labels, **options):
+    rows = enumerate(zip(heads, labels, strict=True), 1)
+    lines = [f"{n}\ta\t_\tX\t_\t_\t{head}\t{label}\t_\t_" for n, (head, label) in rows]
+    out, chunks = io.StringIO(), [list(read_conll(lines, "input", model.preprocessing))]
+    write_parses(model, chunks, out, "input", Options(keep=True, **options))
+    return [(row["head"], row["deprel"]) for row in conllu.parse(out.getvalue())[0]]
+
+
+def test_corrections_outlive_a_sentence_that_cannot_be_parsed(model):
+    links = completed(model, "2________", ["det", *"________"])
+    assert links == [(2, "det")] + [(None, "_")] * 8
+
+
+def test_placeholders_are_filled_on_request(model, caplog):
+    caplog.set_level("INFO")
+    assert completed(model, "20", ["det", "dep"]) == [(2, "det"), (0, "dep")]
+    assert "keep_placeholders=false" in caplog.text
+    filled = completed(model, "20", ["det", "dep"], keep_placeholders=False)
+    assert filled == [(2, "det"), (0, "root")]
