@@ -5,7 +5,9 @@ test: null              # null: held out of train
 trees: null             # CoNLL-U in which any tag, head or label may be _; they join the text
 holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
 encoding: null          # null: UTF-8, or what a byte-order mark says
-tokenizer: null         # whitespace (null), moses, treebank or char
+tokenizer: null         # whitespace (null), moses, treebank, punctuation, char or sentencepiece
+pieces: null            # the .model file for sentencepiece; it is stored with the model
+spaces: false           # true: char has a token for the space before each word
 language: en            # a code or a name; for moses, lowercase and split_sentences
 split_sentences: false  # true: the text is prose in paragraphs, not one sentence a line
 column: form            # CoNLL tokens: form, lemma, upos or xpos
@@ -18,4 +20,4 @@ min_count: 1            # rarer words become <unk>
 max_vocabulary: null    # keep only this many words, the commonest
 min_length: null        # leave out shorter sentences
 max_length: null        # leave out longer ones
-revision: 2             # of the tokenizers and of lower-casing; 1 reads text as format 1 models do
+revision: 3             # of the tokenizers and the sentence splitter; a stored model keeps its own

@@ -1,18 +1,20 @@
 """Where each token stands in the text as it was typed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from difflib import SequenceMatcher
-from functools import partial
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from unicodedata import normalize
 
 import regex
 
+from depngram_torch.text.pieces import WORD_START, piece_model, spelling
 from depngram_torch.text.preprocessing import Preprocessing, inside_markers
 
 Span = tuple[int, int]  # text[start:end]
 
 GRAPHEME = regex.compile(r"\X")
+DISCARDED = frozenset([*map(chr, range(ord(" "))), WORD_START])  # by some tokenizers
 
 
 def token_spans(
@@ -23,7 +25,8 @@ def token_spans(
     Punctuation has spans even if the model drops it; `Sentence.kept` numbers the others. Spans are
     in order and never overlap. Between them is only what the tokenizer discards: white space,
     control characters, and `<s>` and `</s>` around the text. A span is empty if its token has no
-    character of its own, as when one typed character gives two tokens.
+    character of its own: a lone `▁` stands at the start of its word, and the second of two tokens
+    that one typed character gives stands at that character's end.
 
     >>> text = "Don’t  go."
     >>> [text[start:end] for start, end in token_spans(text, Preprocessing("moses"))]
@@ -33,7 +36,7 @@ def token_spans(
     words = preprocessing.words(text) if words is None else words
     spans = _exact_spans(inner, words)
     if spans is None:
-        spans = _normalised_spans(inner, words)
+        spans = _normalised_spans(inner, words, preprocessing)
     return [(start + offset, end + offset) for start, end in spans] if offset else spans
 
 
@@ -49,34 +52,49 @@ def _exact_spans(text: str, words: Sequence[str]) -> list[Span] | None:
     return None if text[end:].strip() else spans
 
 
-def _normalised_spans(text: str, words: Sequence[str]) -> list[Span]:
-    """The spans of words that were cut from the composed (NFC) text, and perhaps respelt."""
-    composed, typed_at = _converted(text, partial(normalize, "NFC"))
-    joined = "".join(words)
+def _normalised_spans(text: str, words: Sequence[str], preprocessing: Preprocessing) -> list[Span]:
+    """The spans of words that were cut from a normalised text, and perhaps respelt."""
+    spellings = list(map(spelling, words)) if preprocessing.has_subwords else words
+    joined = "".join(spellings)
     used = set(joined)
-    places = [at for at, c in enumerate(composed) if c in used or not (c.isspace() or c < " ")]
-    kept = "".join(composed[at] for at in places)
-    bounds = list(accumulate(map(len, words), initial=0))
-    if len(kept) != len(joined):  # a character may be respelt, but seldom is one added or lost
-        matched = _matched_bounds(joined, kept)
-        bounds = [matched[bound] for bound in bounds]
-    starts = [*(typed_at[at] for at in places), len(text)]
-    return [
-        (starts[first], typed_at[places[last - 1] + 1] if last > first else starts[first])
-        for first, last in pairwise(bounds)
+    kept = [
+        (character, span)
+        for character, span in _normalised_characters(text, preprocessing)
+        if character in used or not (character.isspace() or character in DISCARDED)
     ]
+    bounds = list(accumulate(map(len, spellings), initial=0))
+    if len(kept) != len(joined):  # a character may be respelt, but seldom is one added or lost
+        matched = _matched_bounds(joined, "".join(character for character, _ in kept))
+        bounds = [matched[bound] for bound in bounds]
+    spans, end = [], 0
+    for word, (first, last) in zip(words, pairwise(bounds), strict=True):
+        if last > first:
+            start, end = kept[first][1][0], kept[last - 1][1][1]
+        elif word == WORD_START and first < len(kept):
+            start = end = kept[first][1][0]
+        else:
+            start = end
+        spans.append((start, end))
+    return spans
 
 
-def _converted(text: str, convert: Callable[[str], str]) -> tuple[str, list[int]]:
-    """`convert(text)`, and for each position in it, up to its end, the position in `text`."""
-    parts, typed_at = [], []
+def _normalised_characters(text: str, preprocessing: Preprocessing) -> Iterator[tuple[str, Span]]:
+    """Each character that the tokenizer sees, and the span of `text` that it came from."""
     for grapheme in GRAPHEME.finditer(text):
-        part, (start, end) = convert(grapheme[0]), grapheme.span()
-        # Composition shortens a grapheme at its start, where the letter takes in its marks.
-        absorbed = max(end - start - len(part), 0)
-        typed_at += [start, *(min(start + absorbed + n, end) for n in range(1, len(part)))]
-        parts.append(part)
-    return "".join(parts), [*typed_at, len(text)]
+        start, end = grapheme.span()
+        characters = _normalised(grapheme[0], preprocessing)
+        # Normalising shortens a grapheme at its start, where the letter takes in its marks.
+        after = min(end, max(end - len(characters), start) + 1)
+        for character in characters:
+            yield character, (start, after)
+            start, after = after, min(after + 1, end)
+
+
+@lru_cache(maxsize=1 << 14)
+def _normalised(grapheme: str, preprocessing: Preprocessing) -> str:
+    if preprocessing.pieces is None:
+        return normalize("NFC", grapheme)
+    return piece_model(preprocessing.pieces).normalised(preprocessing.fold(grapheme))
 
 
 def _matched_bounds(source: str, target: str) -> list[int]:

@@ -25,6 +25,7 @@ from depngram_torch.text.diagnostics import (
 from depngram_torch.text.encodings import codec_name
 from depngram_torch.text.files import source_name
 from depngram_torch.text.languages import language_code
+from depngram_torch.text.pieces import read_pieces
 from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, check_sentences
 from depngram_torch.text.reader import numbered_sentences, read_packed, read_word_list
 from depngram_torch.text.sentence import Sentence
@@ -56,6 +57,8 @@ class DataSettings:
     holdout: float | None = None  # None: 1/200, and more of a small corpus
     encoding: str | None = None
     tokenizer: Tokenizer | None = None  # None: whitespace
+    pieces: str | None = None  # a SentencePiece model's file
+    spaces: bool = False
     language: str = "en"
     split_sentences: bool = False
     column: Column = "form"
@@ -68,7 +71,7 @@ class DataSettings:
     max_vocabulary: int | None = None
     min_length: int | None = None
     max_length: int | None = None
-    revision: Literal[1, 2] = added(2, before=1)
+    revision: Literal[1, 2, 3] = added(3, before=1)
 
     def __post_init__(self) -> None:
         if self.holdout is not None and not 0 <= self.holdout < 0.5:
@@ -86,7 +89,14 @@ class DataSettings:
         values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
         if self.revision > 1:
             values["language"] = language_code(self.language)
+        if self.pieces is not None:
+            values["pieces"] = read_pieces(self.pieces)
+        values["tokenizer"] = self.tokenizer or self._implied_tokenizer
         return Preprocessing(**{key: value for key, value in values.items() if value is not None})
+
+    @property
+    def _implied_tokenizer(self) -> Tokenizer | None:
+        return "sentencepiece" if self.pieces is not None else "char" if self.spaces else None
 
 
 @dataclass
@@ -185,6 +195,8 @@ def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSenten
 
 def _with_demo_defaults(settings: DataSettings) -> DataSettings:
     unset = {key: value for key, value in DEMO_SETTINGS.items() if getattr(settings, key) is None}
+    if settings._implied_tokenizer:
+        unset.pop("tokenizer", None)
     # The demo's bound gives way where it would contradict the user's.
     if (settings.max_length or math.inf) < DEMO_SETTINGS["min_length"]:
         unset.pop("min_length", None)

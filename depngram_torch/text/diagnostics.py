@@ -7,6 +7,7 @@ from itertools import compress
 
 import regex
 
+from depngram_torch.text.pieces import WORD_START
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import SPECIALS, UNK, Vocabulary
@@ -53,9 +54,12 @@ def warn_about_tokenization(
 ) -> None:
     """Warn if the text looks untokenised, or like unsegmented Chinese or Japanese."""
     sample = _sample(sentences)
-    if preprocessing.tokenizer == "char":
+    if preprocessing.tokenizer in ("char", "sentencepiece"):
         if any(sentence.block for sentence in sample):
-            logger.warning(f"{name} is CoNLL, whose words data.tokenizer=char does not split.")
+            logger.warning(
+                f"{name} is CoNLL, whose words data.tokenizer={preprocessing.tokenizer} "
+                "does not split."
+            )
         return
     plain = [sentence for sentence in sample if sentence.words and not sentence.block]
     lines = [" ".join(sentence.words[:SAMPLE_WORDS]) for sentence in plain]
@@ -86,8 +90,8 @@ def warn_about_prose(
     if preprocessing.split_sentences:
         return
     plain = [sentence for sentence in _sample(sentences) if sentence.words and not sentence.block]
-    space = "" if preprocessing.tokenizer == "char" else " "
-    lines = (space.join(sentence.words[:SAMPLE_WORDS])[:2000] for sentence in plain)
+    space = "" if preprocessing.tokenizer in ("char", "sentencepiece") else " "
+    lines = (space.join(s.words[:SAMPLE_WORDS])[:2000].replace(WORD_START, " ") for s in plain)
     several = list(compress(plain, map(INNER_END.search, lines)))
     if len(several) > SUSPECT_SHARE * len(plain):
         logger.warning(

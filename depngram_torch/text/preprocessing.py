@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, KeysView, Mapping, Sequence, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import repeat
 from sys import intern
@@ -14,8 +14,16 @@ from unicodedata import normalize
 from depngram_torch.errors import UserError
 from depngram_torch.settings import added
 from depngram_torch.text.languages import lower
+from depngram_torch.text.pieces import WORD_START, piece_model
 from depngram_torch.text.sentence import Sentence, restrict
-from depngram_torch.text.tokenizers import ASCII_SPACE, Tokenizer, split_words, tokenize
+from depngram_torch.text.tokenizers import (
+    ASCII_SPACE,
+    MARK_SPLITTERS,
+    Tokenizer,
+    plain_typography,
+    split_words,
+    tokenize,
+)
 
 Column = Literal["form", "lemma", "upos", "xpos"]
 TagColumn = Literal["upos", "xpos"]
@@ -47,9 +55,12 @@ class Preprocessing:
     numbers: bool = False  # every number becomes N
     language: str = "en"  # for `moses`, `lowercase` and `split_sentences`
     split_sentences: bool = False  # whether a file is prose, rather than one sentence a line
-    # Revision 1 lower-cases every language alike, and its tokenizers cut words at joiners, at
-    # some marks and, in `moses`, at ’. Models that were trained with it go on reading text so.
-    revision: Literal[1, 2] = added(2, before=1)
+    # A model goes on reading text by the revision that it was trained with. Revision 1
+    # lower-cases every language alike, and cuts words at joiners, at some marks and, in `moses`,
+    # at ’. Revision 2 tells curly quotes from straight ones, and splits prose by `sentencex` alone.
+    revision: Literal[1, 2, 3] = added(3, before=1)
+    spaces: bool = False  # whether `char` has a token for the space before each word
+    pieces: str | None = field(default=None, repr=False)  # the SentencePiece model, as base64
 
     def __post_init__(self) -> None:
         for key, kind in (("tokenizer", Tokenizer), ("column", Column), ("tag_column", TagColumn)):
@@ -58,14 +69,27 @@ class Preprocessing:
                 raise UserError(
                     f"data.{key}={getattr(self, key)} is unknown; use one of {choices}."
                 )
+        if self.tokenizer == "sentencepiece" and self.pieces is None:
+            raise UserError("data.tokenizer=sentencepiece needs its model; add data.pieces=FILE.")
+        for key, tokenizer in (("pieces", "sentencepiece"), ("spaces", "char")):
+            if getattr(self, key) and self.tokenizer != tokenizer:
+                raise UserError(
+                    f"data.{key} is for data.tokenizer={tokenizer}, not {self.tokenizer}; "
+                    "change one of them."
+                )
+
+    @property
+    def has_subwords(self) -> bool:
+        """Whether tokens are parts of words, of which each word's first starts with `▁`."""
+        return self.spaces or self.pieces is not None
 
     def sentence(self, text: str | Sequence[str], line: int = 0) -> Sentence:
         """One sentence as the model reads it."""
         words = list(map(intern, self.words(text)))
         # Most lines need no change, and then one list serves as both words and tokens.
-        unchanged = isinstance(text, str) and not self.numbers and self._fold(text) == text
-        sentence = Sentence(words, words if unchanged else self.tokens(words), line)
-        sentence.text = text if isinstance(text, str) else None
+        typed = text if isinstance(text, str) else None
+        unchanged = typed is not None and not self.numbers and self.fold(typed) == typed
+        sentence = Sentence(words, words if unchanged else self.tokens(words), line, text=typed)
         return without_punctuation(sentence) if self.drop_punctuation else sentence
 
     def words(self, text: str | Sequence[str]) -> list[str]:
@@ -74,15 +98,34 @@ class Preprocessing:
             return _unwrapped(text)
         if "s>" in text:
             _, text = inside_markers(text)
+        if self.pieces is not None:
+            # The pieces depend on the case, so it is folded first.
+            model = piece_model(self.pieces)
+            return model.split(self.fold(text), self.numbers, self.drop_punctuation)
+        if self.spaces:
+            return [token for word in split_words(text) for token in self._spelt_out(word)]
         return tokenize(text, self.tokenizer, self.language, self.revision)
+
+    def word_tokens(self, word: str) -> list[str]:
+        """The tokens of one typed word, as it stands after a space.
+
+        >>> Preprocessing("char", spaces=True, lowercase=True).word_tokens("Go")
+        ['▁', 'g', 'o']
+        """
+        return self.sentence(f"x {word}").tokens[len(self.sentence("x")) :]
 
     def tokens(self, words: list[str]) -> list[str]:
         """One token for each word; `words` itself if none changes."""
         tokens = [intern(self._token(word)) for word in words]
         return words if tokens == words else tokens
 
+    def _spelt_out(self, word: str) -> list[str]:
+        characters = tokenize(word, "char", self.language, self.revision)
+        dropped = self.drop_punctuation and all(map(is_punctuation, characters))
+        return characters if dropped else [WORD_START, *characters]
+
     def _token(self, word: str) -> str:
-        token = self._fold(word)
+        token = self.fold(word)
         if not token.isalpha():
             # A treebank's "100 000" must stay one token in a line of text or an ARPA file.
             token = "\xa0".join(split_words(token))
@@ -90,10 +133,14 @@ class Preprocessing:
                 return "N"
         return token
 
-    def _fold(self, text: str) -> str:
+    def fold(self, text: str) -> str:
+        """Without the differences that the model ignores: of case, typography and composition."""
         if self.lowercase:
             text = text.lower() if self.revision == 1 else lower(text, self.language)
-        return normalize("NFC", text)
+        text = normalize("NFC", text)
+        if self.revision > 2 and self.tokenizer in MARK_SPLITTERS:
+            return plain_typography(text)
+        return text
 
 
 def inside_markers(text: str) -> tuple[int, str]:

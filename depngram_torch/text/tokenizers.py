@@ -12,7 +12,7 @@ import regex
 
 from depngram_torch.errors import UserError
 
-Tokenizer = Literal["whitespace", "moses", "treebank", "char"]
+Tokenizer = Literal["whitespace", "moses", "treebank", "punctuation", "char", "sentencepiece"]
 Splitter = Callable[[str], list[str]]
 
 ASCII_SPACE = " \t\n\r\f\v"
@@ -33,6 +33,17 @@ FRAGILE = regex.compile(
 STAND_IN = re.compile(f"[{LETTER_STAND_IN}{SYMBOL_STAND_IN}]")
 INNER_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
 OUTER_APOSTROPHE = re.compile(r"(?<=\w)’|’(?=\w)")
+
+# Typography, which from revision 3 makes no difference to the tokenizers that split off marks.
+MARK_SPLITTERS = ("moses", "treebank", "punctuation")
+PLAIN_MARKS = dict.fromkeys("‘’‚‛‹›ʼ´", "'") | dict.fromkeys("“”„‟«»", '"') | {"‐": "-", "‑": "-"}
+PLAIN_TOKENS = PLAIN_MARKS | {"…": "...", "—": "--"}
+TYPOGRAPHIC_MARK = re.compile(f"[{''.join(PLAIN_MARKS)}]")
+TYPOGRAPHIC_TOKEN = re.compile(f"[{''.join(PLAIN_TOKENS)}]")
+EITHER_MARK = re.compile(f"""[{"".join(PLAIN_MARKS)}'"-]""")
+
+# The `punctuation` tokenizer: a number, a word with any inner apostrophes, or a mark.
+WORD_OR_MARK = re.compile(r"\d+(?:[.,:]\d+)+|\w+(?:['’]\w+)*|\.+|-+|\S")
 
 # The rules of the `treebank` tokenizer.
 ABBREVIATIONS = (
@@ -86,13 +97,42 @@ def tokenize(text: str, tokenizer: Tokenizer, language: str, revision: int) -> l
 def _splitter(tokenizer: Tokenizer, language: str, revision: int) -> Splitter:
     if tokenizer == "char":
         return _characters
+    if tokenizer == "punctuation":
+        split = partial(_keeping_joined, WORD_OR_MARK.findall, frozenset())
+        return partial(_ignoring_typography, split)
     if revision == 1:
         return _moses(language) if tokenizer == "moses" else _treebank
     if tokenizer == "treebank":
-        return partial(_keeping_joined, _treebank, frozenset())
+        split = partial(_keeping_joined, _treebank, frozenset())
+        return split if revision == 2 else partial(_ignoring_typography, split)
     letters = frozenset(_sacremoses().MosesTokenizer(language).IsAlnum) - {LETTER_STAND_IN}
     split = partial(_keeping_joined, _moses(language), letters)
-    return lambda text: split(_straight_apostrophes(text))
+    if revision == 2:
+        return lambda text: split(_straight_apostrophes(text))
+    return partial(_ignoring_typography, lambda text: _without_outer_quotes(split(text)))
+
+
+def plain_typography(text: str) -> str:
+    """With quotes, apostrophes, hyphens, long dashes and ellipses as a typewriter has them."""
+    return text if text.isascii() else TYPOGRAPHIC_TOKEN.sub(lambda m: PLAIN_TOKENS[m[0]], text)
+
+
+def _ignoring_typography(split: Splitter, text: str) -> list[str]:
+    """Cut the text where `split` cuts it with plain marks. The words keep the typed marks."""
+    if text.isascii() or not TYPOGRAPHIC_MARK.search(text):
+        return split(text)
+    typed = iter(EITHER_MARK.findall(text))
+    words = split(TYPOGRAPHIC_MARK.sub(lambda mark: PLAIN_MARKS[mark[0]], text))
+    return [w if w.isalnum() else EITHER_MARK.sub(lambda _: next(typed), w) for w in words]
+
+
+def _without_outer_quotes(words: list[str]) -> list[str]:
+    """sacremoses splits a single quote from its word everywhere but at a line's two ends."""
+    if words and len(words[0]) > 1 and words[0].startswith("'"):
+        words = ["'", words[0][1:], *words[1:]]
+    if words and len(words[-1]) > 1 and words[-1].endswith("'"):
+        words = [*words[:-1], words[-1][:-1], "'"]
+    return words
 
 
 def _straight_apostrophes(text: str) -> str:

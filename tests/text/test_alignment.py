@@ -2,7 +2,7 @@ from itertools import pairwise
 from unicodedata import normalize
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from depngram_torch.text.alignment import token_spans
@@ -14,8 +14,8 @@ TEXTS = st.lists(st.sampled_from([*PARTS, "n't", "cannot", "<unk>", "..."]), max
 )
 
 
-def typed(text, **settings):
-    return [text[start:end] for start, end in token_spans(text, Preprocessing(**settings))]
+def typed(text, **keys):
+    return [text[start:end] for start, end in token_spans(text, Preprocessing(**keys))]
 
 
 def letters(text):
@@ -43,8 +43,9 @@ def test_spans_give_the_typed_forms(tokenizer, text, expected):
     assert typed(text, tokenizer=tokenizer) == expected
 
 
-@pytest.mark.parametrize("revision", [1, 2])
-@pytest.mark.parametrize("tokenizer", ["whitespace", "moses", "treebank", "char"])
+@pytest.mark.parametrize("revision", [1, 2, 3])
+@pytest.mark.parametrize("tokenizer", ["whitespace", "moses", "treebank", "punctuation", "char"])
+@settings(max_examples=40)
 @given(text=TEXTS)
 def test_spans_are_in_order_and_hold_their_own_words(tokenizer, revision, text):
     preprocessing = Preprocessing(tokenizer, revision=revision)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sacremoses import NonbreakingPrefixes
 
-from depngram_torch import load
+from depngram_torch import load, train
 from depngram_torch.errors import UserError
 from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.languages import language_code
@@ -59,7 +59,7 @@ def test_every_tokenizer_keeps_unk_and_accents_and_unwraps(tokenizer):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("I can't, won’t and cannot.", "I ca n't , wo n’t and can not ."),
+        ("I can't, won’t and cannot.", "I ca n't , wo n't and can not ."),
         ("I CAN'T SEE JOHN'S O'CLOCK", "I CA N'T SEE JOHN 'S O'CLOCK"),
         ("shouldn't've gonna the boys'", "should n't 've gon na the boys '"),
         ('"Mr. J. Li (U.S.) paid $1,000.50!"', '" Mr. J. Li ( U.S. ) paid $ 1,000.50 ! "'),
@@ -130,11 +130,44 @@ def test_moses_takes_a_curly_apostrophe_for_a_straight_one(language):
     assert curly == straight
 
 
-def test_moses_keeps_curly_quotation_marks():
-    assert tokens("‘I can’t go’", tokenizer="moses") == "‘ I can 't go ’"
+def test_revision_2_keeps_curly_quotation_marks():
+    assert tokens("‘I can’t go’", tokenizer="moses", revision=2) == "‘ I can 't go ’"
+    assert tokens("“won’t”", tokenizer="treebank", revision=2) == "“ wo n’t ”"
 
 
-@pytest.mark.parametrize("tokenizer", ["moses", "treebank"])
+@pytest.mark.parametrize("tokenizer", ["moses", "treebank", "punctuation"])
+@pytest.mark.parametrize(
+    ("curly", "straight"),
+    [
+        ("They didn’t cut the state’s budget.", "They didn't cut the state's budget."),
+        ("‘I can’t go’", "'I can't go'"),
+        ("““No,”” she said… „so“ — «oui»", '""No,"" she said... "so" -- "oui"'),
+        ("didnʼt didn´t well‑fed", "didn't didn't well-fed"),
+    ],
+)
+def test_typography_changes_no_token_and_stays_in_the_words(tokenizer, curly, straight):
+    assert tokens(curly, tokenizer=tokenizer) == tokens(straight, tokenizer=tokenizer)
+    assert "".join(Preprocessing(tokenizer).words(curly)) == curly.replace(" ", "")
+
+
+def test_moses_splits_off_the_quotes_around_a_line():
+    assert tokens("‘I can’t go’", tokenizer="moses") == "' I can 't go '"
+
+
+def test_a_model_of_curly_text_knows_a_decoders_straight_word():
+    model = train(["I can’t go"], "kneser_ney", data={"tokenizer": "treebank"})
+    assert model.word_id("n't") == model.word_id("n’t") != UNK
+    assert tokens("can’t") == "can’t" and tokens("’", tokenizer="char") == "’"
+
+
+def test_punctuation_tokens():
+    expected = "\" I can't pay John's $ 1,000.50 ... ( well - fed )"
+    assert (
+        tokens("\"I can't pay John's $1,000.50...(well-fed)", tokenizer="punctuation") == expected
+    )
+
+
+@pytest.mark.parametrize("tokenizer", ["moses", "treebank", "punctuation"])
 @pytest.mark.parametrize(
     "word",
     [
