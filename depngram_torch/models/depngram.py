@@ -8,6 +8,8 @@ probability, and a stop has 1 - λ_uni.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
 from depngram_torch.models.dependency.factors import ngram_log_probs
+from depngram_torch.models.dependency.given import training_batches
 from depngram_torch.models.dependency.indexing import batches_of, looked_up
 from depngram_torch.models.dependency.memory import (
     distinct_events,
@@ -26,10 +29,12 @@ from depngram_torch.models.dependency.memory import (
     host_bytes,
     remedies,
 )
-from depngram_torch.models.dependency.model import DependencySettings, StoppingModel
+from depngram_torch.models.dependency.model import StoppingModel
+from depngram_torch.models.dependency.starts import Init, StartedLearner, StartSettings
 from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.models.registry import Family
-from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.settings import added
 from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
@@ -37,7 +42,13 @@ DEV_PASSES = 12  # in each iteration, starting from the last one's weights
 
 
 @dataclass(frozen=True)
-class DepngramSettings(DependencySettings):
+class DepngramSettings(StartSettings):
+    init: Literal["paper", Init] = added("paper", before="paper")
+
+    @property
+    def start(self) -> Init | None:
+        return None if self.init == "paper" else self.init
+
     def named_weights(self, weights: Tensor) -> dict[str, float]:
         return {
             f"lambda_{k}" if k > 1 else "lambda_uni": w for k, w in enumerate(weights.tolist(), 1)
@@ -48,10 +59,8 @@ class DepngramModel(StoppingModel[DepngramSettings]):
     kind = "depngram"
 
 
-class DepngramLearner(Learner[DepngramSettings]):
-    shares_work = True
-
-    def budgets(self) -> list[Budget]:
+class DepngramLearner(StartedLearner[DepngramSettings]):
+    def order_budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         return [Budget(f"order{order}", 10 if order == 2 else 3, fewest=0) for order in orders]
 
@@ -64,8 +73,9 @@ class DepngramLearner(Learner[DepngramSettings]):
             savings=[("order", lower) for lower in range(order - 1, 1, -1)],
         )
 
-    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
-        return _Order(self, Parameters.from_tensors(kept[-1]) if kept else self._unigrams())
+    def order_stage(self, order: int, kept: Sequence[StateDict]) -> Stage:
+        lower = Parameters.from_tensors(kept[-1]) if order > 2 else self._unigrams()
+        return _OrderStage(self, lower, kept)
 
     def model(self, kept: Sequence[StateDict]) -> DepngramModel:
         return DepngramModel.trained(self, kept[-1])
@@ -104,14 +114,19 @@ def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
     return Estimate(words, Interpolation([], []))
 
 
-class _Order(Stage):
+class _OrderStage(Stage):
     """EM at one order, with all the λs tuned again after each M-step."""
 
-    def __init__(self, learner: DepngramLearner, lower: Parameters) -> None:
+    def __init__(
+        self, learner: DepngramLearner, lower: Parameters, kept: Sequence[StateDict]
+    ) -> None:
         self.runtime, self.lower = learner.runtime, lower
         self.train_words, self.dev_words = learner.train.words, learner.dev.words
         self.settings = replace(learner.settings, order=len(lower.weights) + 1)
-        self.em = Em(lower.table, learner.train, self.settings.grammar, self.runtime)
+        grammar, rows = self.settings.grammar, self.runtime.ranks.share(len(learner.train))
+        batches = training_batches(learner.data, learner.train, rows, grammar, self.runtime.device)
+        self.em = Em(lower.table, batches, grammar, self.runtime)
+        self.links = partial(learner.start, kept, rows)
         rows, device = self.runtime.ranks.share(len(learner.dev)), self.runtime.device
         dev = batches_of(learner.dev, rows, self.settings.grammar, device)
         self.dev = looked_up(lower.table, dev, self.em.factors, self.runtime)
@@ -124,7 +139,7 @@ class _Order(Stage):
     def start(self) -> StateDict:
         untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
         weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
-        return {"probs": self.em.m_step(self.em.start_counts())[0], "weights": weights}
+        return {"probs": self.em.m_step(self.em.start_counts(self.links()))[0], "weights": weights}
 
     def step(self, state: StateDict, iteration: int) -> Step:
         log_likelihood, counts = self.em.e_step(state.pop("probs"))
@@ -134,7 +149,7 @@ class _Order(Stage):
         return replace(step, train=math.exp(-float(log_likelihood) / self.train_words))
 
     def at_start(self, state: StateDict) -> Step:
-        return self._tuned(*self.em.m_step(self.em.start_counts()), state["weights"])
+        return self._tuned(*self.em.m_step(self.em.start_counts(self.links())), state["weights"])
 
     def _tuned(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
         """The smoothed model of these probabilities, with its λs tuned on dev."""

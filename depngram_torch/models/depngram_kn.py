@@ -6,13 +6,11 @@ Order 2 is trained first, and each higher order starts from the posteriors of th
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.constraints import against_given
-from depngram_torch.chart.planned.executor import expectations, log_totals
+from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.projective import ROOT, Projective, forbidden
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
@@ -28,9 +26,9 @@ from depngram_torch.models.dependency.cross_validation import (
     CrossValidatedEm,
     Posteriors,
     fold_estimate,
-    with_given_trees,
 )
 from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
+from depngram_torch.models.dependency.given import expected_counts, training_batches
 from depngram_torch.models.dependency.indexing import (
     bare_table,
     batches_of,
@@ -43,24 +41,25 @@ from depngram_torch.models.dependency.memory import (
     host_bytes,
     remedies,
 )
-from depngram_torch.models.dependency.model import DependencySettings, StoppingModel
+from depngram_torch.models.dependency.model import StoppingModel
 from depngram_torch.models.dependency.pruning import rarer_pairs
+from depngram_torch.models.dependency.starts import ByPosition, Init, StartedLearner, StartSettings
 from depngram_torch.models.registry import Family
-from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.settings import added, at_least, within
+from depngram_torch.text.batches import NONE
 from depngram_torch.text.vocabulary import BOS, EOS
 
-Init = Literal["uniform", "chain", "harmonic", "trees"]
-
-CHAIN_BONUS = 6.0  # nats for each link of the chain; chosen on dev, where 2 to 4 did worse
-# Finite, so that a tree that crosses, or breaks the direction, gives its nearest allowed ones.
-WRONG_LINK = -12.0
+# Left to itself, EM trades the trees of `dmv` for perplexity. Chosen on dev, from 0.25, 0.5 and 1.
+DMV_WEIGHT = 0.5
+FIRST_ITERATIONS = {"chain": 3, "dmv": 4}  # these starts leave little to learn
 KEPT_STARTS = 32  # up to this length, the start's posteriors are small enough to keep
 
 
 @dataclass(frozen=True)
-class DepngramKnSettings(DependencySettings):
+class DepngramKnSettings(StartSettings):
     init: Init | None = None
+    init_weight: float | None = added(None, before=None)
     folds: int = 4
     prune: float = 0.02
     min_pair_count: float = added(0.03, before=0.0)
@@ -69,6 +68,7 @@ class DepngramKnSettings(DependencySettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         at_least("model.folds", self.folds, 2)
+        within("model.init_weight", self.init_weight, 0, 10)
         within("model.prune", self.prune, 0, 1)
         at_least("model.min_pair_count", self.min_pair_count, 0)
         if self.supervised and self.init not in (None, "trees"):
@@ -79,6 +79,13 @@ class DepngramKnSettings(DependencySettings):
         if self.supervised:
             return "trees"
         return self.init or ("uniform" if self.order == 2 else "chain")
+
+    @property
+    def start_weight(self) -> float:
+        """How much of the start's link scores stays in every E-step."""
+        if self.init_weight is None:
+            return DMV_WEIGHT if self.start == "dmv" else 0
+        return self.init_weight
 
     def grammar(self, length: int) -> Projective:
         return Projective(length, self.order, self.direction, stops=True, valence=True)
@@ -91,12 +98,10 @@ class DepngramKnModel(StoppingModel[DepngramKnSettings]):
     kind = "depngram_kn"
 
 
-class DepngramKnLearner(Learner[DepngramKnSettings]):
-    shares_work = True
-
-    def budgets(self) -> list[Budget]:
+class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
+    def order_budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
-        first = 3 if self.settings.start == "chain" else 12  # the chain has little left to learn
+        first = FIRST_ITERATIONS.get(self.settings.start, 12)
         first = 2 if self.settings.supervised else first  # only the smoothing is left to tune
         return [Budget(f"order{order}", first if order == 2 else 2, fewest=0) for order in orders]
 
@@ -117,26 +122,31 @@ class DepngramKnLearner(Learner[DepngramKnSettings]):
             savings=[*orders, *rarer_pairs(settings.min_pair_count), ("folds", 2)],
         )
 
-    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
-        return _Order(self, len(kept) + 2, kept[-1] if kept else None)
+    def order_stage(self, order: int, kept: Sequence[StateDict]) -> Stage:
+        return _KneserNeyStage(self, order, kept)
 
     def model(self, kept: Sequence[StateDict]) -> DepngramKnModel:
         return DepngramKnModel.trained(self, kept[-1])
 
 
-class _Order(CrossValidatedEm):
-    def __init__(self, learner: DepngramKnLearner, order: int, lower: StateDict | None) -> None:
+class _KneserNeyStage(CrossValidatedEm):
+    """Cross-validated EM at one order."""
+
+    def __init__(self, learner: DepngramKnLearner, order: int, kept: Sequence[StateDict]) -> None:
         super().__init__(learner, learner.settings.folds)
         self.settings = replace(learner.settings, order=order, init=learner.settings.start)
-        self.starts: dict[int, Posteriors] = {}
+        self.by_length: dict[int, Posteriors] = {}
+        lower = kept[-1] if order > 2 else None
         self.lower, self.is_last = lower, order == learner.settings.order
         runtime, size, device = self.runtime, len(learner.data.vocabulary), self.runtime.device
         self.floor = uniform_floor(size, (BOS, EOS), runtime)
         self.untuned = default_weights(order + 1).flatten().to(device)
         grammar = self.settings.grammar
-        folds = [batches_of(learner.train, own, grammar, device) for own in self.rows]
-        if self.settings.supervised or (self.settings.init == "trees" and lower is None):
-            folds = with_given_trees(folds, learner)
+        data, corpus = learner.data, learner.train
+        folds = [training_batches(data, corpus, own, grammar, device) for own in self.rows]
+        self.links = None  # above order 2, the start is the order below
+        if lower is None or self.settings.supervised or self.settings.start_weight:
+            self.links = learner.start(kept, torch.cat(self.rows).sort().values)
         if lower is not None:
             self.table = Parameters.from_tensors(lower).table
             self.untuned[:-WEIGHTS_A_DEPTH] = lower["weights"]
@@ -153,7 +163,8 @@ class _Order(CrossValidatedEm):
 
     def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
         if self.lower is None or self.settings.supervised:
-            return self._start(batch) if self.settings.init == "trees" else self._by_length(batch)
+            alike = isinstance(self.links, ByPosition) and batch.given is NONE
+            return self._by_length(batch) if alike else self._start(batch)
         gathered = fold_estimate(self.lower, fold).at(batch.events, batch.contexts)
         return self.posteriors(batch, gathered, self.lower["weights"])
 
@@ -162,11 +173,14 @@ class _Order(CrossValidatedEm):
 
     def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
         scores = self.chart_input(batch, gathered, weights)
-        if not self.settings.supervised:
+        if self.settings.supervised:  # the counts stay those of the given trees
+            found = self._start(batch)
+        elif weight := self.settings.start_weight:
+            found = self._posteriors(batch, scores + weight * self._link_scores(batch))
+        else:
             return self._posteriors(batch, scores)
-        # The counts stay those of the given trees; the model gives only ln P(S).
         log_probs = log_totals(self.factors(batch.length).plan, scores, batch.lengths)
-        return replace(self.first_posteriors(0, batch), log_probs=log_probs)
+        return replace(found, log_probs=log_probs)
 
     def _m_step(self, sums: Sequence[Statistics], weights: Tensor) -> Step:
         step = super()._m_step(sums, weights)
@@ -175,7 +189,7 @@ class _Order(CrossValidatedEm):
 
     def _posteriors(self, batch: IndexedBatch, scores: Tensor) -> Posteriors:
         factors = self.factors(batch.length)
-        log_probs, used = expectations(factors.plan, scores, batch.lengths)
+        log_probs, used = expected_counts(factors, scores, batch)
         sides, is_word = factors.sides, factors.dependent > 0
         decisions = total_by(2 * factors.top.context + is_word, used, 2 * len(sides))
         decisions = decisions.view(len(sides), 2, -1)
@@ -183,7 +197,11 @@ class _Order(CrossValidatedEm):
         return Posteriors(log_probs, used * is_word[:, None], decisions)
 
     def _start(self, batch: IndexedBatch) -> Posteriors:
-        return self._posteriors(batch, self._start_scores(batch).to(self.runtime.dtype))
+        return self._posteriors(batch, self._link_scores(batch))
+
+    def _link_scores(self, batch: IndexedBatch) -> Tensor:
+        assert self.links
+        return self.links.scores(self.factors(batch.length), batch).to(self.runtime.dtype)
 
     def _by_length(self, batch: IndexedBatch) -> Posteriors:
         """A start that reads only the lengths, worked out once for each of them."""
@@ -191,30 +209,14 @@ class _Order(CrossValidatedEm):
             lengths, places = batch.lengths.unique(return_inverse=True)
             found = self._start(IndexedBatch(batch.length, lengths, lengths))
         else:
-            if batch.length not in self.starts:
+            if batch.length not in self.by_length:
                 lengths = torch.arange(1, batch.length + 1, device=self.runtime.device)
-                self.starts[batch.length] = self._start(
+                self.by_length[batch.length] = self._start(
                     IndexedBatch(batch.length, lengths, lengths)
                 )
-            found, places = self.starts[batch.length], batch.lengths - 1
+            found, places = self.by_length[batch.length], batch.lengths - 1
         columns = (t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
         return Posteriors(*columns)
-
-    def _start_scores(self, batch: IndexedBatch) -> Tensor:
-        """[factors, batch]: scores for links, whose posteriors are where EM starts."""
-        factors = self.factors(batch.length)
-        dependent, head = factors.dependent, factors.head
-        between_words = (dependent > 0) & (head > 0)
-        if self.settings.init == "trees":
-            return WRONG_LINK * against_given(dependent, head, batch.heads, batch.lengths)
-        if self.settings.init == "chain":  # the tree on which this is an ordinary N-gram model
-            step = -1 if self.settings.direction == "left" else 1
-            scores = CHAIN_BONUS * (between_words & (dependent - head == step))
-        elif self.settings.init == "harmonic":  # Klein & Manning's: a link weighs 1 / its length
-            scores = torch.where(between_words, -(dependent - head).abs().log(), 0)
-        else:
-            scores = torch.zeros_like(dependent)
-        return scores[:, None].expand(-1, len(batch.rows))
 
     def _marked(self, fold: int, batch: IndexedBatch) -> IndexedBatch:
         """Marks as likely the N-grams whose posterior under the order below reaches `prune`."""

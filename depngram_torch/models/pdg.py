@@ -16,7 +16,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
 from depngram_torch.models.dependency.forest import Forest
-from depngram_torch.models.dependency.indexing import bare_table
+from depngram_torch.models.dependency.indexing import bare_table, batches_of
 from depngram_torch.models.dependency.memory import (
     distinct_events,
     factor_count,
@@ -135,7 +135,9 @@ class _Reestimation(Stage):
         if settings.tag_separator:
             self.em: Em = TaggedEm(learner.tagged, size, settings.direction, runtime)
         else:
-            self.em = Em(bare_table(size, runtime.device), learner.train, settings.grammar, runtime)
+            rows = runtime.ranks.share(len(learner.train))
+            batches = batches_of(learner.train, rows, settings.grammar, runtime.device)
+            self.em = Em(bare_table(size, runtime.device), batches, settings.grammar, runtime)
         self.table = self.em.table
         self.dev = [s for s in learner.data.dev if 0 < len(s) <= settings.length_limit()]
 

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress, count, islice, pairwise
+from itertools import chain, compress, count, islice, pairwise
 from typing import Any, overload
 
 import numpy as np
@@ -68,6 +68,8 @@ class PackedSentences(Sequence[Sentence]):
     tokens: np.ndarray  # [types] of str
     annotated: list[Sentence] | None = None
     only_punctuation: int = 0  # how many sentences lost all their words when it was dropped
+    # Of plain text whose punctuation was dropped: `as_typed`.
+    typed: "tuple[PackedSentences, np.ndarray] | None" = None
 
     @classmethod
     def from_text(
@@ -152,8 +154,13 @@ class PackedSentences(Sequence[Sentence]):
         more = PackedSentences.from_sentences(sentences)
         spellings = np.array([word for sentence in sentences for word in sentence.words], object)
         types = np.arange(len(spellings), dtype=self.types.dtype) + len(self.spellings)
+        typed = None
+        if self.typed:
+            (own, is_read), (added, also_read) = self.typed, more.as_typed()
+            typed = own.followed_by(list(added)), np.concatenate([is_read, also_read])
         return replace(
             self,
+            typed=typed,
             types=np.concatenate([self.types, types]),
             lengths=np.concatenate([self.lengths, more.lengths]),
             lines=np.concatenate([self.lines, more.lines]),
@@ -165,13 +172,35 @@ class PackedSentences(Sequence[Sentence]):
         """The sentences for which `wanted` is true, in their order."""
         if wanted.all():
             return self
+        typed = None
+        if self.typed:
+            whole, is_read = self.typed
+            typed = whole.where(wanted), is_read[wanted.repeat(whole.lengths)]
         return replace(
             self,
+            typed=typed,
             types=self.types[wanted.repeat(self.lengths)],
             lengths=self.lengths[wanted],
             lines=self.lines[wanted],
             annotated=self.annotated and list(compress(self.annotated, wanted.tolist())),
         )
+
+    def as_typed(self) -> tuple["PackedSentences", np.ndarray]:
+        """The same sentences with their own case and punctuation, and no annotation.
+
+        Also, for each of their running words, whether it is one of this text's.
+        """
+        if self.annotated is None:
+            whole, is_read = self.typed or (self, np.ones(self.word_count, bool))
+        else:
+            forms, kept = zip(*map(_as_typed, self.annotated), strict=True)
+            whole = self._pack(zip(self.lines.tolist(), forms, strict=True))
+            sizes = np.fromiter(map(len, kept), np.int64, len(kept))
+            numbers = np.fromiter(chain.from_iterable(kept), np.int64)
+            is_read = np.zeros(whole.word_count, bool)
+            is_read[whole._bounds[:-1].repeat(sizes) + numbers - 1] = True
+        tokens = Preprocessing().tokens(whole.spellings.tolist())
+        return replace(whole, tokens=np.array(tokens, object)), is_read
 
     @cached_property
     def _bounds(self) -> np.ndarray:
@@ -188,4 +217,13 @@ class PackedSentences(Sequence[Sentence]):
         marks = np.fromiter(map(is_punctuation, self.spellings), bool)[self.types]
         lengths = self.lengths - np.diff(np.flatnonzero(marks).searchsorted(self._bounds))
         emptied = int(((lengths == 0) & (self.lengths > 0)).sum())
-        return replace(self, types=self.types[~marks], lengths=lengths, only_punctuation=emptied)
+        words = replace(self, types=self.types[~marks], lengths=lengths, only_punctuation=emptied)
+        return replace(words, typed=(self, ~marks))
+
+
+def _as_typed(sentence: Sentence) -> tuple[list[str], Sequence[int]]:
+    """Its words, with any punctuation that its CoNLL rows have; and the numbers of its own."""
+    if sentence.kept is None or sentence.block is None:
+        return sentence.words, range(1, len(sentence) + 1)
+    rows = (line.split("\t") for line in sentence.block)
+    return [row[1] for row in rows if row[0].isdigit()], sentence.kept

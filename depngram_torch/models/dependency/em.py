@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.counts.keys import add_at, find, narrowed, take, with_missing, zero_counts
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors, ngram_factors
-from depngram_torch.models.dependency.indexing import batches_of, grow, indexed
+from depngram_torch.models.dependency.given import expected_counts
+from depngram_torch.models.dependency.indexing import grow, indexed
+from depngram_torch.models.dependency.starts import Start
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import NONE, map_batches
-from depngram_torch.text.corpus import Corpus
 
 NORMALISED_AT_ONCE = 1 << 17  # events; keeps the M-step's temporaries in cache
 
@@ -29,12 +29,11 @@ class Em:
     def __init__(
         self,
         table: CountTable,
-        corpus: Corpus,
+        batches: list[IndexedBatch],
         grammar: Callable[[int], Projective],
         runtime: Runtime,
     ) -> None:
         self.table, self.grammar, self.runtime = table, grammar, runtime
-        batches = batches_of(corpus, runtime.ranks.share(len(corpus)), grammar, runtime.device)
         grow(table, grammar(1).order, batches, self.factors, runtime)
         self.batches = indexed(self._with_ngrams, batches, runtime)
         self.histories = narrowed(table.event_contexts(-1), table.contexts[-1])  # [N-grams]
@@ -42,14 +41,25 @@ class Em:
     def factors(self, length: int) -> Factors:
         return ngram_factors(self.grammar(length), self.runtime.device)
 
-    def start_counts(self) -> Tensor:
-        """The counts that EM starts from: 1 for each tuple of positions that some tree has."""
-        counts = self._zeros()
-        flat = map_batches(
-            lambda batch: batch.events[-1].flatten().long(), self.batches, counts.device
-        )
-        for ngrams in flat:
-            add_at(counts, ngrams, counts.new_ones(()).expand(len(ngrams)))
+    def start_counts(self, start: Start | None) -> Tensor:
+        """The expected counts under `start`.
+
+        The paper's own start counts 1 for each tuple of positions that some tree has.
+        """
+        counts, dtype = self._zeros(), self.runtime.dtype
+
+        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
+            factors, ngrams = self.factors(batch.length), batch.events[-1]
+            if start:
+                used = expected_counts(factors, start.scores(factors, batch).to(dtype), batch)[1]
+            elif batch.given is NONE:
+                used = torch.ones_like(ngrams)
+            else:
+                used = expected_counts(factors, torch.zeros_like(ngrams).double(), batch)[1] > 0
+            return ngrams.flatten(), used.flatten().double()
+
+        for ngrams, used in map_batches(of_batch, self.batches, counts.device):
+            add_at(counts, ngrams, used)
         return self._over_ranks(counts)
 
     def e_step(self, probs: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,8 +72,8 @@ class Em:
         log_likelihood = counts.new_zeros(())
 
         def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
-            plan, ngrams = self.factors(batch.length).plan, batch.events[-1]  # [factors, batch]
-            totals, gradient = expectations(plan, take(log_probs, ngrams), batch.lengths)
+            factors, ngrams = self.factors(batch.length), batch.events[-1]  # [factors, batch]
+            totals, gradient = expected_counts(factors, take(log_probs, ngrams), batch)
             return totals.double().sum(), ngrams.flatten(), gradient.flatten().double()
 
         for total, ngrams, gradient in map_batches(of_batch, self.batches, self.runtime.device):

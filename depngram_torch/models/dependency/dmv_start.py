@@ -1,0 +1,114 @@
+"""`model.init=dmv`: that model's stages come first, and its link posteriors are EM's start."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from depngram_torch.counts.keys import take
+from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings, punctuation
+from depngram_torch.models.dmv.grammar import BatchInput, EnsembleForest
+from depngram_torch.protocol.learner import Budget, Stage, StateDict, Step
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.runtime.ranks import Ranks
+from depngram_torch.text.dataset import Dataset
+from depngram_torch.text.sentence import NO_HEAD, Sentence
+from depngram_torch.text.vocabulary import Vocabulary
+
+LIKELY_HEADS = 4  # for each word; the others share what little is left
+PARSED_AT_ONCE = 1 << 16  # sentences
+
+
+class DmvStart:
+    """`dmv`, with its defaults, on the training text in its own case and with its punctuation.
+
+    Each rank trains the same model, which is small, and then parses only its own sentences.
+    """
+
+    def __init__(self, data: Dataset, runtime: Runtime) -> None:
+        self.typed, self.is_read = data.train.as_typed()
+        own = Dataset(self.typed, [], [], Vocabulary.ranked(self.typed.token_counts()))
+        self.learner = DmvLearner(DmvSettings(), own, replace(runtime, ranks=Ranks()))
+
+    def budgets(self) -> list[Budget]:
+        return [
+            Budget(f"dmv_{budget.name}", budget.iterations, adjustable=False)
+            for budget in self.learner.budgets()
+        ]
+
+    def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
+        return _DmvStage(self.learner.stage(kept, iterations))
+
+    def likely_heads(self, kept: Sequence[StateDict], rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For each training word of the sorted `rows`: [words, k] heads, and their posteriors.
+
+        A head that the model does not read, being punctuation, is `NO_HEAD`.
+        """
+        model, found = self.learner.model(kept), []
+        for some in rows.split(PARSED_AT_ONCE):
+            wanted = np.zeros(len(self.typed), bool)
+            wanted[some.numpy()] = True
+            text = self.typed.where(wanted)
+            is_read = torch.from_numpy(self.is_read[wanted.repeat(self.typed.lengths)])
+            heads, posteriors = _likely_heads(model, list(text))
+            heads = _renumbered(heads, is_read, torch.tensor(text.lengths))
+            found.append((heads[is_read].short(), posteriors[is_read]))
+        heads, posteriors = map(torch.cat, zip(*found, strict=True))
+        return heads, posteriors
+
+
+class _DmvStage(Stage):
+    """Its entropy goes on a curve of its own, since the run's curves show perplexity."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+
+    def start(self) -> StateDict:
+        return self.stage.start()
+
+    def step(self, state: StateDict, iteration: int) -> Step:
+        step = self.stage.step(state, iteration)
+        entropy = {} if step.train is None else {"train_entropy": step.train}
+        return replace(step, train=None, scalars=step.scalars | entropy)
+
+
+def _likely_heads(model: DmvModel, sentences: list[Sentence]) -> tuple[Tensor, Tensor]:
+    """[tokens, k] heads and posteriors. A punctuation mark has one head, as in a parse."""
+
+    @torch.no_grad()
+    def of_batch(chart: BatchInput) -> tuple[Tensor, ...]:
+        arcs = chart.by_arc(EnsembleForest.of(chart, model.members).posterior[1])[1:]
+        posteriors, heads = pad(arcs, (0, 0, 0, LIKELY_HEADS)).topk(LIKELY_HEADS, dim=1)
+        heads = heads.masked_fill(posteriors == 0, 0)
+        hosts = punctuation.hosts(heads[:, 0], chart.batch.lengths)
+        return chart.batch.tokens[1:-1], heads.transpose(0, 1), hosts, posteriors.transpose(0, 1)
+
+    if not sentences:
+        return torch.zeros(0, LIKELY_HEADS, dtype=torch.long), torch.zeros(0, LIKELY_HEADS)
+    charts = model.charts(sentences)
+    text = charts.text
+    # For each word, after a first that takes the padding.
+    heads = torch.zeros(LIKELY_HEADS, len(text.cues) + 1, dtype=torch.long)
+    hosts, posteriors = torch.zeros_like(heads[0]), torch.zeros(heads.shape)
+    for found in charts.map(of_batch):
+        words, head, host, posterior = (part.cpu() for part in found)
+        heads[:, words], hosts[words], posteriors[:, words] = head, host, posterior.float()
+    by_rank = [
+        punctuation.with_marks(text, head[1:], hosts[1:], posterior[1:])
+        for head, posterior in zip(heads, posteriors, strict=True)
+    ]
+    heads, posteriors = (torch.stack(values, 1) for values in zip(*by_rank, strict=True))
+    posteriors[~text.is_word] = torch.eye(LIKELY_HEADS)[0]
+    return heads, posteriors
+
+
+def _renumbered(heads: Tensor, is_read: Tensor, lengths: Tensor) -> Tensor:
+    """[tokens, k] heads, by their numbers among the tokens that are read."""
+    before = pad(is_read.cumsum(0), (1, 0))  # how many such tokens stand before each place
+    starts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)[:, None]
+    numbers = take(before, starts + heads) - take(before, starts)
+    is_dropped = (heads > 0) & ~take(pad(is_read, (1, 0)), starts + heads)
+    return numbers.masked_fill_(is_dropped, NO_HEAD)

@@ -1,0 +1,47 @@
+"""The links of `data.trees`, which stay fixed in every E-step."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from depngram_torch.chart.constraints import against_given, constrain_factors
+from depngram_torch.chart.planned.executor import expectations
+from depngram_torch.chart.planned.plan import Grammar
+from depngram_torch.models.dependency.batch import IndexedBatch
+from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
+from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.indexing import batches_of
+from depngram_torch.text.batches import NONE
+from depngram_torch.text.corpus import Corpus
+from depngram_torch.text.dataset import Dataset
+
+
+def training_batches(
+    data: Dataset,
+    corpus: Corpus,
+    rows: Tensor,
+    grammar: Callable[[int], Grammar],
+    device: torch.device,
+    given_grammar: Callable[[int], Grammar] | None = None,
+) -> list[IndexedBatch]:
+    """Batches of these rows of the training set. The given trees have batches of their own."""
+    first = len(data.train) - len(data.trees)
+    heads = heads_corpus([sentence.given_heads for sentence in data.trees])
+    return batches_of(corpus, rows[rows < first], grammar, device) + [
+        replace(batch, given=padded_heads(heads, replace(batch, rows=batch.rows - first)))
+        for batch in batches_of(corpus, rows[rows >= first], given_grammar or grammar, device)
+    ]
+
+
+def expected_counts(factors: Factors, scores: Tensor, batch: IndexedBatch) -> tuple[Tensor, Tensor]:
+    """`expectations`, over the trees that keep the most of the batch's given links."""
+    if batch.given is NONE:
+        return expectations(factors.plan, scores, batch.lengths)
+    against = against_given(factors.dependent, factors.head, batch.given, batch.lengths)
+    # In float32, the cost of a lost link would take up the digits that the posteriors need.
+    exact = scores.double()
+    constraint = constrain_factors(factors.plan, exact, against, batch.lengths)
+    totals, counts = expectations(factors.plan, exact + constraint.penalties, batch.lengths)
+    return (totals + constraint.refund).to(scores.dtype), counts.to(scores.dtype)
