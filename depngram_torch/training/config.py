@@ -25,7 +25,7 @@ Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as
 
 # These may change when a run is resumed, and differ from machine to machine. The sentences are
 # compared by content, not by path.
-PATHS = ("train", "dev", "test", "trees", "vocabulary", "encoding")
+PATHS = ("train", "dev", "test", "trees", "vocabulary", "pieces", "encoding")
 MOVABLE = (
     *(f"data.{key}" for key in PATHS),
     *("device", "deterministic", "train.check_memory", "train.rank_timeout"),
