@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.nn.functional import pad
 
 from depngram_torch.chart.packed.eisner import eisner
@@ -80,16 +81,22 @@ def best_heads(scores: Tensor, lengths: Lengths) -> Tensor:
 
 
 def checked(scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-    """The scores in at least single precision, and the lengths as a tensor where they were."""
-    lengths = torch.as_tensor(lengths)
-    if scores.dim() != 3 or not len(scores) or not 2 <= scores.shape[1] == scores.shape[2]:
-        raise ValueError(f"scores must be [B, n+1, n+1] with B, n >= 1, not {list(scores.shape)}")
+    """The scores in at least single precision, and a copy of the lengths, on their own device."""
+    # A backward pass reads the lengths again, when the caller may have reused their tensor.
+    lengths = torch.as_tensor(lengths).to(torch.long, copy=True)
+    if scores.dim() != 3 or not 2 <= scores.shape[1] == scores.shape[2]:
+        raise ValueError(f"scores must be [B, n+1, n+1] with n >= 1, not {list(scores.shape)}")
     if lengths.shape != scores.shape[:1]:
         raise ValueError(f"lengths must be [{len(scores)}], not {list(lengths.shape)}")
-    return scores if scores.dtype == torch.float64 else scores.float(), lengths.long()
+    return scores if scores.dtype == torch.float64 else scores.float(), lengths
 
 
 def tracked(scores: Tensor) -> bool:
+    """Whether a result must carry a derivative by `scores`."""
+    if unpack_dual(scores).tangent is not None:
+        raise NotImplementedError(
+            "the chart has no forward-mode derivative; use backward() or torch.autograd.grad"
+        )
     return scores.requires_grad and torch.is_grad_enabled()
 
 

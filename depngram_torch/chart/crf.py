@@ -37,7 +37,7 @@ class DependencyCRF:
         if lens is None:
             lens = torch.full(scores.shape[:1], scores.shape[-1] - 1, device="cpu")
         self.scores, self._lengths = checked(scores, lens)
-        self.lens, self.multiroot = self._lengths.to(scores.device), bool(multiroot)
+        self.lens, self.multiroot = self._lengths.to(scores.device, copy=True), bool(multiroot)
         self._constants: dict[str, tuple[Tensor, Tensor]] = {}
         self._kept: dict[tuple[str, bool], Tensor] = {}
 
@@ -73,9 +73,13 @@ class DependencyCRF:
         >>> DependencyCRF(torch.zeros(1, 3, 3)).marginals[0, 1]
         tensor([0.5000, 0.0000, 0.5000])
         """
-        return self._lazy(
-            "marginals", lambda: Marginals.apply(*self._arguments, self._posterior()[1])
-        )
+
+        def compute() -> Tensor:
+            if tracked(self.scores):
+                return Marginals.apply(*self._arguments, self._posterior()[1])
+            return self._posterior()[1].clone()
+
+        return self._lazy("marginals", compute)
 
     @property
     def max(self) -> Tensor:
@@ -122,8 +126,7 @@ class DependencyCRF:
             shapes = f"{list(self.scores.shape)} and {list(other.scores.shape)}"
             raise ValueError(f"the two distributions' scores must have one shape, not {shapes}")
         posteriors = self.marginals
-        alike = other._lengths is self._lengths and other.multiroot == self.multiroot
-        q = other if alike else self._with(other.scores)
+        q = self if other is self else self._with(other.scores)
         log_z = q.log_partition
         used, forbidden = posteriors != 0, q.scores.isneginf()
         scores = q.scores.where(used & ~forbidden, 0)
@@ -176,7 +179,8 @@ class DependencyCRF:
         """[B]: the sum of the scores of these arcs, whether or not they make a projective tree.
 
         Args:
-            value: [B, n+1], each word's head. The root's entry and the padding are ignored.
+            value: [B, n+1], each word's head. The root's entry and the padding are ignored. A head
+                past the sentence's last word is no arc, and gives -inf.
             partial: if true, a negative head is unknown, and the result is ln Z over the trees
                 that have all the known heads.
 
@@ -190,7 +194,9 @@ class DependencyCRF:
         mask = self.mask
         heads = value.long().where(mask, 0)[:, :, None]
         if not partial:
-            return self.scores.gather(2, heads).squeeze(2).where(mask, 0).sum(1)
+            inside = heads <= self.lens[:, None, None]
+            arcs = self.scores.gather(2, heads.where(inside, 0)).where(inside, -math.inf)
+            return arcs.squeeze(2).where(mask, 0).sum(1)
         others = torch.arange(heads.shape[1], device=heads.device) != heads
         return self._with(self.scores.masked_fill(others & (heads >= 0), -math.inf)).log_partition
 
@@ -224,7 +230,7 @@ class DependencyCRF:
 
     def _lazy(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
         # A value first read under `no_grad` must not stand in for a differentiable one.
-        key = name, tracked(self.scores)
+        key = name, self.scores.requires_grad and torch.is_grad_enabled()
         if key not in self._kept:
             self._kept[key] = compute()
         return self._kept[key]

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from depngram_torch.chart import DependencyCRF, log_partition
+from depngram_torch.chart import DependencyCRF, arcs, log_partition
 from depngram_torch.chart.packed import packing
 from tests import enumeration
 
@@ -235,3 +235,53 @@ def test_wrong_arguments_are_named():
         trees.topk(0)
     with pytest.raises(ValueError, match="one shape"):
         trees.kl(DependencyCRF(torch.zeros(1, 4, 4)))
+
+
+def test_a_head_past_the_sentences_end_is_no_arc():
+    scores = torch.zeros(2, 5, 5)
+    scores[:, :, 3:] = 50
+    trees = DependencyCRF(scores, torch.tensor([2, 2]))
+    for partial in (False, True):
+        found = trees.log_prob(torch.tensor([[0, 0, 3, 0, 0], [0, 0, 1, 9, 9]]), partial)
+        assert found.tolist() == [-math.inf, pytest.approx(math.log(0.5))]
+
+
+@pytest.mark.parametrize(
+    "marginals", [lambda *given: DependencyCRF(*given).marginals, arcs.marginals]
+)
+def test_the_lengths_may_be_reused_before_the_backward_pass(marginals):
+    scores, weights = torch.randn(2, 2, 5, 5, generator=torch.Generator().manual_seed(0))
+    gradients = []
+    for change in (0, 2):
+        lens = torch.tensor([4, 3])
+        loss = (marginals(scores.requires_grad_(), lens) * weights).sum()
+        lens -= change
+        gradients += torch.autograd.grad(loss, scores)
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("name", ["log_partition", "marginals", "max", "entropy"])
+def test_forward_mode_is_refused_rather_than_silent(name):
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(torch.zeros(1, 3, 3), torch.ones(1, 3, 3))
+        with pytest.raises(NotImplementedError, match="use backward"):
+            getattr(DependencyCRF(dual), name)
+        with pytest.raises(NotImplementedError, match="use backward"):
+            getattr(arcs, name, arcs.log_partition)(dual, [2])
+
+
+def test_an_empty_batch_gives_empty_results():
+    scores = torch.zeros(0, 4, 4, requires_grad=True)
+    trees = DependencyCRF(scores, torch.zeros(0, dtype=torch.long))
+    totals = [trees.log_partition, trees.max, trees.entropy, trees.log_prob(trees.argmax)]
+    assert {total.shape for total in [*totals, arcs.log_partition(scores, [])]} == {(0,)}
+    assert (trees.marginals.shape, trees.sample().shape) == (scores.shape, scores.shape)
+    assert (trees.topk(2).shape, arcs.best_heads(scores, []).shape) == ((0, 4, 2), (0, 4))
+    assert torch.autograd.grad(sum(totals).sum(), scores)[0].shape == scores.shape
+
+
+def test_the_chart_needs_no_private_guard_of_pytorch(monkeypatch):
+    scores = torch.randn(3, 12, 12, generator=torch.Generator().manual_seed(0))
+    expected = DependencyCRF(scores, [11, 4, 7]).marginals
+    monkeypatch.delattr(torch._C, "_AutoDispatchBelowADInplaceOrView")
+    torch.testing.assert_close(DependencyCRF(scores, [11, 4, 7]).marginals, expected)

@@ -19,6 +19,7 @@ Each Link's cell starts with its arc's score, and a rule multiplies its sum into
 """
 
 import math
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -64,6 +65,8 @@ def eisner(
 def _eisner(
     scores: Tensor, lengths: Tensor, multiroot: bool, wanted: str, k: int, values: Tensor | None
 ) -> tuple[Tensor, Tensor]:
+    if not len(scores):
+        return _results(scores, lengths, multiroot, wanted, k, values)
     semiring = {"hessian": EXPECTATION, "sample": SAMPLE}.get(wanted, LOG)
     if wanted == "best":
         semiring = MAX if k == 1 else k_max(k)
@@ -234,7 +237,8 @@ def _steps(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
 
 def _untracked() -> Any:
     """Spares each operation inside a step the bookkeeping of autograd: a fifth of its cost."""
-    return torch._C._AutoDispatchBelowADInplaceOrView()
+    # The guard is private to PyTorch, so a later version may lack it.
+    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
 
 
 class _Step(torch.autograd.Function):

@@ -46,7 +46,7 @@ class Packing:
         self.size = size = int(spans[0])
 
         # For each width from 0, the number of positions at which a span must be computed.
-        widths = np.arange(size)
+        widths = _range(size)
         starts = ends[np.searchsorted(-spans, -widths) - 1] - widths
         self.starts: list[int] = starts.tolist()
         self.offset = offset = int((starts - widths[::-1]).max())  # of the right triangle
@@ -54,17 +54,17 @@ class Packing:
 
         # Each Link's arc in the groups' flattened matrices. A Link of width w is in the row of
         # width w - 1, and stands at its head: rightward on the left, leftward on the right.
-        group = np.arange(len(spans)).repeat(spans)
-        position = np.arange(len(group)) - roots[group]
+        group = _range(len(spans)).repeat(spans)
+        position = _range(len(group)) - roots[group]
         own = group * size**2 + position * (size + 1)
-        row, column = widths[:, None], np.arange(columns)
+        row, column = widths[:, None], _range(columns)
         rightward = own.take(column, mode="clip") + (row + 1) * size
         leftward = own.take(column - offset, mode="clip") - (size - row) * size
         arcs = np.where(column < starts[:, None], rightward, leftward).clip(0, own[-1]).ravel()
 
         from_root = (position * columns + roots[group])[position > 0]  # in the left triangle
         last_row = (size - 1) * columns + offset
-        bare_roots = ((last_row + roots[:, None]) * lanes + np.arange(lanes)).ravel()[: len(rows)]
+        bare_roots = ((last_row + roots[:, None]) * lanes + _range(lanes)).ravel()[: len(rows)]
         slots = np.resize(rows, len(spans) * lanes)  # spare lanes repeat a sentence
         self.slots, self.arcs, self.from_root, self.bare_roots = (
             torch.from_numpy(array).to(device) for array in (slots, arcs, from_root, bare_roots)
@@ -109,18 +109,21 @@ def packings(lengths: Tensor, words: int, device: torch.device) -> list[Packing]
 @lru_cache(maxsize=32)
 def _packings(lengths: tuple[int, ...], count: int, device: torch.device) -> list[Packing]:
     """`count` charts on a GPU. On a CPU, enough to fit the cache, shared among `count` threads."""
-    sizes = np.maximum(lengths, 1) + 1
+    sizes = np.maximum(np.array(lengths, np.int64), 1) + 1
     rows = np.argsort(-sizes, kind="stable")
     sizes = sizes[rows]
     work = np.cumsum(sizes ** (2 if device.type == "cpu" else 3) / 2)
     if device.type == "cpu":
         fitting = int(work[-1] // CPU_TERMS) + 1
-        count = (
-            1 if fitting == 1 else fitting + -fitting % count
-        )  # small ones would wait for the GIL
+        # Small charts would only wait for the GIL.
+        count = 1 if fitting == 1 else fitting + -fitting % count
     cuts = np.searchsorted(work, work[-1] * np.arange(1, count) / count, side="right")
     parts = zip(np.split(rows, cuts), np.split(sizes, cuts), strict=True)
     return [Packing(*part, device) for part in parts if len(part[0])]
+
+
+def _range(stop: int) -> NDArray[np.int64]:
+    return np.arange(stop, dtype=np.int64)  # left to itself, NumPy 1 on Windows picks int32
 
 
 def _best_lanes(sizes: Sizes) -> int:
