@@ -1,4 +1,4 @@
-"""N-best lists, as JSON, or as Kaldi's or ESPnet's folders of tables of keys and values."""
+"""N-best lists, as JSON, as Moses writes them, or as Kaldi's or ESPnet's folders of tables."""
 
 import json
 import logging
@@ -18,6 +18,8 @@ from depngram_torch.text.tokenizers import split_words
 logger = logging.getLogger(__name__)
 
 EXAMPLE = '{"id": "a", "ref": "...", "hyps": [{"text": "...", "score": -4.1}]}'
+FOLDERS = "For Kaldi's or ESPnet's files, name the folder that holds them."
+PHRASE_SPAN = re.compile(r"\|[0-9]+-[0-9]+\|")  # what Moses's -report-segmentation adds
 LARGEST_SCORE = 1e100  # keeps sums and products of scores finite
 HYPOTHESIS_KEY = re.compile(r"(.+)-[0-9]+")  # the utterance and a rank, as `lattice-to-nbest` has
 RANK_FOLDER = re.compile(r"([0-9]+)best_recog")
@@ -57,7 +59,7 @@ def is_folder(path: str) -> bool:
 
 def read_lists(path: str, acoustic_scale: float = 1.0, encoding: str | None = None) -> list[NBest]:
     if not is_folder(path):
-        return read_json_lines(path, encoding)
+        return _read_file(path, encoding)
     folder = Path(path).expanduser()
     ranks = (rank for jobs in JOB_FOLDERS for rank in sorted(folder.glob(f"{jobs}*best_recog")))
     if espnet := [rank for rank in ranks if RANK_FOLDER.fullmatch(rank.name)]:
@@ -80,11 +82,44 @@ def json_line(value: Any) -> str:
     return encoded(json.dumps(value, ensure_ascii=False)).decode()
 
 
-def read_json_lines(path: str, encoding: str | None = None) -> list[NBest]:
+def _read_file(path: str, encoding: str | None) -> list[NBest]:
+    """JSON or Moses's format, as the first line shows."""
+    name, lines = source_name(path), read_lines(path, encoding)
+    for blank, line in enumerate(lines):
+        if first := line.strip():
+            whole = chain([""] * blank, [line], lines)
+            if first[0] in "[{":
+                return _read_json(whole, name)
+            if "|||" in first:
+                return _read_moses(whole, name)
+            raise UserError(
+                f"{name}, line {blank + 1}: not valid JSON, nor Moses's `0 ||| text ||| features "
+                f"||| score`. Write one list a line, like {EXAMPLE}\n{FOLDERS}"
+            )
+    raise UserError(f"{name} has no N-best list. A line is like {EXAMPLE}")
+
+
+def _read_moses(lines: Iterator[str], name: str) -> list[NBest]:
+    """A hypothesis a line: `id ||| text ||| features ||| score`, and perhaps alignments."""
+    lists: dict[str, list[Hypothesis]] = {}
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
+        fields = [field.strip() for field in line.split("|||")]
+        if len(fields) < 4 or (score := parse_score(fields[3])) is None:
+            raise UserError(
+                f"{name}, line {number}: its fourth field is no finite score; Moses's format is "
+                "`0 ||| text ||| features ||| score`."
+            )
+        words = [word for word in split_words(fields[1]) if not PHRASE_SPAN.fullmatch(word)]
+        lists.setdefault(fields[0], []).append(Hypothesis(" ".join(words), score))
+    return [NBest(int(key) if key.isdecimal() else key, found) for key, found in lists.items()]
+
+
+def _read_json(lines: Iterator[str], name: str) -> list[NBest]:
     """One list a line, or a JSON array of lists. One without an `id` is named by its place."""
-    name = source_name(path)
     lists: list[NBest] = []
-    for number, value in _values(read_lines(path, encoding), name):
+    for number, value in _values(lines, name):
         several = isinstance(value, list) and value and not _is_hypothesis(value[0])
         for item in value if several else [value]:
             try:
@@ -92,8 +127,6 @@ def read_json_lines(path: str, encoding: str | None = None) -> list[NBest]:
             except UserError as fault:
                 place = f"{name}, line {number}" + (f", list {len(lists) + 1}" if several else "")
                 raise UserError(f"{place}: {fault}.\nA list is like {EXAMPLE}") from None
-    if not lists:
-        raise UserError(f"{name} has no N-best list. A line is like {EXAMPLE}")
     return lists
 
 
@@ -125,7 +158,7 @@ def _values(lines: Iterator[str], name: str) -> Iterator[tuple[int, Any]]:
                     where = f" at column {error.colno}"
                 raise UserError(
                     f"{name}, line {number}: not valid JSON{where}. Write one list a line, like "
-                    f"{EXAMPLE}\nFor Kaldi's or ESPnet's files, name the folder that holds them."
+                    f"{EXAMPLE}\n{FOLDERS}"
                 ) from None
             yield number, value
 

@@ -9,7 +9,6 @@ from depngram_torch.errors import UserError
 from depngram_torch.rescoring.nbest import (
     Hypothesis,
     NBest,
-    read_json_lines,
     read_kaldi,
     read_lists,
 )
@@ -41,7 +40,7 @@ def scratch(tmp_path_factory):
 )
 def test_written_lists_are_read_back_however_they_were_saved(tmp_path, saved):
     (tmp_path / "lists").write_bytes(saved("\n".join(nbest.to_json() for nbest in LISTS)))
-    assert read_json_lines(str(tmp_path / "lists")) == LISTS
+    assert read_lists(str(tmp_path / "lists")) == LISTS
 
 
 @pytest.mark.parametrize(
@@ -61,7 +60,7 @@ def test_written_lists_are_read_back_however_they_were_saved(tmp_path, saved):
 def test_a_bad_list_names_its_line(tmp_path, line, cause):
     (tmp_path / "lists").write_text(f"{LISTS[0].to_json()}\n\n{line}\n", encoding="utf-8")
     with pytest.raises(UserError, match=f"line 3: .*{cause}"):
-        read_json_lines(str(tmp_path / "lists"))
+        read_lists(str(tmp_path / "lists"))
 
 
 def write(folder, files):
@@ -163,7 +162,7 @@ def read_or_refuse(read):
 @given(st.binary() | RECORDS.map(lambda record: json.dumps(record).encode()))
 def test_any_file_gives_lists_or_a_clear_error(scratch, content):
     (scratch / "any").write_bytes(content)
-    read_or_refuse(lambda: read_json_lines(str(scratch / "any")))
+    read_or_refuse(lambda: read_lists(str(scratch / "any")))
 
 
 @given(st.sampled_from(list(KALDI)), st.binary() | TABLES.map(lambda t: "".join(t).encode()))

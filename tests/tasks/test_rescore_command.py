@@ -83,3 +83,34 @@ def test_espnet_lists_are_rescored(evaluate_cli):
         (folder / "score").write_text(f"1988-147956-0001 tensor({score})\n")
     done = evaluate_cli("task=rescore", "checkpoint=lm", "input=lists", "lm_weight=1", "output=-")
     assert done.out == "1988-147956-0001 the dog barks\n"
+
+
+def test_moses_lists_are_read_and_other_text_is_named(rescore):
+    Path("lists").write_text(
+        "\n0 ||| the barks |0-1| dog |2-2| ||| LM0= -9.1 TM0= -2.0 ||| -1.0 ||| 0-0 1-2\n"
+        "0 ||| the dog barks ||| LM0= -8.0 TM0= -2.9 ||| -1.5\n"
+        "1 |||  ||| LM0= 0 ||| -3\n"
+    )
+    chosen = map(json.loads, rescore("lm_weight=1", "output=-").out.splitlines())
+    assert [(one["id"], one["text"]) for one in chosen] == [(0, "the dog barks"), (1, "")]
+    assert '"the barks dog"' in rescore("lm_weight=0", "output=-").out
+    Path("lists").write_text("0 ||| a ||| LM0= 0 ||| -1\n0 ||| a ||| LM0= 0\n")
+    assert "lists, line 2" in rescore("lm_weight=1").refusal
+    for line in ("0\tthe dog barks\t-1.5", "-1.5 -20.1 3 the dog barks", '"the dog",-1.5'):
+        Path("lists").write_text(line)
+        assert "not valid JSON, nor Moses's" in rescore("lm_weight=1").refusal
+
+
+@pytest.mark.parametrize(
+    ("heard", "spoken", "named"),
+    [
+        ("31 18 4", "the dog barks", "hypotheses"),
+        ("31 18 4", None, "hypotheses"),
+        ("the dog barks", "31 18 4", "references"),
+        ("the 2 dogs", "the dogs", None),
+    ],
+)
+def test_word_ids_are_named(rescore, heard, spoken, named):
+    Path("lists").write_text(NBest("u", [Hypothesis(heard, -1.0)], spoken).to_json())
+    said = rescore("lm_weight=1").err
+    assert f"The {named} of lists look like word ids" in said if named else "word ids" not in said

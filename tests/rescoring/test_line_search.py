@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from depngram_torch.tasks.rescore import fewest_errors
+from depngram_torch.rescoring.line_search import fewest_errors
 
 
 def problem(seed, size):
