@@ -22,10 +22,11 @@ DATA_KEYS = ("data.train", "data.dev", "data.test", "data.trees", "data.vocabula
 FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
 PATH_KEYS = {
     *DATA_KEYS,
-    *("resume", "hydra.run.dir", "hydra.sweep.dir"),
+    *("resume", "hydra.run.dir", "hydra.sweep.dir", "model.members", "data.pieces"),
     *("checkpoint", "input", "output", "tune", "references", "lists"),
 }
 WORD_KEYS = {"head", "phrase"}
+NAME_KEYS = {"word", "field", "data.field", "good", "bad", "by"}  # words too, unless they are null
 SWEEP_FLAGS = {"-m", "--multirun"}
 SWEEP_CALL = re.compile(r"(choice|sort|shuffle|tag|str|glob)\((.*)\)")
 LONG_FLAGS = (  # Hydra's, which may be cut short
@@ -105,7 +106,7 @@ def _respell(key: str, value: str, sweep: bool) -> str:
     exists = os.path.exists(value)  # noqa: PTH110  # Path's raises on a name that is too long
     if key in {*PATH_KEYS, *WORD_KEYS} and not exists and SWEEP_CALL.fullmatch(value):
         return ",".join(_respell(key, choice, False) for choice in _choices(key, value))
-    if key in WORD_KEYS:
+    if key in WORD_KEYS or (key in NAME_KEYS and value != "null" and value[:1] != "["):
         pieces = value.split(",") if sweep and value != "," else [value]
         return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
     if (key not in PATH_KEYS or value == "null") and _parses(value):

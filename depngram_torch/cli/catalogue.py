@@ -1,8 +1,10 @@
 """Where the configs and the tasks are found, and how `--help` lists them."""
 
+import ast
 import re
 from dataclasses import MISSING, fields
 from importlib import import_module
+from pathlib import Path
 from pkgutil import iter_modules
 from textwrap import indent
 from types import ModuleType
@@ -10,15 +12,25 @@ from types import ModuleType
 from omegaconf import OmegaConf
 
 from depngram_torch import tasks
-from depngram_torch.settings import CONFIGS, spell, unknown_choice
+from depngram_torch.settings import CONFIGS, spell
 
 TASKS = sorted({module.name for module in iter_modules(tasks.__path__)} - set(tasks.HELPERS))
 
 
 def task_module(name: str) -> ModuleType:
-    if name not in TASKS:
-        raise unknown_choice("task", name, TASKS)
     return import_module(f"{tasks.__name__}.{name}")
+
+
+def declared_keys(module: str, settings: str) -> list[str]:
+    """The fields of the dataclass `settings` in a module of `tasks`.
+
+    They are read from the source, since importing it loads PyTorch, which takes seconds.
+    """
+    path = Path(tasks.__path__[0], f"{module}.py")
+    for node in ast.parse(path.read_bytes()).body if path.is_file() else []:
+        if isinstance(node, ast.ClassDef) and node.name == settings and not node.bases:
+            return [ast.unparse(key.target) for key in node.body if isinstance(key, ast.AnnAssign)]
+    return [key.name for key in fields(getattr(task_module(module), settings))]
 
 
 def register_help() -> None:

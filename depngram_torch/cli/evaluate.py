@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import fields
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -10,9 +9,9 @@ from omegaconf import DictConfig
 
 from depngram_torch.cli import app, console
 from depngram_torch.cli.arguments import Arguments
-from depngram_torch.cli.catalogue import TASKS, task_module
+from depngram_torch.cli.catalogue import TASKS, declared_keys, task_module
 from depngram_torch.errors import UserError
-from depngram_torch.settings import from_mapping, unknown_key
+from depngram_torch.settings import from_mapping, unknown_choice, unknown_key
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -35,23 +34,22 @@ def main(words: Sequence[str] | None = None) -> None:
 
 
 def _run(keys: dict[str, Any]) -> int:
+    name = str(keys.pop("task"))
+    if name not in TASKS:
+        raise unknown_choice("task", name, TASKS)
+    shared, own = declared_keys("request", "Request"), declared_keys(name, "Options")
+    for key in keys:
+        if key not in shared + own:
+            if owners := [other for other in TASKS if key in declared_keys(other, "Options")]:
+                raise UserError(f"{key} is a key of task={' or '.join(owners)}, not task={name}.")
+            raise unknown_key(key, ["task", *shared, *own])
+
+    # PyTorch is imported late, so that typing errors are quick.
     from depngram_torch.runtime.memory import explaining_exhaustion
     from depngram_torch.tasks.request import Request
 
-    name = str(keys.pop("task"))
     task = task_module(name)
-    shared, own = _keys(Request), _keys(task.Options)
-    for key in keys:
-        if key not in shared + own:
-            owners = [other for other in TASKS if key in _keys(task_module(other).Options)]
-            if owners:
-                raise UserError(f"{key} is a key of task={' or '.join(owners)}, not task={name}.")
-            raise unknown_key(key, ["task", *shared, *own])
     request = from_mapping(Request, {key: keys[key] for key in shared})
     options = from_mapping(task.Options, {key: keys[key] for key in own if key in keys})
     with explaining_exhaustion("lower length_limit, or use a smaller model"):
         return task.run(options, request)
-
-
-def _keys(options: Any) -> list[str]:
-    return [field.name for field in fields(options)]

@@ -6,10 +6,8 @@ import logging
 import re
 import shlex
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ from omegaconf import DictConfig
 from depngram_torch.cli import console
 from depngram_torch.cli.app import command_name
 from depngram_torch.cli.arguments import key_of, swept_keys
+from depngram_torch.cli.curves import CURVES, PICTURE, write_curves
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import atomic
 from depngram_torch.settings import spell
@@ -35,6 +34,9 @@ FIGURES = {
 
 
 def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
+    from depngram_torch.models.registry import family  # these load PyTorch
+    from depngram_torch.protocol.trees import Linking, Parsing
+
     rows = {label: figure(metrics[key]) for key, label in FIGURES.items() if key in metrics}
     if "test_oov_rate" in metrics:
         rows["unknown test words"] = f"{metrics['test_oov_rate']:.2%}"
@@ -47,7 +49,8 @@ def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
     rows["peak memory"] = f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB"
     place = shlex.quote(str(folder.path))
     evaluate = f"{command_name('evaluate')} checkpoint={place}"
-    task = "task=score" if metrics["model"] == "kneser_ney" else "task=parse format=text"
+    parses = issubclass(family(metrics["model"]).model, (Parsing, Linking))
+    task = "task=parse format=text" if parses else "task=score"
     steps = [
         *([evaluate] if folder.test_set.exists() else []),
         f"echo 'we must work together .' | {evaluate} {task} input=-",
@@ -70,7 +73,7 @@ def figure(value: float | None) -> str:
 
 logger = logging.getLogger(__name__)
 
-ROWS, SWEPT, TABLE, PICTURE = ".rows", "swept.txt", "results.csv", "curves.png"
+ROWS, SWEPT, TABLE = ".rows", "swept.txt", "results.csv"
 COUNTS = ("vocabulary_size", "parameters", "seconds", "iterations_kept")
 COMPARED = {"vocabulary_checksum": "different vocabularies", "test_checksum": "different test sets"}
 
@@ -151,7 +154,7 @@ def _report(folder: Path, rows: list[Row]) -> None:
     print()
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
-    drawn = f", and its curves in {PICTURE} beside it" if draw(folder / PICTURE, rows) else ""
+    drawn = f", and the curves in {CURVES} and {PICTURE}" if write_curves(folder, rows) else ""
     print(f"\nThe table is in {folder / TABLE}{drawn}. To look closer:")
     print(f"  tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
     if differences := _differences(rows):
@@ -177,52 +180,6 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
             ]
         )
     return cells if any(line[-1] for line in cells[1:]) else [line[:-1] for line in cells]
-
-
-def draw(path: Path, rows: list[Row]) -> bool:
-    """Plot the jobs' curves through all their stages, if they have any. A ring marks those kept."""
-    panels: dict[tuple[str, str], list[tuple[Row, list[tuple[int, float, bool]]]]] = {}
-    for row in rows:
-        measure = "entropy" if "train_entropy" in row["metrics"] else "perplexity"
-        for split in ("train", "dev"):
-            if points := _points(row["metrics"], split):
-                panels.setdefault((measure, split), []).append((row, points))
-    if not panels:
-        path.unlink(missing_ok=True)  # an earlier sweep's
-        return False
-    from matplotlib.figure import Figure  # slow to import
-
-    lines = 1 + len(rows) // 2
-    picture = Figure((max(9, 4.5 * len(panels)), 3.6 + 0.22 * lines), layout="constrained")
-    legend = {}
-    for number, ((measure, split), curves) in enumerate(panels.items(), 1):
-        plot = picture.add_subplot(1, len(panels), number, xlabel="iteration")
-        plot.set_title(f"{measure}/{split}")
-        plot.locator_params("x", integer=True, min_n_ticks=1)
-        # Short curves go on top, since a job of few iterations lies on its longer twin.
-        for row, points in sorted(curves, key=lambda curve: -len(curve[1])):
-            steps, values, kept = zip(*points, strict=True)
-            colour, dashes = f"C{row['job'] % 10}", ("-", "--", ":")[row["job"] // 10 % 3]
-            (line,) = plot.plot(steps, values, color=colour, linestyle=dashes, marker=".")
-            legend[row["job"]] = line, f"{row['job']}: {row['name']}".replace("$", r"\$")
-            rings = list(compress(steps, kept)), list(compress(values, kept))
-            plot.scatter(*rings, s=90, facecolors="none", edgecolors=colour)
-    entries = zip(*(legend[job] for job in sorted(legend)), strict=True)
-    title = "A ring marks the iteration kept in each stage"
-    picture.legend(*entries, title=title, loc="outside lower center", ncols=2, frameon=False)
-    with atomic.replacing(path) as draft, warnings.catch_warnings(action="ignore"):
-        picture.savefig(draft, format="png", dpi=110)  # it warns of letters that its font lacks
-    return True
-
-
-def _points(metrics: dict[str, Any], split: str) -> list[tuple[int, float, bool]]:
-    """Each iteration's number over all stages, its figure, and whether it was kept on dev."""
-    steps = [
-        (value, split == "dev" and number == metrics["chosen_iterations"][name])
-        for name, stage in metrics.get("curves", {}).items()
-        for number, value in enumerate(stage[split], 1)
-    ]
-    return [(step, v, kept) for step, (v, kept) in enumerate(steps, 1) if v is not None]
 
 
 def _differences(rows: list[Row]) -> str:

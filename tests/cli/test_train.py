@@ -118,6 +118,7 @@ def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
     kept = metrics_in("même/1")["chosen_iterations"]["order2"]
     assert [row["iterations_kept"] for row in rows] == ["1", str(kept)]
     assert Path("même/curves.png").read_bytes().startswith(b"\x89PNG")
+    assert "iterations=2,order2,2,dev" in Path("même/curves.csv").read_text()
     board = hparams_table("même")
     assert sorted(board) == ["0/iterations=1", "1/iterations=2"]
     assert all("perplexity/dev" in row for row in board.values())
