@@ -33,7 +33,7 @@ class WordScorer(ABC, Generic[T]):
     """A model's side of scoring word by word, in word ids. Its states, of type T, are immutable."""
 
     state_type: ClassVar[type]
-    batched: ClassVar[bool] = False  # whether many steps together cost far less than one by one
+    batched = False  # whether many steps together cost far less than one by one
     order: int
     device: torch.device
 

@@ -34,7 +34,7 @@ def run(options: Options, request: Request) -> int:
     steps = [
         f"data.{key}={spell(value)}"
         for key, value in asdict(model.preprocessing).items()
-        if value != plain[key] and key != "revision"
+        if value != plain[key] and key not in ("revision", "pieces")
     ]
     if steps:
         logger.warning(

@@ -100,7 +100,8 @@ def fit(
         raise UserError("resume=True needs the run's folder; add folder=...")
 
     def read_data(config: RunConfig) -> Dataset:
-        return build_dataset(sentences, dev, test, config.data, config.longest, treebank)
+        fixed = config.model.fixed_preprocessing(config.data.preprocessing)
+        return build_dataset(sentences, dev, test, config.data, config.longest, treebank, fixed)
 
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:
