@@ -1,7 +1,5 @@
 """From words as a user types them to a model's word ids."""
 
-from unicodedata import normalize
-
 from depngram_torch.errors import UserError
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
@@ -20,8 +18,8 @@ class WordIds(dict[str, int]):
     def __missing__(self, word: str) -> int:
         if not isinstance(word, str):
             raise UserError(f"A word is a string, not {word!r:.60}.")
-        if word.isalpha() and (not self.preprocessing.lowercase or word == word.lower()):
-            found = self.vocabulary.id(normalize("NFC", word))  # all that could change it
+        if word.isalpha():
+            found = self.vocabulary.id(self.preprocessing.fold(word))  # all that could change it
         elif word in MARKERS or not word.strip():
             found = self.vocabulary.id(word)
         else:

@@ -22,11 +22,13 @@ def format_arpa(model: BackoffModel, vocabulary: Vocabulary) -> Iterator[str]:
         yield f"ngram {depth + 1}={len(keys)}\n"
     if model.order == 1:  # KenLM loads no file without a section of 2-grams
         yield "ngram 2=0\n"
+    # pyctcdecode finds the words by their back-off column.
+    last_column = "\t0\n" if model.order == 1 else "\n"
     for depth, keys in enumerate(table.events):
         yield f"\n\\{depth + 1}-grams:\n"
         top = depth == table.depth
         weights = None if top else with_missing(model.log_backoffs[depth + 1], 0.0)
-        line = "%.7g\t" + " ".join(["%s"] * (depth + 1)) + ("\n" if top else "\t%.7g\n")
+        line = "%.7g\t" + " ".join(["%s"] * (depth + 1)) + (last_column if top else "\t%.7g\n")
         for start in range(0, len(keys), BLOCK):
             words = event_words(table, depth, keys[start : start + BLOCK])
             columns = [_log10(model.event_log_probs[depth][start : start + BLOCK])]
