@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Iterator
+from copy import copy
+from functools import total_ordering
 from typing import Any, NamedTuple
 
 from depngram_torch.counts.backoff import LN10
@@ -20,6 +22,7 @@ NO_CONTEXT = NgramState((), ())
 MARKER = re.compile("(</?s>)")
 
 
+@total_ordering
 class State:
     """A place for a model's state, which `BeginSentenceWrite` and `BaseScore` fill.
 
@@ -45,6 +48,13 @@ class State:
     def __hash__(self) -> int:
         return hash(self.prefix)
 
+    def __lt__(self, other: "State") -> bool:
+        """An order with no meaning, as KenLM's is; it lets states break ties in a sorted beam."""
+        return hash(self) < hash(other) if isinstance(other, State) else NotImplemented
+
+    def __deepcopy__(self, memo: object) -> "State":
+        return copy(self)  # what it holds is immutable
+
 
 class FullScoreReturn(NamedTuple):
     """One word's score."""
@@ -67,13 +77,7 @@ class KenlmMethods(WordByWord[S]):
         sentence = decoded(sentence)
         if not (bos and eos):
             return self.word_scorer.total(self.start(bos), self._kenlm_ids(sentence, eos)) / LN10
-        scorer = self.word_scorer
-        if scorer.batched:
-            return float(self.log_probs([sentence])[0]) / LN10
-        ids = self._sentence_ids(sentence)
-        if not 0 < len(ids) <= (self.length_limit or math.inf):
-            return math.nan if ids else -math.inf
-        return scorer.total(scorer.start(True), [*ids, EOS]) / LN10
+        return self._sentence_log_prob(sentence) / LN10
 
     def full_scores(
         self, sentence: Text | bytes, bos: bool = True, eos: bool = True
@@ -134,6 +138,16 @@ class KenlmMethods(WordByWord[S]):
             return 0.0, 0, False
         log_prob, length, _checked(after).prefix = self._scorer_of(state).step(state, found)
         return log_prob / LN10, length, found == UNK
+
+    def _sentence_log_prob(self, sentence: Text) -> float:
+        """What `log_probs` gives for one sentence, by the fastest way."""
+        scorer = self.word_scorer
+        if scorer.batched:
+            return float(self.log_probs([sentence])[0])
+        ids = self._sentence_ids(sentence)
+        if not 0 < len(ids) <= (self.length_limit or math.inf):
+            return math.nan if ids else -math.inf
+        return scorer.total(scorer.start(True), [*ids, EOS])
 
     def _sentence_ids(self, sentence: Text) -> list[int]:
         """The ids that `read` would lead to, without its work for each word where that can be."""
