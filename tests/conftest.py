@@ -19,6 +19,25 @@ def pytest_configure():
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
+def pytest_addoption(parser):
+    meaning = "run only the tests that the last run skipped, as after installing an extra"
+    parser.addoption("--last-skipped", action="store_true", help=meaning)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("last_skipped"):
+        skipped = set(config.cache.get("tests/skipped", []))
+        items[:] = [i for i in items if skipped & {i.nodeid, i.nodeid.partition("::")[0]}]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    # A worker sees only its own tests, and the stand-in's process only tests/gpu.
+    outermost = not hasattr(config, "workerinput") and "PYTEST_CURRENT_TEST" not in os.environ
+    if outermost and hasattr(config, "cache"):
+        skipped = terminalreporter.stats.get("skipped", [])
+        config.cache.set("tests/skipped", [report.nodeid for report in skipped])
+
+
 @dataclass
 class Finished:
     status: int

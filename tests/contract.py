@@ -1,10 +1,12 @@
-"""A tiny model of each kind. `python -m tests.contract` saves one set for the current format."""
+"""A tiny model of each kind. `python -m tests.contract [KIND]` saves any that is missing."""
 
 import json
+import os
+import sys
 from pathlib import Path
 
 from depngram_torch import save
-from depngram_torch.models.registry import KINDS
+from depngram_torch.models.registry import KINDS, family
 from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
@@ -19,16 +21,15 @@ SENTENCES = [
     "the zebra sleeps",
     "dogs see a cat",
 ]
-SETTINGS = {
+MEMBERS = [DATA / "saved" / "format2" / "kneser_ney", DATA / "pruned.arpa"]
+SETTINGS = {  # for the kinds whose defaults are too large, or that have none
     "dmv": {"classes": [3, 4]},
     "depngram": {"order": 3},
     "depngram_kn": {"order": 3},
-    "hybrid": {},
     "hybrid_neural": {"size": 8},
     "kneser_ney": {"order": 3},
-    "pdg": {},
-    "headword": {},
     "arc_standard": {"trees": 2},
+    "mixture": {"members": MEMBERS},
 }
 
 
@@ -36,12 +37,15 @@ def train_tiny(kind, sentences=None, **options):
     treebank = list(read_sentences(TREEBANK, Preprocessing()))
     splits = (treebank, treebank[:3]) if sentences is None else (sentences, None)
     defaults = {"iterations": 2, "data": {"holdout": 0}, "device": "cpu"} | SETTINGS.get(kind, {})
+    if family(kind).settings.default_text == "trees":
+        defaults["treebank"] = splits[0]
     options = defaults | options
     return fit(splits[0], kind, dev=splits[1], **options)
 
 
 if __name__ == "__main__":
-    for kind in KINDS:
+    MEMBERS[:] = map(os.path.relpath, MEMBERS)  # a stored mixture names its members
+    for kind in sys.argv[1:] or KINDS:
         folder = DATA / "saved" / f"format{FORMAT_VERSION}" / kind
         if not folder.exists():  # a released model is never written again
             folder.mkdir(parents=True)

@@ -1,14 +1,28 @@
 """What every model promises."""
 
+import csv
+import inspect
 import json
 import math
+import re
 import shutil
+from pathlib import Path
 
+import conllu
 import pytest
 import torch
 
-from depngram_torch import load
+from depngram_torch import UserError, load
 from depngram_torch.models.registry import KINDS, family
+from depngram_torch.protocol.abilities import OWNERS
+from depngram_torch.protocol.inspection import ListingDependents
+from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.protocol.ngrams import Exporting
+from depngram_torch.protocol.sampling import Sampling
+from depngram_torch.protocol.trees import Linking, Parsing
+from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.monitor import Monitor
 from tests.contract import DATA, SENTENCES, TREEBANK, train_tiny
@@ -54,7 +68,7 @@ def test_a_run_cut_short_resumes_to_the_same_bytes(run, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         ended(monitor, history, scalars)
 
-    if model.kind != "kneser_ney":  # which has no iterations to cut
+    if json.loads((folder / "metrics.json").read_text())["curves"]:  # it has iterations to cut
         with monkeypatch.context() as patch:
             patch.setattr(Monitor, "end_iteration", interrupt)
             with pytest.raises(KeyboardInterrupt):
@@ -65,33 +79,114 @@ def test_a_run_cut_short_resumes_to_the_same_bytes(run, tmp_path, monkeypatch):
     ).read_bytes()
 
 
-WHOLE_SENTENCES = " ".join(set(KINDS) - {"kneser_ney", "hybrid", "hybrid_neural"})
-TASKS = {  # the keys of each, and the models that cannot do it
-    "perplexity": ([f"input={TREEBANK}"], ""),
-    "score": ([f"input={TREEBANK}"], ""),
-    "parse": ([f"input={TREEBANK}", "format=html"], "kneser_ney"),
-    "attachment": ([f"input={TREEBANK}"], "kneser_ney headword"),
-    "inspect": (["head=dog"], "kneser_ney hybrid_neural headword arc_standard"),
-    "sample": (["count=2"], "pdg headword dmv"),
-    "surprisal": ([f"input={TREEBANK}"], WHOLE_SENTENCES),
-    "predict": ([f"input={TREEBANK}", "top=2"], WHOLE_SENTENCES),
-    "rescore": (["input=lists.jsonl", "lm_weight=1"], ""),
-    "convert": (["input=lists.jsonl"], " ".join(KINDS)),  # this treebank has no readings
-    "export": ([], " ".join(set(KINDS) - {"kneser_ney"})),
+def check_perplexity(model, out):
+    report, read = json.loads(out), list(read_sentences(TREEBANK, model.preprocessing))
+    nats = -float(model.log_probs(read).sum()) / sum(map(len, read))
+    expected = math.exp(nats) if model.measure == "perplexity" else nats / math.log(2)
+    assert (report[model.measure], report["sentences"]) == (pytest.approx(expected), len(read))
+
+
+def check_score(model, out):
+    expected = model.log_probs(SENTENCES).tolist()
+    assert [float(line.split()[0]) for line in out.splitlines()] == pytest.approx(expected, 1e-4)
+
+
+def check_parse(model, out):
+    if isinstance(model, Parsing):
+        heads = [[word["head"] for word in tree] for tree in conllu.parse(out)]
+        assert heads == [tree.heads for tree in model.parse(KNOWN)]
+        assert all(row.count(0) == 1 for row in heads)
+    else:
+        assert all(word in out for word in " ".join(KNOWN).split())
+
+
+def check_attachment(model, out):
+    report = json.loads(out)
+    assert 0 < report["directed"] <= report["undirected"] <= 1
+
+
+def check_inspect(_, out):
+    assert "dog" in out and re.search(r"0\.\d\d", out)
+
+
+def check_sample(model, out):
+    assert len(out.splitlines()) == 2
+    assert model.log_probs(out.splitlines()).isfinite().all()
+
+
+def check_surprisal(model, out):
+    bits = [float(row["bits"]) for row in csv.DictReader(out.splitlines(), delimiter="\t")]
+    assert sum(bits) * math.log(2) == pytest.approx(-float(model.log_probs(SENTENCES).sum()), 1e-3)
+
+
+def check_predict(model, out):
+    rows = list(csv.DictReader(out.splitlines(), delimiter="\t"))
+    expected = [word for prefix in KNOWN for word, _ in model.predict(prefix, 2)]
+    assert [row["word"] for row in rows] == expected
+
+
+def check_rescore(model, out):
+    assert json.loads(out)["text"] == SENTENCES[model.log_probs(SENTENCES).argmax()]
+
+
+def check_pairs(model, out):
+    good, bad = model.log_probs(KNOWN).tolist()
+    assert json.loads(out)["accuracy"] == (good > bad) + (good == bad) / 2
+
+
+def check_expressions(_, out):
+    assert out.startswith("expression\tcount\tscore")
+
+
+def check_export(model, out):
+    Path("exported.arpa").write_text(out)
+    first = load("exported.arpa").score("the", eos=False)
+    assert first == pytest.approx(model.score("the", eos=False), 1e-5)
+
+
+KNOWN = [SENTENCES[0], SENTENCES[2]]
+TASKS = {  # the keys of each, the abilities that allow it, and the check of what it prints
+    "perplexity": (f"input={TREEBANK}", TrainedModel, check_perplexity),
+    "score": ("input=text.txt", TrainedModel, check_score),
+    "pairs": ("input=pairs.jsonl good=good bad=bad", TrainedModel, check_pairs),
+    "rescore": ("input=lists.jsonl lm_weight=1 output=-", TrainedModel, check_rescore),
+    "parse": ("input=known.txt", (Parsing, Linking), check_parse),
+    "attachment": (f"input={TREEBANK}", Parsing, check_attachment),
+    "expressions": (f"input={TREEBANK}", Parsing, check_expressions),
+    "inspect": ("head=dog", ListingDependents, check_inspect),
+    "sample": ("count=2", Sampling, check_sample),
+    "surprisal": ("input=text.txt", WordByWord, check_surprisal),
+    "predict": ("input=known.txt top=2", WordByWord, check_predict),
+    "export": ("", Exporting, check_export),
+    "convert": ("input=lists.jsonl", (), None),  # this treebank has no readings
 }
 
 
 @pytest.mark.parametrize("task", TASKS)
-def test_each_task_works_or_says_why_not(run, task, evaluate_cli, tmp_path):
-    (folder, model), (keys, unable) = run, TASKS[task]
+def test_each_task_works_or_says_why_not(run, task, evaluate_cli):
+    (folder, model), (keys, abilities, check) = run, TASKS[task]
     hypotheses = [{"text": text, "score": -1.0} for text in SENTENCES]
-    (tmp_path / "lists.jsonl").write_text(json.dumps({"id": 1, "ref": "stop", "hyps": hypotheses}))
-    finished = evaluate_cli(f"checkpoint={folder}", f"task={task}", *keys)
-    if model.kind in unable.split():
-        assert len(finished.refusal.splitlines()) == 1
-    else:
+    Path("lists.jsonl").write_text(json.dumps({"id": 1, "ref": "stop", "hyps": hypotheses}))
+    Path("pairs.jsonl").write_text(json.dumps(dict(zip(["good", "bad"], KNOWN, strict=True))))
+    Path("text.txt").write_text("\n".join(SENTENCES))
+    Path("known.txt").write_text("\n".join(KNOWN))
+    finished = evaluate_cli(f"checkpoint={folder}", f"task={task}", *keys.split())
+    if isinstance(model, abilities):
         assert finished.status == 0, finished.err
-        assert finished.out
+        check(model, finished.out)
+    else:
+        assert len(finished.refusal.splitlines()) == 1
+
+
+def test_a_model_has_only_the_names_of_its_own_abilities(run):
+    _, model = run
+    names = {name for name, _ in inspect.getmembers(model)}
+    for name, ability in OWNERS.items():
+        assert (name in names) == isinstance(model, ability), name
+        if not isinstance(model, ability):
+            with pytest.raises(UserError, match=f"A {model.kind} model"):
+                getattr(model, name)()
+    assert hasattr(model, "order") == isinstance(model, KenlmMethods)
 
 
 @each_kind

@@ -6,8 +6,8 @@ import re
 import shutil
 import tarfile
 from dataclasses import fields
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 import yaml
@@ -62,29 +62,85 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
     assert scores == pytest.approx(list(map(float, unbroken["scores"].values())), rel=1e-4)
 
 
-TRAINING = "sentences model dev test iterations"
-FUNCTIONS = {  # the arguments that may be given by position, and then those given by name
-    "depngram_torch.train": (TRAINING, ""),
-    "depngram_torch.training.api.fit": (
-        TRAINING,
-        "data folder resume overwrite check_memory length_limit device dtype seed",
-    ),
-    "depngram_torch.load": ("path device", ""),
-    "depngram_torch.save": ("model folder", ""),
-    "depngram_torch.chart.log_partition": ("scores lengths", ""),
-    "depngram_torch.chart.marginals": ("scores lengths", ""),
-    "depngram_torch.chart.best_heads": ("scores lengths", ""),
+TRAINING = "sentences model='depngram' dev=None test=None iterations=None"
+SCORING = "sentence bos=True eos=True"
+CALLS = {  # the arguments in their order, with their defaults; those after * are given by name
+    ":train": TRAINING,
+    "training.api:fit": f"{TRAINING} * data=None folder=None resume=False overwrite=False "
+    "check_memory=True length_limit=None device='auto' dtype='float32' seed=0 deterministic=False",
+    ":load": "path device='auto' encoding=None",
+    ":save": "model folder",
+    ":Model": "path",
+    ":State": "",
+    "text.sentence:Tree": "words heads log_prob sentence_log_prob link_probs=None posteriors=None "
+    "labels=None tags=None number=None classes=None",
+    "decoders:pyctcdecode_decoder": "model labels alpha=0.5 beta=1.5 unk_score_offset=-10.0 "
+    "lm_score_boundary=True match_case=True",
+    "decoders:FlashlightLM.__init__": "self model word_dict match_case=True",
+    "chart:log_partition": "scores lengths",
+    "chart:marginals": "scores lengths",
+    "chart:best_heads": "scores lengths",
+    "chart:DependencyCRF": "scores lens=None multiroot=False",
+    "chart:DependencyCRF.cross_entropy": "self other",
+    "chart:DependencyCRF.kl": "self other",
+    "chart:DependencyCRF.kmax": "self k",
+    "chart:DependencyCRF.topk": "self k",
+    "chart:DependencyCRF.sample": "self",
+    "chart:DependencyCRF.score": "self value partial=False",
+    "chart:DependencyCRF.log_prob": "self value partial=False",
+}
+WORD_BY_WORD = "kneser_ney hybrid hybrid_neural"
+CHARTS = "depngram depngram_kn pdg dmv hybrid hybrid_neural"
+METHODS = {  # the arguments, and the released models that have it
+    "log_probs": ("sentences", f"{CHARTS} kneser_ney headword arc_standard"),
+    "score": (SCORING, f"{CHARTS} kneser_ney headword arc_standard"),
+    "parse": ("sentences decode=None", f"{CHARTS} arc_standard"),
+    "best_parses": ("sentences top", CHARTS),
+    "sample_parses": ("sentences count seed=0", CHARTS),
+    "sample": ("count seed=0 max_length=100", f"{WORD_BY_WORD} depngram depngram_kn arc_standard"),
+    "surprisals": ("sentences", WORD_BY_WORD),
+    "predict": ("prefix top=10", WORD_BY_WORD),
+    "start": ("bos=True", WORD_BY_WORD),
+    "advance": ("state word", WORD_BY_WORD),
+    "finish": ("state", WORD_BY_WORD),
+    "next_log_probs": ("states", WORD_BY_WORD),
+    "full_scores": (SCORING, WORD_BY_WORD),
+    "perplexity": ("sentence", WORD_BY_WORD),
+    "BeginSentenceWrite": ("state", WORD_BY_WORD),
+    "NullContextWrite": ("state", WORD_BY_WORD),
+    "BaseScore": ("in_state word out_state", WORD_BY_WORD),
+    "BaseFullScore": ("in_state word out_state", WORD_BY_WORD),
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_released_functions_keep_their_arguments(name):
-    module, _, function = name.rpartition(".")
-    signature = inspect.signature(getattr(import_module(module), function))
-    by_position, by_name = map(str.split, FUNCTIONS[name])
-    assert list(signature.parameters)[: len(by_position)] == by_position
-    assert set(by_name) <= set(signature.parameters)
-    signature.bind(*by_position, **dict.fromkeys(by_name))  # no new argument is required
+def assert_takes(function, arguments):
+    signature = inspect.signature(function)
+    found = [str(p.replace(annotation=p.empty)) for p in signature.parameters.values()]
+    by_position, _, by_name = (part.split() for part in arguments.partition("*"))
+    assert found[: len(by_position)] == by_position
+    assert set(by_name) <= set(found)
+    signature.bind(*by_position)  # no new argument is required
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_released_calls_keep_their_arguments(name):
+    assert_takes(resolve_name(f"depngram_torch.{name}".replace(".:", ":")), CALLS[name])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_released_models_keep_their_methods(name):
+    arguments, kinds = METHODS[name]
+    for kind in kinds.split():
+        assert_takes(getattr(family(kind).model, name), f"self {arguments}")
+
+
+def test_released_properties_and_imports_stay():
+    crf = resolve_name("depngram_torch.chart:DependencyCRF")
+    names = ["log_partition", "marginals", "max", "argmax", "mode", "entropy"]
+    assert all(isinstance(getattr(crf, name), property) for name in names)
+    assert callable(resolve_name("depngram_torch.chart.inside:sentence_probability"))
+    base = resolve_name("depngram_torch.models.base:LanguageModel")
+    assert issubclass(family("depngram").model, base)
 
 
 def test_released_results_keep_their_names(tmp_path):
@@ -108,20 +164,27 @@ def test_released_results_keep_their_names(tmp_path):
 
 MODEL_KEYS = {
     "depngram": "order direction",
-    "depngram_kn": "order direction init folds prune",
-    "hybrid": "order folds",
-    "hybrid_neural": "order folds head size context dropout learning_rate weight_decay batch_words",
-    "kneser_ney": "order smoothing",
-    "pdg": "order direction tolerance",
+    "depngram_kn": "order direction init folds prune min_pair_count supervised",
+    "dmv": "classes em_words em_length distance punctuation function_head function_side "
+    "modifier_head verb_head verb_root head_final name_head rarer_head",
+    "hybrid": "order folds window min_pair_count head init",
+    "hybrid_neural": "order folds window lstm head size context dropout ngram_dropout "
+    "learning_rate weight_decay batch_words",
+    "kneser_ney": "order smoothing prune",
+    "pdg": "order direction tolerance tag_separator",
     "headword": "headword_weight bigram_weight parse_weight window cutoff link_smoothing "
     "function_words function_tags",
     "arc_standard": "labelled trees beam item_cost transition_sigma tag_sigma",
 }
 DATA_KEYS = (
     "train dev test holdout encoding tokenizer language column tag_column lowercase "
-    "drop_punctuation numbers min_count max_vocabulary min_length max_length"
+    "drop_punctuation numbers min_count max_vocabulary min_length max_length "
+    "split_sentences vocabulary revision"
 )
-RUN_KEYS = "train.iterations train.check_memory length_limit device dtype seed resume overwrite"
+RUN_KEYS = (
+    "train.iterations train.check_memory train.rank_timeout length_limit device dtype seed "
+    "deterministic resume overwrite"
+)
 CHOICES = {
     "model": "headword_wtm headword_hbm headword_dlm1 headword_pw_dlm1 headword_dlm2",
     "experiment": "ding_yamamoto_english ding_yamamoto_german ding_yamamoto_spanish gao_suzuki "
@@ -143,12 +206,16 @@ def test_training_keeps_its_keys_and_choices(train_cli):
         assert set(names.split()) <= {path.stem for path in (CONFIGS / group).iterdir()}
 
 
-SHARED_TASK_KEYS = "task checkpoint input output encoding length_limit beam device seed"
+SHARED_TASK_KEYS = (
+    "task checkpoint input output encoding split_sentences length_limit beam device seed"
+)
 TASK_KEYS = {
     "perplexity": "",
     "score": "",
     "export": "",
-    "parse": "format decode",
+    "surprisal": "",
+    "predict": "top",
+    "parse": "format decode top samples",
     "attachment": "decode drop_punctuation max_length",
     "inspect": "head phrase top drop_punctuation drop_unknown format",
     "sample": "count max_length",

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _disable_current_modes as without_stand
 
 from depngram_torch import UserError, load
 from depngram_torch.cli.catalogue import TASKS, task_module
-from depngram_torch.models.registry import KINDS
+from depngram_torch.models.registry import KINDS, family
 from depngram_torch.settings import from_mapping
 from depngram_torch.tasks.request import Request
 from depngram_torch.text.preprocessing import Preprocessing
@@ -40,7 +40,9 @@ TASK_KEYS = {  # any other task reads the treebank
 
 
 def train(kind, device, text=TEXT, **keys):
-    keys = {"iterations": 1, "data": {"holdout": 0}} | SETTINGS[kind] | keys
+    keys = {"iterations": 1, "data": {"holdout": 0}} | SETTINGS.get(kind, {}) | keys
+    if family(kind).settings.default_text == "trees":
+        keys["treebank"] = text
     if kind in ("depngram_kn", "hybrid") and text is TEXT:
         keys |= {"folds": 2}  # only for speed
     if kind == "hybrid_neural" and card is None:  # a real card draws other random numbers

@@ -14,6 +14,10 @@ on_stand_in = pytest.mark.skipif(stand_in is None, reason="runs in the stand-in'
 
 @pytest.mark.skipif(stand_in is not None, reason="this is the stand-in's process")
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a real GPU")
+@pytest.mark.skipif(
+    stand_in is None and torch.backends.cuda.is_built(),
+    reason="the stand-in needs PyTorch's CPU build; a CUDA build has taken the device's name",
+)
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
 def test_on_the_stand_in():
     """In a process of its own, since the stand-in must be loaded before PyTorch."""
