@@ -157,7 +157,7 @@ class _OrderStage(Stage):
         raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
 
         def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
-            factors = self.em.factors(batch.length)
+            factors = self.em.factors(batch)
             gathered = _interpolated(raw.at(batch.events, batch.contexts), trial)
             log_probs = ngram_log_probs(factors, gathered, self.lower.floor, batch.tokens)
             return log_totals(factors.plan, log_probs, batch.lengths)

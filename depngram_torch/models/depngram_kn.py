@@ -40,6 +40,7 @@ from depngram_torch.models.dependency.memory import (
     frequent_events,
     host_bytes,
     remedies,
+    term_count,
 )
 from depngram_torch.models.dependency.model import StoppingModel
 from depngram_torch.models.dependency.pruning import rarer_pairs
@@ -53,6 +54,9 @@ from depngram_torch.text.vocabulary import BOS, EOS
 # Left to itself, EM trades the trees of `dmv` for perplexity. Chosen on dev, from 0.25, 0.5 and 1.
 DMV_WEIGHT = 0.5
 FIRST_ITERATIONS = {"chain": 3, "dmv": 4}  # these starts leave little to learn
+# Past this many terms in an iteration's charts, the E-step keeps to short links. On dev, a limit of
+# 12 words left the perplexity as it was, and one of 6 lowered it.
+MANY_TERMS, SHORT_LINK = 10**9, 8
 KEPT_STARTS = 32  # up to this length, the start's posteriors are small enough to keep
 
 
@@ -60,6 +64,7 @@ KEPT_STARTS = 32  # up to this length, the start's posteriors are small enough t
 class DepngramKnSettings(StartSettings):
     init: Init | None = None
     init_weight: float | None = added(None, before=None)
+    longest_link: int | None = added(None, before=0)
     folds: int = 4
     prune: float = 0.02
     min_pair_count: float = added(0.03, before=0.0)
@@ -69,6 +74,7 @@ class DepngramKnSettings(StartSettings):
         super().__post_init__()
         at_least("model.folds", self.folds, 2)
         within("model.init_weight", self.init_weight, 0, 10)
+        at_least("model.longest_link", self.longest_link, 0)
         within("model.prune", self.prune, 0, 1)
         at_least("model.min_pair_count", self.min_pair_count, 0)
         if self.supervised and self.init not in (None, "trees"):
@@ -105,9 +111,23 @@ class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
         first = 2 if self.settings.supervised else first  # only the smoothing is left to tune
         return [Budget(f"order{order}", first if order == 2 else 2, fewest=0) for order in orders]
 
+    def longest_link(self) -> int | None:
+        """In the E-step over raw text. Scoring and parsing always have every link."""
+        settings = self.settings
+        if settings.longest_link is not None:
+            return settings.longest_link or None
+        terms = term_count(self.train.lengths, replace(settings, order=2).grammar)
+        has_own_links = settings.start in ("trees", "dmv")
+        return None if has_own_links or terms < MANY_TERMS else SHORT_LINK
+
     def memory(self) -> MemoryEstimate:
-        settings, factors = self.settings, factor_count(self.train, self.settings.grammar)
-        pairs = factor_count(self.train, replace(settings, order=2).grammar)
+        settings, longest = self.settings, self.longest_link()
+
+        def grammar(order: int, length: int) -> Projective:
+            return replace(settings.grammar(length), order=order, longest_link=longest)
+
+        factors = factor_count(self.train, partial(grammar, settings.order))
+        pairs = factor_count(self.train, partial(grammar, 2))
         events = distinct_events(self, pairs, 2)
         if settings.min_pair_count:
             events = min(events, frequent_events(self.train, settings.min_pair_count))
@@ -142,8 +162,8 @@ class _KneserNeyStage(CrossValidatedEm):
         self.floor = uniform_floor(size, (BOS, EOS), runtime)
         self.untuned = default_weights(order + 1).flatten().to(device)
         grammar = self.settings.grammar
-        data, corpus = learner.data, learner.train
-        folds = [training_batches(data, corpus, own, grammar, device) for own in self.rows]
+        text, longest = (learner.data, learner.train), learner.longest_link()
+        folds = [training_batches(*text, own, grammar, device, longest) for own in self.rows]
         self.links = None  # above order 2, the start is the order below
         if lower is None or self.settings.supervised or self.settings.start_weight:
             self.links = learner.start(kept, torch.cat(self.rows).sort().values)
@@ -161,6 +181,12 @@ class _KneserNeyStage(CrossValidatedEm):
     def factors(self, length: int) -> Factors:
         return ngram_factors(self.settings.grammar(length), self.runtime.device)
 
+    def factors_of(self, batch: IndexedBatch) -> Factors:
+        grammar = self.settings.grammar(batch.length)
+        if batch.longest_link and batch.longest_link < batch.length - 1:
+            grammar = replace(grammar, longest_link=batch.longest_link)
+        return ngram_factors(grammar, self.runtime.device)
+
     def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
         if self.lower is None or self.settings.supervised:
             alike = isinstance(self.links, ByPosition) and batch.given is NONE
@@ -169,7 +195,7 @@ class _KneserNeyStage(CrossValidatedEm):
         return self.posteriors(batch, gathered, self.lower["weights"])
 
     def chart_input(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Tensor:
-        return ngram_log_probs(self.factors(batch.length), gathered, self.floor, batch.tokens)
+        return ngram_log_probs(self.factors_of(batch), gathered, self.floor, batch.tokens)
 
     def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
         scores = self.chart_input(batch, gathered, weights)
@@ -179,7 +205,7 @@ class _KneserNeyStage(CrossValidatedEm):
             found = self._posteriors(batch, scores + weight * self._link_scores(batch))
         else:
             return self._posteriors(batch, scores)
-        log_probs = log_totals(self.factors(batch.length).plan, scores, batch.lengths)
+        log_probs = log_totals(self.factors_of(batch).plan, scores, batch.lengths)
         return replace(found, log_probs=log_probs)
 
     def _m_step(self, sums: Sequence[Statistics], weights: Tensor) -> Step:
@@ -188,7 +214,7 @@ class _KneserNeyStage(CrossValidatedEm):
         return step if self.is_last else replace(step, result=step.state | step.result)
 
     def _posteriors(self, batch: IndexedBatch, scores: Tensor) -> Posteriors:
-        factors = self.factors(batch.length)
+        factors = self.factors_of(batch)
         log_probs, used = expected_counts(factors, scores, batch)
         sides, is_word = factors.sides, factors.dependent > 0
         decisions = total_by(2 * factors.top.context + is_word, used, 2 * len(sides))
@@ -201,26 +227,29 @@ class _KneserNeyStage(CrossValidatedEm):
 
     def _link_scores(self, batch: IndexedBatch) -> Tensor:
         assert self.links
-        return self.links.scores(self.factors(batch.length), batch).to(self.runtime.dtype)
+        return self.links.scores(self.factors_of(batch), batch).to(self.runtime.dtype)
 
     def _by_length(self, batch: IndexedBatch) -> Posteriors:
         """A start that reads only the lengths, worked out once for each of them."""
-        if batch.length > KEPT_STARTS:
+
+        def start(lengths: Tensor) -> Posteriors:
+            alike = IndexedBatch(batch.length, lengths, lengths, longest_link=batch.longest_link)
+            return self._start(alike)
+
+        if batch.length > KEPT_STARTS and not batch.longest_link:
             lengths, places = batch.lengths.unique(return_inverse=True)
-            found = self._start(IndexedBatch(batch.length, lengths, lengths))
+            found = start(lengths)
         else:
             if batch.length not in self.by_length:
                 lengths = torch.arange(1, batch.length + 1, device=self.runtime.device)
-                self.by_length[batch.length] = self._start(
-                    IndexedBatch(batch.length, lengths, lengths)
-                )
+                self.by_length[batch.length] = start(lengths)
             found, places = self.by_length[batch.length], batch.lengths - 1
         columns = (t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
         return Posteriors(*columns)
 
     def _marked(self, fold: int, batch: IndexedBatch) -> IndexedBatch:
         """Marks as likely the N-grams whose posterior under the order below reaches `prune`."""
-        factors, table = self.factors(batch.length), self.table
+        factors, table = self.factors_of(batch), self.table
         batch, top = factors.look_up(table, batch), factors.top
         found = self.first_posteriors(fold, batch)
         contexts, events = factors.used(self.settings.order, batch.lengths)

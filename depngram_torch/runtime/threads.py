@@ -6,6 +6,7 @@ intra-op threads that wait for each other at every step are hundreds of times as
 """
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,11 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 MOST_WORKERS = 8  # beyond this they mostly wait for the GIL
+
+# OpenMP's threads do not survive a fork, so a child's first parallel call would wait for ever.
+# PyTorch's DataLoader gives its workers one thread for the same reason.
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def workers(device: torch.device) -> int:

@@ -36,6 +36,7 @@ def derivations(grammar, length):
         listed = [
             enumeration.factors(heads, grammar.order, grammar.stops, grammar.valence)
             for heads in enumeration.trees(length, grammar.direction)
+            if all(abs(w - h) <= (grammar.longest_link or 6) for w, h in enumerate(heads, 1) if h)
         ]
     place = {name: index for index, name in enumerate(names)}
     uses = torch.zeros(len(listed), len(plan.factors), dtype=torch.float64)
@@ -62,6 +63,8 @@ GRAMMARS = [
         for valence in (False, True)
     ),
     *(Projective(6, 2, side) for side in DIRECTIONS),
+    Projective(6, 2, "both", True, True, longest_link=2),
+    Projective(6, 3, "left", True, True, longest_link=3),
     *(RightEdge(6, window) for window in (None, 1, 2, 3, 5, 6)),
 ]
 
@@ -143,7 +146,13 @@ def test_totals_have_first_and_second_derivatives():
 
 @pytest.mark.parametrize(
     "grammar",
-    [Projective(9, 3, stops=True), Projective(20, 2, "left", True), RightEdge(9), RightEdge(60, 6)],
+    [
+        Projective(9, 3, stops=True),
+        Projective(20, 2, "left", True),
+        RightEdge(9),
+        RightEdge(60, 6),
+        Projective(60, 2, "both", True, True, longest_link=8),
+    ],
     ids=str,
 )
 def test_size_estimates_are_near_the_real_plan(grammar):

@@ -10,10 +10,10 @@ from depngram_torch.models.dependency.starts import CHAIN_BONUS
 from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import DataSettings, build_dataset
-from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.training.api import fit
 from tests import enumeration
-from tests.models.dependency_tools import TINY, trained
+from tests.models.dependency_tools import TINY, log_sum, trained, tree_log_probs
 
 PLAIN = {"iterations": 1, "data": {"holdout": 0}}
 
@@ -89,3 +89,17 @@ def test_no_sentence_is_scored_with_its_own_counts():
     run = fit(text, "depngram_kn", iterations=3, data={"holdout": 0})
     fitted = math.exp(-run.model.log_probs(text).sum() / 40)
     assert min(run.metrics["train_perplexity"]) > len(run.model.vocabulary) > fitted
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_training_counts_no_long_link_but_a_given_one_and_scoring_has_them_all(order):
+    keys = {"order": order, "longest_link": 2, "min_pair_count": 0, "dtype": "float64", **PLAIN}
+    given = Tree(["v", "w", "x", "y", "z"], [5, 5, 5, 5, 0], 0, 0)
+    model = fit(["a b c d e"] * 8, "depngram_kn", treebank=[given] * 4, **keys).model
+    table, words = model.parameters.table, model.vocabulary.words
+    heads = (table.contexts[2] % table.base)[table.event_contexts(2)]
+    pairs = {words[h] + words[d] for h, d in zip(heads, table.event_outcomes(2), strict=True)}
+    assert {"ac", "ca", "zv"} <= pairs
+    assert not {"ad", "da", "ae"} & pairs
+    every_tree = log_sum(tree_log_probs(model, "a b c d e").values())
+    assert model.log_probs(["a b c d e"]).item() == pytest.approx(every_tree)

@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -97,8 +98,11 @@ def _expand(grammar: Grammar, goals: Nodes) -> tuple[dict[int, Nodes], dict[int,
 
     def want(nodes: Nodes) -> None:
         ordered = _distinct(nodes)
-        for part in np.split(ordered, np.flatnonzero(np.diff(ordered // LEVEL)) + 1):
-            wanted[int(part[0]) // LEVEL].append(part)
+        levels = ordered // LEVEL
+        starts = np.flatnonzero(np.diff(levels, prepend=-1))
+        bounds = pairwise([*starts.tolist(), len(ordered)])
+        for level, (start, end) in zip(levels[starts].tolist(), bounds, strict=True):
+            wanted[level].append(ordered[start:end])
 
     want(np.append(goals, [ONE, ZERO]))
     by_level, rules = {}, {}

@@ -2,15 +2,16 @@
 
 With ancestors c = (h, g, ...), and c' = (m, h, ...) cut to the same length, on each side of h:
 
-    Link(c, m) = Σ_k  open(c, k) · Seq(c', from m back to k+1) · p(m | c)      (15), (24)
-    open(c, j) = Σ_m  Link(c, m) · Seq(c', from m out to j);  open(c, h) = 1   (17), (25)
-    Seq(c, j)  = open(c, j) · p(stop | c)                                      (28)
+    Link(c, m) = Σ_k  Seq(c, k) · Seq(c', from m back to k+1) · p(m | c)       (15), (24)
+    Seq(c, j)  = Σ_m  Link(c, m) · Seq(c', from m out to j)                    (17), (25)
+    Seq(c, h)  = p(stop | c)                                                   (28)
     P(S)       = Σ_r  p(r | root) · Seq(r, out to word 1) · Seq(r, out to n)   (29)
 
 Here j is the span's far end, and k the last word that h's nearer dependents cover.
 
-The paper multiplies a head's stop in first, and these rules last: `open` is a Seq before its stop.
-The product is the same, and a stop can then see the valence. Order 2 is Eisner's algorithm.
+At order 2, the links h → m and m → h have the same sum over k. It is worked out once, as a Split,
+which gives Eisner's algorithm. With valence, a stop must see whether its head has a dependent, and
+so it is multiplied in last: an Open is a Seq before its stop, and stands for Seq(c, k) in a Link.
 Words stand at 1..n, and the root and all above it at 0.
 """
 
@@ -26,7 +27,7 @@ from depngram_torch.chart.planned.plan import FIRST_ITEM_LEVEL, LEVEL, ONE, ZERO
 Direction = Literal["both", "left", "right"]
 
 LEFT, RIGHT = 0, 1
-LINK, OPEN, SEQ = range(3)
+KINDS = SPLIT, LINK, OPEN, SEQ = range(4)  # of item, in the order that one width fills them
 
 # A history starts with its side: ROOT under the root, and else `side_and_valence`.
 ROOT = 0
@@ -57,6 +58,7 @@ class Projective:
     direction: Direction = "both"
     stops: bool = False
     valence: bool = False
+    longest_link: int | None = None  # leaves out the trees that have a longer link between words
 
     def goals(self) -> Nodes:
         lengths = np.arange(self.length + 1)[:, None]
@@ -74,28 +76,32 @@ class Projective:
         return np.where(((roots >= 1) & (roots <= lengths))[..., None], terms, ZERO)
 
     def rule(self, level: int, codes: Nodes) -> Nodes:
-        width, kind = divmod(level - FIRST_ITEM_LEVEL, 3)
+        width, kind = divmod(level - FIRST_ITEM_LEVEL, len(KINDS))
         above, side = np.divmod(codes[None], 2)
         head, outward = above // self._head_digit, 2 * side - 1
-        if kind == LINK:
-            # With one direction, m has no dependents that face h: so k + 1 = m.
-            filled = np.arange(0 if self.direction == "both" else width - 1, width)[:, None]
-            dependent = head + outward * width
-            return product(
-                self._open(above, side, filled),
-                self._seq(self._below(above, dependent), 1 - side, width - 1 - filled),
-                self._factor(
-                    side_and_valence(side, np.minimum(filled, self.valence)), above, dependent
-                ),
-            )
         if kind == OPEN:
-            reach = np.arange(1, width + 1)[:, None]
+            reach = np.arange(1, min(width, self.longest_link or width) + 1)[:, None]
             return product(
                 self._item(LINK, above, side, reach),
                 self._seq(self._below(above, head + outward * reach), side, width - reach),
             )
-        stop = self._factor(side_and_valence(side, self.valence), above, 0)
-        return product(self._item(OPEN, above, side, width), stop)
+        if kind == SEQ:
+            stop = self._factor(side_and_valence(side, 1), above, 0)
+            return product(self._item(OPEN, above, side, width), stop)
+        dependent = head + outward * width
+        if kind == LINK and self._has_splits:
+            split = self._item(SPLIT, np.minimum(head, dependent), RIGHT, width)
+            return product(split, self._factor(side_and_valence(side, 0), above, dependent))
+        # With one direction, m has no dependents that face h: so k + 1 = m.
+        filled = np.arange(0 if self.direction == "both" else width - 1, width)[:, None]
+        halves = (
+            self._open(above, side, filled),
+            self._seq(self._below(above, dependent), 1 - side, width - 1 - filled),
+        )
+        if kind == SPLIT:
+            return product(*halves)
+        sides = side_and_valence(side, np.minimum(filled, self.valence))
+        return product(*halves, self._factor(sides, above, dependent))
 
     def describe(self, factors: Tensor) -> tuple[Tensor, list[Tensor], Tensor]:
         """Each factor's side, its ancestors from the head up, and its dependent (0: a stop)."""
@@ -114,7 +120,15 @@ class Projective:
 
     def _chains(self, words: int) -> int:
         # Each further ancestor stands left or right of all the words below it.
-        return comb(self.length, words) * (2 ** (words - 1) if self.direction == "both" else 1)
+        chains = comb(self.length, words) * (2.0 ** (words - 1) if self.direction == "both" else 1)
+        if self.longest_link and self.longest_link < self.length and words > 1:
+            near = 1 - (1 - self.longest_link / self.length) ** 2  # the share of the pairs
+            chains *= near ** (words / 2)
+        return int(chains)
+
+    @property
+    def _has_splits(self) -> bool:
+        return self.order == 2 and self.direction == "both" and not self.valence
 
     @property
     def _head_digit(self) -> int:
@@ -128,13 +142,17 @@ class Projective:
         return np.asarray((sides * self._head_digit * base + above) * base + dependent)
 
     def _item(self, kind: int, above: Nodes, side: Nodes | int, width: Nodes | int) -> Nodes:
-        return (FIRST_ITEM_LEVEL + 3 * width + kind) * LEVEL + 2 * above + side
+        return (FIRST_ITEM_LEVEL + len(KINDS) * width + kind) * LEVEL + 2 * above + side
+
+    def _stop(self, above: Nodes, side: Nodes | int) -> Nodes | int:
+        """Of a head that has no dependent on that side, or whose stops ignore the valence."""
+        return self._factor(side_and_valence(side, 0), above, 0) if self.stops else ONE
 
     def _open(self, above: Nodes, side: Nodes | int, width: Nodes) -> Nodes:
-        return np.where(width > 0, self._item(OPEN, above, side, width), ONE)
+        """Without valence, this is the Seq."""
+        empty = ONE if self.valence else self._stop(above, side)
+        return np.where(width > 0, self._item(OPEN, above, side, width), empty)
 
     def _seq(self, above: Nodes, side: Nodes | int, width: Nodes) -> Nodes:
-        if not self.stops:
-            return self._open(above, side, width)
-        bare = self._factor(side_and_valence(side, 0), above, 0)
-        return np.where(width > 0, self._item(SEQ, above, side, width), bare)
+        kind = SEQ if self.valence and self.stops else OPEN
+        return np.where(width > 0, self._item(kind, above, side, width), self._stop(above, side))

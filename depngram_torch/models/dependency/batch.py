@@ -9,6 +9,7 @@ from depngram_torch.text.batches import NONE, Batch
 
 @dataclass(frozen=True)
 class IndexedBatch(Batch):
+    longest_link: int | None = None  # in its chart
     heads: Tensor = NONE  # [length + 2]: of the trees that EM starts from
     given: Tensor = NONE  # [length + 2]: the heads of `data.trees`, which EM keeps fixed
     # For each depth, the count table's numbers for the chart's factors, and their expected counts.

@@ -30,7 +30,7 @@ from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import grow, indexed, looked_up
+from depngram_torch.models.dependency.indexing import FactorsOf, grow, indexed, looked_up
 from depngram_torch.models.dependency.pruning import grow_frequent
 from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.protocol.learner import Learner, Stage, StateDict, Step
@@ -81,6 +81,56 @@ def takers_of(folds: list[int], ranks: int, imbalance: float) -> list[Tensor]:
     return [torch.full((size,), ((k + 1) * ranks - 1) // count) for k, size in enumerate(folds)]
 
 
+def fill_table(
+    table: CountTable,
+    depth: int,
+    batches: Sequence[IndexedBatch],
+    factors_of: FactorsOf,
+    start: Callable[[IndexedBatch], Posteriors],
+    threshold: float,
+    runtime: Runtime,
+) -> None:
+    """From the head on, the table gets only what the `start` expects `threshold` times."""
+    grow(table, 1 if threshold else depth, batches, factors_of, runtime)
+
+    def expected(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
+        found = start(batch)
+        return found.words, found.decisions[:, 0]
+
+    while table.depth < depth:
+        grow_frequent(table, batches, factors_of, expected, threshold, runtime)
+
+
+def additions_to(
+    sums: Statistics,
+    found: Posteriors,
+    batch: IndexedBatch,
+    table: CountTable,
+    factors: Factors,
+    full_depth: int,
+) -> list[Addition]:
+    """A word counts at the deepest depth that has its event, and a decision at every depth."""
+    additions: list[Addition] = []
+    words, decisions, depths = found.words, found.decisions, factors.depths
+    for depth in reversed(range(table.depth + 1)):
+        at, events, contexts = depths[depth], batch.events[depth], batch.contexts[depth]
+        by_kind = decisions.transpose(0, 1).flatten(1).double()
+        additions.append((sums.decisions[depth], contexts.flatten(), by_kind))
+        if depth == 0:
+            break
+        below = depths[depth - 1]
+        decisions = total_by(at.shorter_context, decisions, len(below.shorter_context))
+        if depth > full_depth:
+            pruned = words * (events == len(table.events[depth]))
+            additions.append((sums.words[depth], *occurrences(events, words - pruned)))
+            lost = total_by(at.context, pruned, len(at.shorter_context)).view(1, -1).double()
+            additions.append((sums.pruned[depth][None], contexts.flatten(), lost))
+            words = total_by(at.shorter_event, pruned, len(below.context))
+        elif depth == full_depth:
+            additions.append((sums.words[depth], *occurrences(events, words)))
+    return additions
+
+
 class CrossValidatedEm(Stage):
     """A subclass sets the fields below, and writes the E-step of one batch."""
 
@@ -104,6 +154,9 @@ class CrossValidatedEm(Stage):
 
     @abstractmethod
     def factors(self, length: int) -> Factors: ...
+
+    def factors_of(self, batch: IndexedBatch) -> Factors:
+        return self.factors(batch.length)
 
     @abstractmethod
     def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
@@ -150,23 +203,16 @@ class CrossValidatedEm(Stage):
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
 
     def _grow(self, folds: list[list[IndexedBatch]], depth: int, threshold: float) -> None:
-        """Fill the table. From the head on, only with what the start expects `threshold` times."""
         batches = [batch for fold in folds for batch in fold]
-        grow(self.table, 1 if threshold else depth, batches, self.factors, self.runtime)
-
-        def expected(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-            found = self.first_posteriors(0, batch)
-            return found.words, found.decisions[:, 0]
-
-        while self.table.depth < depth:
-            grow_frequent(self.table, batches, self.factors, expected, threshold, self.runtime)
+        start = partial(self.first_posteriors, 0)
+        fill_table(self.table, depth, batches, self.factors_of, start, threshold, self.runtime)
 
     def _look_up(self, folds: list[list[IndexedBatch]], dev: list[IndexedBatch]) -> None:
         """Empties `folds`, so that each fold's old batches are freed as its new ones are made."""
-        self.folds, self.dev = [], looked_up(self.table, dev, self.factors, self.runtime)
+        self.folds, self.dev = [], looked_up(self.table, dev, self.factors_of, self.runtime)
         while folds:
             own = [replace(batch, unpruned=()) for batch in folds.pop(0)]
-            self.folds.append(looked_up(self.table, own, self.factors, self.runtime))
+            self.folds.append(looked_up(self.table, own, self.factors_of, self.runtime))
 
     def _first_sums(self) -> list[Statistics]:
         folds = range(len(self.folds))
@@ -206,26 +252,7 @@ class CrossValidatedEm(Stage):
     def _additions(
         self, found: Posteriors, batch: IndexedBatch, sums: Statistics
     ) -> list[Addition]:
-        """A word counts at the deepest depth that has its event, and a decision at every depth."""
-        additions: list[Addition] = []
-        words, decisions, depths = found.words, found.decisions, self.factors(batch.length).depths
-        for depth in reversed(range(self.table.depth + 1)):
-            at, events, contexts = depths[depth], batch.events[depth], batch.contexts[depth]
-            by_kind = decisions.transpose(0, 1).flatten(1).double()
-            additions.append((sums.decisions[depth], contexts.flatten(), by_kind))
-            if depth == 0:
-                break
-            below = depths[depth - 1]
-            decisions = total_by(at.shorter_context, decisions, len(below.shorter_context))
-            if depth > self.full_depth:
-                pruned = words * (events == len(self.table.events[depth]))
-                additions.append((sums.words[depth], *occurrences(events, words - pruned)))
-                lost = total_by(at.context, pruned, len(at.shorter_context)).view(1, -1).double()
-                additions.append((sums.pruned[depth][None], contexts.flatten(), lost))
-                words = total_by(at.shorter_event, pruned, len(below.context))
-            elif depth == self.full_depth:
-                additions.append((sums.words[depth], *occurrences(events, words)))
-        return additions
+        return additions_to(sums, found, batch, self.table, self.factors_of(batch), self.full_depth)
 
     def _m_step(self, sums: Sequence[Statistics], weights: Tensor) -> Step:
         """The model of all the folds, with its weights tuned on dev, and each fold's estimate."""
@@ -243,7 +270,7 @@ class CrossValidatedEm(Stage):
 
         def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
             gathered = ExpectedCounts.of(batch.counts).smoothed(self.smoothing(trial))
-            plan = self.factors(batch.length).plan
+            plan = self.factors_of(batch).plan
             return log_totals(plan, self.chart_input(batch, gathered, trial), batch.lengths)
 
         if self.dev_words:

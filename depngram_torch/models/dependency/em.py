@@ -38,8 +38,8 @@ class Em:
         self.batches = indexed(self._with_ngrams, batches, runtime)
         self.histories = narrowed(table.event_contexts(-1), table.contexts[-1])  # [N-grams]
 
-    def factors(self, length: int) -> Factors:
-        return ngram_factors(self.grammar(length), self.runtime.device)
+    def factors(self, batch: IndexedBatch) -> Factors:
+        return ngram_factors(self.grammar(batch.length), self.runtime.device)
 
     def start_counts(self, start: Start | None) -> Tensor:
         """The expected counts under `start`.
@@ -49,7 +49,7 @@ class Em:
         counts, dtype = self._zeros(), self.runtime.dtype
 
         def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-            factors, ngrams = self.factors(batch.length), batch.events[-1]
+            factors, ngrams = self.factors(batch), batch.events[-1]
             if start:
                 used = expected_counts(factors, start.scores(factors, batch).to(dtype), batch)[1]
             elif batch.given is NONE:
@@ -72,7 +72,7 @@ class Em:
         log_likelihood = counts.new_zeros(())
 
         def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
-            factors, ngrams = self.factors(batch.length), batch.events[-1]  # [factors, batch]
+            factors, ngrams = self.factors(batch), batch.events[-1]  # [factors, batch]
             totals, gradient = expected_counts(factors, take(log_probs, ngrams), batch)
             return totals.double().sum(), ngrams.flatten(), gradient.flatten().double()
 
@@ -109,7 +109,7 @@ class Em:
 
     def _with_ngrams(self, batch: IndexedBatch) -> IndexedBatch:
         """EM reads only the longest N-grams, so the batch keeps their numbers alone."""
-        factors, keys = self.factors(batch.length), self.table.events[-1]
+        factors, keys = self.factors(batch), self.table.events[-1]
         contexts = factors.contexts(self.table, batch.tokens)[-1]
         ngrams = find(keys, factors.top.event_keys(self.table, contexts, batch.tokens))
         ngrams.masked_fill_(~factors.used(self.table.depth, batch.lengths)[1], len(keys))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from depngram_torch.chart.constraints import against_given, constrain_factors
 from depngram_torch.chart.planned.executor import expectations
-from depngram_torch.chart.planned.plan import Grammar
+from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
 from depngram_torch.models.dependency.factors import Factors
@@ -22,16 +22,24 @@ def training_batches(
     data: Dataset,
     corpus: Corpus,
     rows: Tensor,
-    grammar: Callable[[int], Grammar],
+    grammar: Callable[[int], Projective],
     device: torch.device,
-    given_grammar: Callable[[int], Grammar] | None = None,
+    longest_link: int | None = None,
 ) -> list[IndexedBatch]:
-    """Batches of these rows of the training set. The given trees have batches of their own."""
+    """Batches of these rows of the training set.
+
+    The given trees have batches of their own, whose links may be of any length.
+    """
     first = len(data.train) - len(data.trees)
     heads = heads_corpus([sentence.given_heads for sentence in data.trees])
-    return batches_of(corpus, rows[rows < first], grammar, device) + [
+
+    def limited(length: int) -> Projective:
+        return replace(grammar(length), longest_link=longest_link)
+
+    raw = batches_of(corpus, rows[rows < first], limited, device)
+    return [replace(batch, longest_link=longest_link) for batch in raw] + [
         replace(batch, given=padded_heads(heads, replace(batch, rows=batch.rows - first)))
-        for batch in batches_of(corpus, rows[rows >= first], given_grammar or grammar, device)
+        for batch in batches_of(corpus, rows[rows >= first], grammar, device)
     ]
 
 

@@ -17,7 +17,7 @@ from depngram_torch.text.batch_store import BatchStore
 from depngram_torch.text.batches import bucket, map_batches
 from depngram_torch.text.corpus import Corpus
 
-FactorsOf = Callable[[int], Factors]  # by a batch's length
+FactorsOf = Callable[[IndexedBatch], Factors]
 
 GPU_FILL = 1 / 2
 
@@ -56,16 +56,16 @@ def grow(
     """Add to `table`, up to `depth`, what the ranks' batches use, or mark as `unpruned`."""
 
     def wanted(batch: IndexedBatch) -> Sequence[Tensor]:
-        return batch.unpruned or factors_of(batch.length).used(len(table.events), batch.lengths)
+        return batch.unpruned or factors_of(batch).used(len(table.events), batch.lengths)
 
     def context_keys(batch: IndexedBatch) -> Tensor:
-        factors = factors_of(batch.length)
+        factors = factors_of(batch)
         shorter = factors.contexts(table, batch.tokens)[-1]
         keys = factors.depths[len(table.events)].context_keys(table, shorter, batch.tokens)
         return distinct(keys[wanted(batch)[0]])
 
     def event_keys(batch: IndexedBatch) -> Tensor:
-        factors = factors_of(batch.length)
+        factors = factors_of(batch)
         at, contexts = factors.depths[table.depth], factors.contexts(table, batch.tokens)[-1]
         known = take(contexts < len(table.contexts[-1]), at.context)
         return distinct(at.event_keys(table, contexts, batch.tokens)[wanted(batch)[1] & known])
@@ -85,7 +85,7 @@ def looked_up(
     table: CountTable, batches: Sequence[IndexedBatch], factors_of: FactorsOf, runtime: Runtime
 ) -> list[IndexedBatch]:
     """The batches with the table's numbers at every depth."""
-    return indexed(lambda batch: factors_of(batch.length).look_up(table, batch), batches, runtime)
+    return indexed(lambda batch: factors_of(batch).look_up(table, batch), batches, runtime)
 
 
 def indexed(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from depngram_torch.chart.planned.plan import Grammar
 from depngram_torch.protocol.learner import Learner
@@ -20,9 +21,17 @@ def host_bytes(learner: Learner[Any], index: int) -> int:
 
 def factor_count(corpus: Corpus, grammar: Callable[[int], Grammar]) -> int:
     """About how many factors the corpus has."""
-    lengths, counts = torch.stack(corpus.lengths.unique(return_counts=True)).tolist()
-    sized = zip(lengths, counts, strict=True)
-    return sum(count * grammar(length).factor_estimate() for length, count in sized)
+    return _total(corpus.lengths, lambda length: grammar(length).factor_estimate())
+
+
+def term_count(lengths: Tensor, grammar: Callable[[int], Grammar]) -> int:
+    """About how many terms the charts of sentences with these lengths add up."""
+    return _total(lengths, lambda length: grammar(length).term_estimate())
+
+
+def _total(lengths: Tensor, of_length: Callable[[int], int]) -> int:
+    sized = zip(*torch.stack(lengths.unique(return_counts=True)).tolist(), strict=True)
+    return sum(count * of_length(length) for length, count in sized)
 
 
 def distinct_events(learner: Learner[Any], factors: int, order: int) -> int:

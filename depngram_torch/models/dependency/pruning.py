@@ -40,20 +40,20 @@ def grow_frequent(
 
     def posteriors(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
         """Of this depth's events, and of its contexts."""
-        depths, (words, stops) = factors_of(batch.length).depths, expected(batch)
+        depths, (words, stops) = factors_of(batch).depths, expected(batch)
         for above, below in zip(depths[:depth:-1], depths[-2::-1], strict=False):
             words = total_by(above.shorter_event, words, len(below.context))
             stops = total_by(above.shorter_context, stops, len(below.shorter_context))
         return words, stops.index_add(0, depths[depth].context, words)
 
     def contexts(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-        factors = factors_of(batch.length)
+        factors = factors_of(batch)
         at, shorter = factors.depths[depth], factors.contexts(table, batch.tokens)[-1]
         known = take(shorter < len(table.contexts[-1]), at.shorter_context)
         return at.context_keys(table, shorter, batch.tokens), posteriors(batch)[1] * known
 
     def events(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-        factors = factors_of(batch.length)
+        factors = factors_of(batch)
         at, found = factors.depths[depth], factors.contexts(table, batch.tokens)[-1]
         known = take(found < len(table.contexts[-1]), at.context)
         return at.event_keys(table, found, batch.tokens), posteriors(batch)[0] * known
