@@ -34,6 +34,7 @@ from depngram_torch.models.dependency.indexing import FactorsOf, grow, indexed, 
 from depngram_torch.models.dependency.pruning import grow_frequent
 from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.protocol.learner import Learner, Stage, StateDict, Step
+from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import map_batches
 from depngram_torch.text.corpus import Corpus
 
