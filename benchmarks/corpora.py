@@ -252,8 +252,10 @@ CORPORA: dict[str, Callable[[Path], Files]] = {
     "gum-en": gum,
     "wikipedia-ja": wikipedia,
     "librispeech-nbest": librispeech_nbest,
-    **dict.fromkeys(["ewt-en", "ud/fr", "ud/id", "ud/ko"], treebank),
-    **dict.fromkeys(["ud/de", "ud/es", "ud/ru"], partial(treebank, splits=("dev", "test"))),
+    **dict.fromkeys(["ewt-en", "ud/fr", "ud/id", "ud/ko", "ud/vi"], treebank),
+    **dict.fromkeys(
+        ["ud/de", "ud/es", "ud/ru", "ud/zh", "ud/fa"], partial(treebank, splits=("dev", "test"))
+    ),
 }
 
 
