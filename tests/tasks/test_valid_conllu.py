@@ -21,10 +21,13 @@ from tests.contract import DATA, TREEBANK, train_tiny
 
 ENHANCED = (DATA / "enhanced.conllu").read_text("utf-8")
 PARTIAL = (DATA / "partial.conllu").read_text("utf-8")
-TYPED = 'The dog can’t  bark, "really"...\n\n?!\nCafe\u0301 \xa0cats\u3000 sleep. Dogs bark.\n\ndogs bark\n'
-CONLL_X = (
-    "1\tdogs\t_\tNOUN\tNNS\t_\t2\tnsubj\n2\tbark\t_\t_\tVBP\t_\t0\troot\n3\t!\t_\t_\t.\t_\t0\troot\n\n"
-) * 2
+TYPED = 'The dog can’t  bark, "really"...\n\n?!\nCafe\u0301 \xa0cats\u3000 sleep. Dogs bark.\n'
+TYPED += "\ndogs bark\n"
+CONLL_X = 2 * (
+    "1\tdogs\t_\tNOUN\tNNS\t_\t2\tnsubj\n"
+    "2\tbark\t_\t_\tVBP\t_\t0\troot\n"
+    "3\t!\t_\t_\t.\t_\t0\troot\n\n"
+)
 UNTIDY = "# sent_id s 1\n# text = something else\n" + PARTIAL.split("\n", 1)[1]
 INPUTS = {
     "plain": (TYPED, {}),
