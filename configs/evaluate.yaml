@@ -5,10 +5,16 @@ defaults:
   - override hydra/hydra_logging: none
 
 task: perplexity
-checkpoint: null    # a run folder or an ARPA file; a list in [ ] for rescore
+checkpoint: null    # a run folder or an ARPA file; a list in [ ] for surprisal and rescore
 input: null         # a file, or - for standard input
 output: null        # a file for the results
+field: null         # the column or key with the text, in a table or JSON Lines
+input_format: null  # text, csv, tsv, jsonl or kaldi; null goes by the content
+spreadsheet: false  # true: no cell of a table can be taken for a formula
 encoding: null      # of the input; null is UTF-8, or what a byte-order mark says
+tokenizer: null     # in place of the model's own, for input that is written otherwise
+lowercase: null     # likewise
+language: null      # likewise
 split_sentences: null  # true: the input is prose in paragraphs; null is as the model was trained
 length_limit: null  # the longest sentence to take; null is the model's own
 beam: null          # of an arc_standard model; null is the model's own
@@ -28,6 +34,8 @@ hydra:
           the perplexity of the run's test set
       ${hydra.help.app_name} checkpoint=lm.arpa.gz task=score input=-
           ln P(S) for each line of standard input
+      ${hydra.help.app_name} checkpoint=RUN task=surprisal input=stimuli.csv field=sentence per=word
+          the bits of each typed word, beside the table's other columns
       ${hydra.help.app_name} checkpoint=RUN task=parse input=text.txt format=html > trees.html
           a page of trees
       ${hydra.help.app_name} checkpoint=RUN task=inspect head=economy

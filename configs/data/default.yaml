@@ -1,9 +1,11 @@
 # Where null stands for a default, the demo corpus has its own: treebank, lower case, 5-20 tokens.
-train: null             # plain text or CoNLL, perhaps compressed; null is the demo corpus
+train: null             # a file, or a list in [ ]: text, CoNLL or records; null is the demo corpus
 dev: null               # null: held out of train
 test: null              # null: held out of train
 trees: null             # CoNLL-U in which any tag, head or label may be _; they join the text
 holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
+field: null             # the column or key with the text, in a table or JSON Lines
+input_format: null      # text, csv, tsv, jsonl or kaldi; null goes by the content
 encoding: null          # null: UTF-8, or what a byte-order mark says
 tokenizer: null         # whitespace (null), moses, treebank, punctuation, char or sentencepiece
 pieces: null            # the .model file for sentencepiece; it is stored with the model

@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime.atomic import finite
+from depngram_torch.runtime.atomic import damaged, finite, read_json
 from depngram_torch.tasks.request import Request, results
-from depngram_torch.tasks.streaming import LongLines, chunks
+from depngram_torch.tasks.streaming import LongLines
+from depngram_torch.text.chunks import chunks
+from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.folder import RunFolder
-from depngram_torch.training.metrics import quality
+from depngram_torch.training.metrics import _checksum, _token_lines, quality
+
+LONG = 200  # words
 
 
 @dataclass(frozen=True)
@@ -23,13 +27,13 @@ class Options:
 def run(options: Options, request: Request) -> int:
     model = request.model
     if request.input is None:
-        test_set = RunFolder(Path(request.checkpoints[0]).expanduser()).read_test_set()
+        test_set = _verified_test_set(RunFolder(Path(request.checkpoints[0]).expanduser()))
         report = perplexity(model, test_set, "the test set")
     else:
         report = perplexity(model, request.sentences(), request.source)
     with results(request.output) as out:
         print(json.dumps(finite(report)), file=out)
-    return 1 if report["skipped"] else 0
+    return 1 if report["skipped"] or request.bad_records else 0
 
 
 def perplexity(
@@ -37,5 +41,29 @@ def perplexity(
 ) -> dict[str, Any]:
     """Blank lines do not count. Lines past the length limit count only as `skipped`."""
     long_lines = LongLines(model, source)
-    report = quality(model, map(long_lines.note, chunks(sentences)), source)
+
+    def noted(chunk: list[Sentence]) -> list[Sentence]:
+        # A trial of the very long ones, since `quality` cannot go back if memory runs out.
+        long_lines.scored(chunk, lambda _: model.log_probs([s for s in chunk if len(s) > LONG]))
+        return chunk
+
+    report = quality(model, map(noted, chunks(sentences)), source)
     return {**report, "skipped": long_lines.close()}
+
+
+def _verified_test_set(folder: RunFolder) -> list[Sentence]:
+    """Its lines are valid one by one, so only a checksum shows that some are lost or changed."""
+    sentences = folder.read_test_set()
+    try:
+        found = {"run": PackedSentences.from_sentences(sentences).checksum()}
+        found["metrics"] = _checksum(_token_lines(sentences))
+    except TypeError as error:
+        raise damaged(folder.test_set, "a line is not a sentence") from error
+    metrics = read_json(folder.metrics) if folder.metrics.exists() else {}
+    stored = {
+        "run": (folder.began("sentences") or {}).get("test"),
+        "metrics": metrics.get("test_checksum"),
+    }
+    if any(stored[place] not in (None, found[place]) for place in found):
+        raise damaged(folder.test_set, "its checksum is wrong")
+    return sentences

@@ -1,13 +1,17 @@
 """The likeliest next words after each line, as a tab-separated table."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.tasks.surprisal import cell
+from depngram_torch.tasks.table_output import TableWriter
+from depngram_torch.text.reader import UnreadLine
+from depngram_torch.text.sentence import Sentence
 
 
 @dataclass(frozen=True)
@@ -24,18 +28,26 @@ def run(options: Options, request: Request) -> int:
     model, done = require(request.model, WordByWord), 0
     chunks, long_lines = request.chunks(), LongLines(model, request.source)
     with results(request.output) as out:
-        header = "sentence\trank\tword\tprobability\n"
-        for chunk in map(long_lines.note, chunks):
-            # A blank line asks for the first word of a sentence.
-            taken = {n: s for n, s in enumerate(chunk, done + 1) if model.takes(s) or not s.tokens}
-            out.write(header)
-            found = model.predictions(list(taken.values()), options.top)
-            for number, words in zip(taken, found, strict=True):
-                out.writelines(
-                    f"{number}\t{rank}\t{cell(word)}\t{probability:.6g}\n"
-                    for rank, (word, probability) in enumerate(words, 1)
-                )
-            out.flush()
-            header, done = "", done + len(chunk)
-        out.write(header)
-    return 1 if long_lines.close() else 0
+        table = TableWriter(out, ["sentence", "rank", "word", "probability"], request.spreadsheet)
+        for chunk in chunks:
+            found = long_lines.scored(chunk, partial(_predictions, model, options.top))
+            table.write(
+                f"{done + number}\t{rank}\t{table.cell(word)}\t{probability:.6g}"
+                for number, words in found.items()
+                for rank, (word, probability) in enumerate(words, 1)
+            )
+            done += len(chunk)
+        table.write([])
+    return 1 if long_lines.close() or request.bad_records else 0
+
+
+def _predictions(
+    model: WordByWord[Any], top: int, sentences: list[Sentence]
+) -> dict[int, list[tuple[str, float]]]:
+    """By the number of each sentence that is taken. A blank line asks for a first word."""
+    taken = {
+        number: sentence
+        for number, sentence in enumerate(sentences, 1)
+        if model.takes(sentence) or not (sentence.tokens or isinstance(sentence, UnreadLine))
+    }
+    return dict(zip(taken, model.predictions(list(taken.values()), top), strict=True))

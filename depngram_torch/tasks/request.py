@@ -5,7 +5,7 @@ import gzip
 import logging
 import lzma
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,11 +18,17 @@ from depngram_torch.models import store
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.atomic import cannot_write, replacing
 from depngram_torch.settings import at_least, within
-from depngram_torch.tasks.streaming import chunks, live_chunks
+from depngram_torch.tasks.streaming import live_chunks
+from depngram_torch.text.chunks import T, chunks
 from depngram_torch.text.diagnostics import watch
-from depngram_torch.text.files import is_regular_file, source_name
-from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.documents import Document, read_documents
+from depngram_torch.text.files import is_regular_file, read_lines, source_name
+from depngram_torch.text.formats import Format, Layout
+from depngram_torch.text.languages import language_code
+from depngram_torch.text.reader import sentences_in
+from depngram_torch.text.records import FileRecords, Records
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.tokenizers import Tokenizer
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +46,13 @@ class Request:
     checkpoint: tuple[str, ...] | None = None
     input: str | None = None
     output: str | None = None
+    field: str | None = None
+    input_format: Format | None = None
+    spreadsheet: bool = False
     encoding: str | None = None
+    tokenizer: tuple[Tokenizer | None, ...] | None = None  # one, or one for each model
+    lowercase: bool | None = None
+    language: str | None = None
     split_sentences: bool | None = None
     length_limit: int | None = None
     beam: int | None = None
@@ -63,7 +75,28 @@ class Request:
     def model(self) -> TrainedModel[Any]:
         if len(self.checkpoints) > 1:
             raise UserError("This task takes one model; give checkpoint one path, not a list.")
-        return self.load(self.checkpoints[0])
+        return self.models[0]
+
+    @cached_property
+    def models(self) -> list[TrainedModel[Any]]:
+        """The model of each checkpoint, with any other tokenizer that was asked for."""
+        tokenizers = self.tokenizer or (None,)
+        tokenizers *= len(self.checkpoints) if len(tokenizers) == 1 else 1
+        if len(tokenizers) != len(self.checkpoints):
+            raise UserError("Give tokenizer one value, or a list with one for each checkpoint.")
+        models = list(map(self.load, self.checkpoints))
+        for model, tokenizer in zip(models, tokenizers, strict=True):
+            model.preprocessing = model.preprocessing.with_tokenizer(tokenizer)
+        return models
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.field, self.input_format)
+
+    @property
+    def bad_records(self) -> int:
+        """How many there were in what has been read of the input."""
+        return max((records.faults for records in self._readings), default=0)
 
     @property
     def source(self) -> str:
@@ -73,40 +106,104 @@ class Request:
     def load(self, path: str) -> TrainedModel[Any]:
         model = store.load(path, self.device, self.encoding)
         model.length_limit = self.length_limit or model.length_limit
-        if self.split_sentences is not None:
-            model.preprocessing = replace(model.preprocessing, split_sentences=self.split_sentences)
+        keys: dict[str, Any] = {
+            "split_sentences": self.split_sentences,
+            "lowercase": self.lowercase,
+            "language": self.language and language_code(self.language),
+        }
+        if given := {key: value for key, value in keys.items() if value is not None}:
+            model.preprocessing = replace(model.preprocessing, **given)
         if self.beam and hasattr(model.settings, "beam"):
             model.settings = replace(model.settings, beam=self.beam)
         elif self.beam and len(self.checkpoints) == 1:
             raise UserError(f"A {model.kind} model has no beam; leave beam= out.")
         return model
 
-    def sentences(self) -> Iterator[Sentence]:
-        """Streams `input` through the model's own preprocessing."""
+    def lines(self, of_records: bool = False) -> Iterator[str]:
+        """The lines of `input`. One that is too long, or a damaged record, is `Unreadable`."""
         if self.input is None:
             raise UserError("This task needs text; add input=FILE, or input=- for standard input.")
-        model = self.model
-        sentences = read_sentences(self.input, model.preprocessing, self.encoding)
-        if model.preprocessing.split_sentences and self.split_sentences is None:
-            sentences = _noting_splits(sentences, self.source)
-        return watch(sentences, model.vocabulary, model.preprocessing, self.source)
+        of_records = of_records or self.layout.text_field is not None
+        return read_lines(self.input, self.encoding, skip_long=True, skip_damaged=of_records)
+
+    def records(
+        self, fields: Sequence[str], lines: Iterator[str] | None = None, quiet: bool = False
+    ) -> Records:
+        """The records of `input`, or of its `lines`. They must have `fields`, the text's first."""
+        if self.input_format == "text":
+            raise UserError("This task reads records; leave input_format=text out.")
+        lines = lines or self.lines(of_records=True)
+        records = FileRecords(lines, self.source, fields, self.input_format, quiet=quiet)
+        self._readings.append(records)
+        return records
+
+    def documents(
+        self, model: TrainedModel[Any], records: Records, group: Sequence[str] | None = None
+    ) -> Iterator[Document]:
+        """Streams the text of `records` through the model's own preprocessing."""
+        field, preprocessing = self.layout.text_field or "", model.preprocessing
+        documents = read_documents(records, field, preprocessing, group)
+        return watch(documents, model.vocabulary, preprocessing, self.source, lambda d: d.sentences)
+
+    def sentences(
+        self, model: TrainedModel[Any] | None = None, lines: Iterator[str] | None = None
+    ) -> Iterator[Sentence]:
+        """Streams `input`, or its `lines`, through the model's own preprocessing."""
+        lines, model = lines or self.lines(), model or self.model
+        if (field := self.layout.text_field) is not None:
+            documents = self.documents(model, self.records([field], lines))
+            return (sentence for document in documents for sentence in document.sentences)
+        preprocessing, path = model.preprocessing, str(self.input)
+        if preprocessing.split_sentences and self.split_sentences is None:
+            counted = _Counted(lines)
+            split = sentences_in(counted, path, preprocessing, self.layout)
+            sentences = _noting_splits(split, counted, self.source)
+        else:
+            sentences = sentences_in(lines, path, preprocessing, self.layout)
+        return watch(sentences, model.vocabulary, preprocessing, self.source)
 
     def chunks(self) -> Iterator[list[Sentence]]:
-        """`sentences` in lists. A pause in a pipe ends a list, so that its writer is answered."""
-        sentences = self.sentences()
-        return chunks(sentences) if is_regular_file(str(self.input)) else live_chunks(sentences)
+        """`sentences` in lists."""
+        return self.in_chunks(self.sentences())
+
+    def in_chunks(self, items: Iterable[T]) -> Iterator[list[T]]:
+        """What is read from `input`, in lists. A pause in a pipe ends one, to answer its writer."""
+        return chunks(items) if is_regular_file(str(self.input)) else live_chunks(items)
+
+    @cached_property
+    def _readings(self) -> list[Records]:
+        return []
 
 
-def _noting_splits(sentences: Iterator[Sentence], source: str) -> Iterator[Sentence]:
+class _Counted(Iterator[str]):
+    """Lines, and the number of the last one so far that is not blank."""
+
+    def __init__(self, lines: Iterator[str]) -> None:
+        self._numbered = enumerate(lines, 1)
+        self.last = 0
+
+    def __next__(self) -> str:
+        number, line = next(self._numbered)
+        self.last = number if line.strip() else self.last
+        return line
+
+
+def _noting_splits(
+    sentences: Iterator[Sentence], lines: _Counted, source: str
+) -> Iterator[Sentence]:
     """Says so when the results stop being one a line, since this command did not ask for it."""
+    number, is_conll = 0, False
     for number, sentence in enumerate(sentences, 1):
         yield sentence
-        if sentence.line != number and not sentence.block:
-            logger.info(
-                f"{source} is split into sentences, as the model's training text was; "
-                "split_sentences=false gives one result for each line."
-            )
+        if (is_conll := bool(sentence.block)) or sentence.line != number:
+            number = -1
             break
+    # A join in the last sentence shows only in the number of lines.
+    if number != lines.last and not is_conll:
+        logger.info(
+            f"{source} is split into sentences, as the model's training text was; "
+            "split_sentences=false gives one result for each line."
+        )
     yield from sentences
 
 

@@ -3,6 +3,7 @@
 import gc
 import logging
 import math
+import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,20 +15,23 @@ import numpy as np
 
 from depngram_torch.errors import UserError
 from depngram_torch.settings import added, at_least
-from depngram_torch.text.conll import refusing_rows
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
 from depngram_torch.text.diagnostics import (
+    warn_about_overlap,
     warn_about_prose,
     warn_about_tokenization,
     warn_about_unknown_words,
 )
 from depngram_torch.text.encodings import codec_name
-from depngram_torch.text.files import source_name
+from depngram_torch.text.files import check_readable, source_name
+from depngram_torch.text.formats import Format, Layout, only_text
 from depngram_torch.text.languages import language_code
 from depngram_torch.text.pieces import read_pieces
 from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, check_sentences
-from depngram_torch.text.reader import numbered_sentences, read_packed, read_word_list
+from depngram_torch.text.prose import numbered_sentences
+from depngram_torch.text.reader import read_packed, read_word_list, record_texts
+from depngram_torch.text.records import FileRecords, GivenRecords
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer, moses_has_rules
 from depngram_torch.text.treebank import Treebank, read_treebank, treebank_name
@@ -41,6 +45,7 @@ Texts = Iterable[str | Sequence[str] | Sentence]
 DefaultText = Literal["demo", "trees", "none"]
 
 SPLITS = ("train", "dev", "test")
+PLAIN = Layout(format="text")
 HOLDOUT_SEED = 0
 HOLDOUT_SHARE = 1 / 200
 SMALL_SHARE, SMALL_SIZE = 1 / 10, 200  # a small corpus gives this share, up to this size
@@ -50,11 +55,13 @@ SMALL_SHARE, SMALL_SIZE = 1 / 10, 200  # a small corpus gives this share, up to 
 class DataSettings:
     """The `data.*` keys. Where None stands for a default, the demo may have another."""
 
-    train: str | None = None  # None: the demo
+    train: str | tuple[str, ...] | None = None  # None: the demo
     dev: str | None = None
     test: str | None = None
     trees: str | None = None  # CoNLL-U, for the models that can learn from given trees
     holdout: float | None = None  # None: 1/200, and more of a small corpus
+    field: str | None = None  # the column or key that has the text, in files of records
+    input_format: Format | None = None  # None: the content tells
     encoding: str | None = None
     tokenizer: Tokenizer | None = None  # None: whitespace
     pieces: str | None = None  # a SentencePiece model's file
@@ -93,6 +100,10 @@ class DataSettings:
             values["pieces"] = read_pieces(self.pieces)
         values["tokenizer"] = self.tokenizer or self._implied_tokenizer
         return Preprocessing(**{key: value for key, value in values.items() if value is not None})
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.field, self.input_format, "data.")
 
     @property
     def _implied_tokenizer(self) -> Tokenizer | None:
@@ -134,16 +145,18 @@ def load_dataset(
     preprocessing: Preprocessing | None = None,
 ) -> Dataset:
     """Read the files that `settings` names, with `preprocessing` or else with its own."""
-    paths = {split: getattr(settings, split) for split in (*SPLITS, "trees")}
-    if list(paths.values()).count("-") > 1:
+    paths = {split: _files(getattr(settings, split)) for split in (*SPLITS, "trees")}
+    if sum(files.count("-") for files in paths.values()) > 1:
         raise UserError(
             "Only one of data.train, data.dev, data.test and data.trees can be standard input."
         )
-    if "" in paths.values():  # most often an unset shell variable
-        split = next(split for split, path in paths.items() if path == "")
-        raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
-    trees = paths.pop("trees")
-    names = {split: source_name(path) for split, path in paths.items() if path}
+    for split, files in paths.items():
+        if "" in files or getattr(settings, split) == ():  # most often an unset shell variable
+            raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
+        for path in files[1:]:  # before the earlier files take their time
+            check_readable(path)
+    del paths["trees"]
+    names = {split: _name(files) for split, files in paths.items() if files}
     readers: dict[str, Callable[[], PackedSentences]] = {}
     is_demo = settings.train is None and default_text == "demo"
     if is_demo:
@@ -151,11 +164,22 @@ def load_dataset(
     preprocessing = preprocessing or settings.preprocessing
     if is_demo:
         names["train"] = "the demo corpus"
-        readers["train"] = partial(_pack, demo_lines(), names["train"], preprocessing)
-    for split, path in paths.items():
-        if path:
-            readers[split] = partial(read_packed, path, preprocessing, settings.encoding)
-    return _assemble(readers, names, settings, preprocessing, length_limit, trees)
+        readers["train"] = partial(_pack, demo_lines(), names["train"], preprocessing, PLAIN)
+    several = sum(map(len, paths.values())) > 1  # then data.field may be meant for some of them
+    for split, files in paths.items():
+        if files:
+            reading = preprocessing, settings.encoding, settings.layout, several
+            readers[split] = partial(read_packed, files, *reading)
+    return _assemble(readers, names, settings, preprocessing, length_limit, settings.trees)
+
+
+def _files(given: str | Sequence[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str | os.PathLike) else list(given)
+
+
+def _name(files: list[str]) -> str:
+    more = f" and {len(files) - 1} more" if files[1:] else ""
+    return f"{source_name(files[0])}{more}"
 
 
 def build_dataset(
@@ -174,16 +198,25 @@ def build_dataset(
         check_sentences(text)
     names = {split: f"the {split} set" for split in texts}
     preprocessing = preprocessing or settings.preprocessing
-    readers = {s: partial(_pack, texts[s], names[s], preprocessing) for s in texts}
+    readers = {s: partial(_pack, texts[s], names[s], preprocessing, settings.layout) for s in texts}
     return _assemble(readers, names, settings, preprocessing, length_limit, treebank)
 
 
-def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSentences:
+def _pack(texts: Texts, name: str, preprocessing: Preprocessing, layout: Layout) -> PackedSentences:
     given: list[Any] = list(texts)
+    if layout.text_field is not None and given:
+        fields = [layout.text_field]
+        records = (
+            FileRecords(_without_ends(given), name, fields, layout.format, layout.section)
+            if isinstance(given[0], str)
+            else GivenRecords(given, fields, name)
+        )
+        texts_of = record_texts(records, layout.text_field, preprocessing)
+        return PackedSentences.from_text(texts_of, preprocessing)
     if all(isinstance(text, str) for text in given):
         if preprocessing.split_sentences:  # a string may be a line, a paragraph or a whole book
             given = [line for text in given for line in text.splitlines() or [""]]
-        lines = refusing_rows(iter(given), name)
+        lines = given if layout.format == "text" else only_text(iter(given), name, layout.section)
         return PackedSentences.from_text(numbered_sentences(lines, preprocessing), preprocessing)
     if not any(isinstance(text, Sentence) for text in given):
         return PackedSentences.from_text(enumerate(given, 1), preprocessing)
@@ -191,6 +224,10 @@ def _pack(texts: Texts, name: str, preprocessing: Preprocessing) -> PackedSenten
         text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
         for line, text in enumerate(given, 1)
     )
+
+
+def _without_ends(lines: Iterable[str]) -> Iterator[str]:
+    return (line.rstrip("\r\n") for line in lines)
 
 
 def _with_demo_defaults(settings: DataSettings) -> DataSettings:
@@ -253,6 +290,7 @@ def _assemble(
         )
     if trees:
         parts["train"] = parts["train"].followed_by(trees)
+    warn_about_overlap(parts["train"], parts["dev"], names["dev"], "dev" in readers)
     vocabulary = Vocabulary([])
     if parts["train"]:
         vocabulary = _vocabulary(parts["train"], listed, settings, names["train"])

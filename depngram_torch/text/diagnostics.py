@@ -2,22 +2,36 @@
 
 import logging
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
+from typing import Any, TypeVar
 
+import numpy as np
 import regex
 
+from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.pieces import WORD_START
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.tokenizers import MARK_SPLITTERS, Tokenizer
 from depngram_torch.text.vocabulary import SPECIALS, UNK, Vocabulary
 
 logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 SAMPLE_SENTENCES = 1000
 SAMPLE_WORDS = 200  # of each sentence
 SUSPECT_SHARE = 0.25  # of sentences
 HIGH_UNKNOWN_RATE = 0.2
+MISMATCH_RATE = 0.01  # of the words, if another way of reading the text would make them known
+TRIAL_SENTENCES = 200  # which are read in each other way
+NAMED_WORDS = 5
+
+# An unknown word that shows another tokenizer: with a mark at an end, a clitic, or an escape.
+MARKED_WORD = re.compile(r"^\W+\w|\w\W+$|\w['’]\w|^@-@$")
 
 # Chinese characters and hiragana; katakana is left out, since loanwords are long.
 IDEOGRAPH = re.compile(r"[\u3041-\u309f\u3400-\u9fff]")
@@ -33,20 +47,69 @@ WIDE_SPACE = re.compile(r"[^\W\d][\xa0\u2000-\u200a\u202f\u3000][^\W\d]")
 
 
 def watch(
-    sentences: Iterable[Sentence], vocabulary: Vocabulary, preprocessing: Preprocessing, name: str
-) -> Iterator[Sentence]:
-    """Pass a stream of sentences through, and give any warnings about its first thousand."""
-    stream = iter(sentences)
-    sample = []
-    for sentence in stream:
-        sample.append(sentence)
-        yield sentence
-        if len(sample) == SAMPLE_SENTENCES:
+    items: Iterable[T],
+    vocabulary: Vocabulary,
+    preprocessing: Preprocessing,
+    name: str,
+    sentences_of: Callable[[T], list[Sentence]] | None = None,
+) -> Iterator[T]:
+    """Pass a stream through, and give any warnings about its first thousand sentences.
+
+    The items are sentences, or else things from which `sentences_of` takes them.
+    """
+    stream = iter(items)
+    sample: list[Any] = []
+    for item in stream:
+        sample += sentences_of(item) if sentences_of else [item]
+        yield item
+        if len(sample) >= SAMPLE_SENTENCES:
             break
-    warn_about_tokenization(sample, preprocessing, name)
+    if not warn_about_mismatch(sample, vocabulary, preprocessing, name):
+        warn_about_tokenization(sample, preprocessing, name)
+        warn_about_unknown_words(sample, vocabulary, name, section="")
     warn_about_prose(sample, preprocessing, name)
-    warn_about_unknown_words(sample, vocabulary, name)
     yield from stream
+
+
+def warn_about_mismatch(
+    sentences: Sequence[Sentence], vocabulary: Vocabulary, preprocessing: Preprocessing, name: str
+) -> bool:
+    """Warn if words are unknown because the training text was tokenised or cased otherwise."""
+    tokens, unknown = _unknown_words(sentences, vocabulary)
+    marked = Counter({w: n for w, n in unknown.items() if MARKED_WORD.search(w[:100])})
+    cased = sum(n for word, n in unknown.items() if word.lower() in vocabulary)
+    enough = max(MISMATCH_RATE * tokens, 1)
+    tokenizers: list[Tokenizer] = [preprocessing.tokenizer]
+    if unknown.total() >= enough and not preprocessing.has_subwords:
+        if all(len(word) == 1 for word in vocabulary.words[len(SPECIALS) :]):
+            tokenizers.append("char")
+        elif marked.total() >= enough:
+            tokenizers += ["whitespace", *MARK_SPLITTERS]
+    cases = [preprocessing.lowercase, *[True] * (cased >= enough)]
+    ways = [replace(preprocessing, tokenizer=t, lowercase=c) for t in tokenizers for c in cases]
+    texts = [s.text[:2000] for s in sentences if s.text and s.tokens]
+    texts = texts[:: max(len(texts) // TRIAL_SENTENCES, 1)]
+    if len(ways) == 1 or not texts:
+        return False
+    trials = {way: _unknown_words(list(map(way.sentence, texts)), vocabulary) for way in ways}
+    best = min(trials, key=lambda way: trials[way][1].total())
+    (words, before), (best_words, after) = trials[preprocessing], trials[best]
+    if before.total() - after.total() >= max(MISMATCH_RATE * words, 1):
+        keys = [f"tokenizer={best.tokenizer}"] * (best.tokenizer != preprocessing.tokenizer)
+        keys += ["lowercase=true"] * (best.lowercase != preprocessing.lowercase)
+        rate = after.total() / max(best_words, 1)
+        mended = before - after
+        remedy = f"Add {' '.join(keys)}, which leaves {rate:.0%} unknown."
+    elif sum(n for _, n in marked.most_common(NAMED_WORDS)) >= max(2 * enough, 3):
+        mended = marked
+        remedy = "Give the text as it was typed, with the tokenizer= that suits the model."
+    else:
+        return False
+    logger.warning(
+        f"{name} is not written as the model's training text was: {unknown.total() / tokens:.0%} "
+        f"of its words are unknown, most often {_commonest(mended)}. {remedy}"
+    )
+    return True
 
 
 def warn_about_tokenization(
@@ -102,17 +165,55 @@ def warn_about_prose(
 
 
 def warn_about_unknown_words(
-    sentences: Sequence[Sentence], vocabulary: Vocabulary, name: str
+    sentences: Sequence[Sentence], vocabulary: Vocabulary, name: str, section: str = "data."
 ) -> None:
-    """Warn if many words are unknown, not counting those already written as `<unk>`."""
-    tokens = [token for s in _sample(sentences) for token in s.tokens[:SAMPLE_WORDS]]
-    unknown = [token for token in tokens if token not in vocabulary and token != SPECIALS[UNK]]
-    if len(unknown) > HIGH_UNKNOWN_RATE * len(tokens):
+    """Warn if many words are unknown. The keys that may help are under `section`."""
+    tokens, unknown = _unknown_words(sentences, vocabulary)
+    if unknown.total() > HIGH_UNKNOWN_RATE * tokens:
         logger.warning(
-            f"About {len(unknown) / len(tokens):.0%} of the words in {name} are unknown to the "
-            f"model, such as {unknown[0][:30]!r}. Check that data.tokenizer and data.lowercase "
-            "suit this text, or train on more like it."
+            f"About {unknown.total() / tokens:.0%} of the words in {name} are unknown to the "
+            f"model, most often {_commonest(unknown)}. Check that {section}tokenizer and "
+            f"{section}lowercase suit this text, or train on more like it."
         )
+
+
+def warn_about_overlap(
+    train: PackedSentences, dev: PackedSentences, name: str, given: bool
+) -> None:
+    """Warn if most dev sentences are in the training text. Unless `given`, they were held out."""
+    sample = Counter(tuple(sentence.tokens) for sentence in _sample(dev))
+    if not sample or not train:
+        return
+    # Only a sentence with the same sum of its tokens' hashes is unpacked to be compared.
+    hashes = np.fromiter(map(_small_hash, train.tokens), np.uint32, len(train.tokens))
+    sums = np.add.reduceat(
+        hashes[train.types], train.lengths.cumsum() - train.lengths, dtype=np.uint32
+    )
+    wanted = np.array([sum(map(_small_hash, tokens)) % 2**32 for tokens in sample], np.uint32)
+    found = sample.keys() & map(tuple, train.where(np.isin(sums, wanted)).token_lists())
+    share = sum(sample[tokens] for tokens in found) / sample.total()
+    if share > 0.5:
+        remedy = "Give data.dev other text" if given else "Remove the repeated sentences"
+        logger.warning(
+            f"{share:.0%} of the sentences of {name} are also in the training text, so what is "
+            f"tuned on them will favour sentences that the model has seen. {remedy}."
+        )
+
+
+def _small_hash(token: str) -> int:
+    return hash(token) % 2**32
+
+
+def _unknown_words(
+    sentences: Sequence[Sentence], vocabulary: Vocabulary
+) -> tuple[int, Counter[str]]:
+    """The size of a sample, and its unknown words, but for those already written as `<unk>`."""
+    tokens = [token for s in _sample(sentences) for token in s.tokens[:SAMPLE_WORDS]]
+    return len(tokens), Counter(t for t in tokens if t not in vocabulary and t != SPECIALS[UNK])
+
+
+def _commonest(words: Counter[str]) -> str:
+    return ", ".join(repr(word[:30]) for word, _ in words.most_common(NAMED_WORDS))
 
 
 def _sample(sentences: Sequence[Sentence]) -> Sequence[Sentence]:

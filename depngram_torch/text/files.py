@@ -12,7 +12,7 @@ import stat
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ Source = str | os.PathLike[str]  # "-" is standard input
 CHUNK_BYTES = 1 << 18
 LONGEST_LINE = 64 << 20  # bytes; `War and Peace` has three million
 SIGNATURE_BYTES = 10
+DAMAGE = re.compile("[\0\udc80-\udcff]")  # a zero byte, or one that "surrogateescape" let through
 DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -37,6 +38,22 @@ OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"%PDF-": "a PDF",
 }
+
+
+class NotText(UserError):
+    """A file that was taken for plain text is plainly something else."""
+
+
+class Unreadable(str):
+    """An empty string in the place of a line that could not be read."""
+
+    fault: str
+
+    @classmethod
+    def because(cls, fault: str) -> "Unreadable":
+        line = cls()
+        line.fault = fault
+        return line
 
 
 def source_name(path: Source) -> str:
@@ -77,14 +94,23 @@ def read_chunks(path: Source) -> Iterator[bytes]:
         raise UserError(f"{name} is cut short or damaged ({error}); copy it again.") from None
 
 
-def _open(path: Source) -> io.BufferedReader:
+def check_readable(path: Source) -> None:
+    """Raise now what reading a missing file or a folder would raise later."""
     file = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises on an unknown ~user)
-    if file.is_dir():
-        raise UserError(f"{file} is a folder; name a file in it.")
-    if not file.exists():
-        where = "" if file.is_absolute() else f" in {Path.cwd()}"
-        raise UserError(f"{file} does not exist{where}; check the path.")
-    return file.open("rb")
+    with suppress(OSError):  # such as a name that is too long, which opening it reports
+        if file.is_dir():
+            raise UserError(f"{file} is a folder; name a file in it.")
+        if path != "-" and not file.exists():
+            where = "" if file.is_absolute() else f" in {Path.cwd()}"
+            raise UserError(f"{file} does not exist{where}; check the path.")
+
+
+def _open(path: Source) -> io.BufferedReader:
+    try:
+        return Path(os.path.expanduser(path)).open("rb")  # noqa: PTH111
+    except OSError:
+        check_readable(path)
+        raise
 
 
 def _read_head(stream: io.BufferedIOBase) -> bytes:
@@ -112,41 +138,59 @@ class _Rewound(io.RawIOBase):
         return self._head.readinto(buffer) or self._rest.readinto1(buffer)
 
 
-def read_lines(path: Source, encoding: str | None = None) -> Iterator[str]:
+def read_lines(
+    path: Source, encoding: str | None = None, skip_long: bool = False, skip_damaged: bool = False
+) -> Iterator[str]:
     """Lines without their ends, each as soon as it is whole. `path` may be "-" or compressed.
 
     LF, CRLF and CR end a line. A byte-order mark overrules `encoding`, whose default is UTF-8.
+    A line over `LONGEST_LINE` is an error, or with `skip_long` comes as `Unreadable`. So does one
+    with bytes that are not text, with `skip_damaged`.
     """
-    decoder = _Decoder(source_name(path), encoding)
+    decoder = _Decoder(source_name(path), encoding, skip_damaged)
     unfinished: list[str] = []
     unfinished_bytes = 0
     after_cr = False
+
+    def finished() -> str:
+        if unfinished_bytes > LONGEST_LINE:
+            return Unreadable.because(_over_the_limit())
+        return "".join(unfinished)
+
     for chunk in chain(read_chunks(path), [b""]):
         text = decoder.decode(chunk)
         if not text:
             continue
         # A CR ends its line at once, so the LF of a CRLF may come in the next chunk.
         skip_lf, after_cr = after_cr, text.endswith("\r")
-        *lines, rest = _split_lines(text.removeprefix("\n") if skip_lf else text)
-        unfinished_bytes += _size(lines[0] if lines else rest)
+        first, *lines = _split_lines(text.removeprefix("\n") if skip_lf else text)
+        unfinished_bytes += _size(first)
+        unfinished.append(first)
         if unfinished_bytes > LONGEST_LINE:
-            raise line_too_long(decoder.name, decoder.line)
-        if lines:
-            unfinished_bytes = _size(rest)
-            lines[0] = "".join([*unfinished, lines[0]])
+            if not skip_long:
+                raise line_too_long(decoder.name, decoder.line)
             unfinished.clear()
-        unfinished.append(rest)
-        decoder.line += len(lines)
-        yield from lines
-    if last := "".join(unfinished):
-        yield last
+        if lines:
+            rest, lines = lines[-1], [finished(), *lines[:-1]]
+            unfinished[:], unfinished_bytes = [rest], _size(rest)
+            decoder.line += len(lines)
+            yield from map(_unless_damaged, lines) if decoder.damaged else lines
+    if unfinished_bytes:
+        yield _unless_damaged(finished()) if decoder.damaged else finished()
+
+
+def _unless_damaged(line: str) -> str:
+    if found := DAMAGE.search(line):
+        return Unreadable.because(f"byte 0x{ord(found[0]) & 0xFF:02X} is not text in UTF-8")
+    return line
+
+
+def _over_the_limit() -> str:
+    return f"the line is over the limit of {LONGEST_LINE:,} bytes"
 
 
 def line_too_long(name: str, line: int) -> UserError:
-    return UserError(
-        f"{name}, line {line}: the line is over the limit of {LONGEST_LINE:,} bytes; "
-        "break it into shorter lines."
-    )
+    return UserError(f"{name}, line {line}: {_over_the_limit()}; break it into shorter lines.")
 
 
 def _size(text: str) -> int:
@@ -161,8 +205,10 @@ def _split_lines(text: str) -> list[str]:
 class _Decoder:
     """Decodes chunk after chunk, and says where and why it cannot."""
 
-    def __init__(self, name: str, encoding: str | None) -> None:
+    def __init__(self, name: str, encoding: str | None, tolerant: bool) -> None:
         self.name = name
+        self.damaged = False  # whether bad bytes were let through, as they are if `tolerant`
+        self._tolerant = tolerant
         self.line = 1  # where the next chunk starts
         self._use(encodings.codec_name(encoding or "utf-8"))
         self._may_guess = not encoding
@@ -183,7 +229,9 @@ class _Decoder:
             text = self._decode_legacy(error, final=not chunk)
         except UnicodeError as error:
             raise UserError(f"{self.name} is not {self._encoding}: {error}.") from None
-        if "\0" in text:
+        if "\0" in text and self._tolerant and not self._is_binary(chunk):
+            self.damaged = True
+        elif "\0" in text:
             line = self._line_after(text.partition("\0")[0])
             raise self._binary(f" (line {line} has a zero byte)")
         if self._all_ascii and not text.isascii():
@@ -199,13 +247,19 @@ class _Decoder:
         """Go on in a code page if just one fits, and nothing so far was UTF-8 beyond ASCII."""
         data = error.object
         before = data[: error.start].decode(self._encoding, "replace")
-        if not self._encoding.startswith(("utf-16", "utf-32")) and _looks_binary(data):
+        if self._is_binary(data):
             raise self._binary()
         place = f"{self.name}, line {self._line_after(before)}"
         fault = f"{place}: byte 0x{data[error.start]:02X} is not {self._encoding.upper()}"
+        only_ascii = self._all_ascii and before.isascii()
+        # A code page that makes sense of the bytes shows another encoding, and not damage.
+        is_damage = not only_ascii or not encodings.likely_code_pages(data)
+        if self._tolerant and self._encoding == "utf-8" and is_damage:
+            self._decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
+            self.damaged = True
+            return self._decoder.decode(data, final)
         if self._evident:
             raise UserError(f"{fault}, as the file's start is. Mend that line.") from None
-        only_ascii = self._all_ascii and before.isascii()
         if self._encoding == "utf-8" and not only_ascii:
             raise UserError(
                 f"{fault}, though the text before it is, so no data.encoding= fits. Mend that line."
@@ -231,6 +285,11 @@ class _Decoder:
                     f"{self.name} looks like UTF-8 but is read as {self._encoding}; "
                     "if its letters come out wrong, leave the encoding key out."
                 )
+
+    def _is_binary(self, data: bytes) -> bool:
+        if self._encoding.startswith(("utf-16", "utf-32")) or (self._tolerant and self.line > 1):
+            return False
+        return _looks_binary(data)
 
     def _line_after(self, text: str) -> int:
         return self.line + len(_split_lines(text)) - 1

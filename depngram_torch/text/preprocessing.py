@@ -83,6 +83,12 @@ class Preprocessing:
         """Whether tokens are parts of words, of which each word's first starts with `▁`."""
         return self.spaces or self.pieces is not None
 
+    def with_tokenizer(self, tokenizer: Tokenizer | None) -> "Preprocessing":
+        """The same but for the tokenizer, and so without the settings of the former one."""
+        if tokenizer in (None, self.tokenizer):
+            return self
+        return replace(self, tokenizer=tokenizer or self.tokenizer, pieces=None, spaces=False)
+
     def sentence(self, text: str | Sequence[str], line: int = 0) -> Sentence:
         """One sentence as the model reads it."""
         words = list(map(intern, self.words(text)))

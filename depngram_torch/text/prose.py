@@ -5,6 +5,8 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 
+from depngram_torch.text.files import Unreadable
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.tokenizers import CJK
 
 NARROWEST, WIDEST = 30, 140  # characters; the margins at which text is taken to be wrapped
@@ -23,6 +25,13 @@ WORD = re.compile(r"\w+")
 Line = tuple[int, str]  # its number, and its text
 
 
+def numbered_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
+    """The sentences of plain text, each with the number of its first line."""
+    if preprocessing.split_sentences:
+        return split_sentences(lines, preprocessing.language)
+    return enumerate(lines, 1)
+
+
 def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
     """Each sentence, with the number of the line on which it starts.
 
@@ -31,6 +40,9 @@ def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
     """
     seen: set[str] = set()
     for paragraph in _paragraphs(lines):
+        if isinstance(paragraph[0][1], Unreadable):
+            yield paragraph[0]
+            continue
         numbers, texts = zip(*paragraph, strict=True)
         seen.update(WORD.findall(" ".join(texts).lower()))
         pieces = _unwrapped(texts, seen)
@@ -43,7 +55,10 @@ def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
 def _paragraphs(lines: Iterable[str]) -> Iterator[list[Line]]:
     paragraph: list[Line] = []
     for number, raw in enumerate(lines, 1):
-        if line := raw.strip():
+        if isinstance(raw, Unreadable):
+            yield from filter(None, (paragraph, [(number, raw)]))
+            paragraph = []
+        elif line := raw.strip():
             if paragraph and not _continues(paragraph, number, line):
                 yield paragraph
                 paragraph = []

@@ -1,16 +1,21 @@
-"""The sentences of a file, plain or CoNLL."""
+"""The sentences of a file, whether it is plain text, CoNLL or records."""
 
 import logging
+import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import conll
 from depngram_torch.text.corpus import PackedSentences
-from depngram_torch.text.files import Source, is_regular_file, read_lines, source_name
+from depngram_torch.text.documents import sentence_texts
+from depngram_torch.text.files import Source, Unreadable, is_regular_file, read_lines, source_name
+from depngram_torch.text.formats import Layout, only_text
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.prose import Line, split_sentences
+from depngram_torch.text.prose import Line, numbered_sentences
+from depngram_torch.text.records import FileRecords, NoRecords, Records
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
 
@@ -19,6 +24,15 @@ logger = logging.getLogger(__name__)
 TABLE_ROW = re.compile(r"[^ \t]+(?: *\t| +-?[0-9][0-9.e+-]*$)")  # a word, then a tab or one number
 LONGEST_PREAMBLE = 1000  # blank and comment lines before a treebank's first row
 CONLL_NAME = re.compile(r"\.conll(u|x|up)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+
+ANY_TEXT = Layout()  # plain text or CoNLL
+
+
+@dataclass(slots=True)
+class UnreadLine(Sentence):
+    """A line that could not be read. It has no words, but is not to be taken for a blank one."""
+
+    fault: str = ""
 
 
 def read_sentences(
@@ -30,30 +44,66 @@ def read_sentences(
     for the first other line, which tells the format. With `split_sentences`, plain text gives
     the sentences of each paragraph, once the next has begun.
     """
-    is_conll, lines = _open(path, encoding)
+    return sentences_in(read_lines(path, encoding), path, preprocessing)
+
+
+def sentences_in(
+    lines: Iterator[str], path: Source, preprocessing: Preprocessing, layout: Layout = ANY_TEXT
+) -> Iterator[Sentence]:
+    """`read_sentences`, from the lines of `path`."""
+    is_conll, lines = _open(lines, path, layout)
     if is_conll:
-        yield from conll.read_conll(lines, source_name(path), preprocessing)
-    else:
-        numbered = numbered_sentences(lines, preprocessing)
-        yield from (preprocessing.sentence(text, line) for line, text in numbered)
+        yield from conll.read_conll(_all_readable(lines, path), source_name(path), preprocessing)
+        return
+    for line, text in numbered_sentences(lines, preprocessing):
+        if isinstance(text, Unreadable):
+            yield UnreadLine([], [], line, fault=text.fault)
+        else:
+            yield preprocessing.sentence(text, line)
 
 
 def read_packed(
-    path: Source, preprocessing: Preprocessing, encoding: str | None = None
+    paths: Source | Sequence[Source],
+    preprocessing: Preprocessing,
+    encoding: str | None = None,
+    layout: Layout = ANY_TEXT,
+    or_plain: bool = False,
 ) -> PackedSentences:
-    """All that `read_sentences` gives, in less time and memory."""
-    is_conll, lines = _open(path, encoding)
-    if is_conll:
-        sentences = conll.read_conll(lines, source_name(path), preprocessing)
-        return PackedSentences.from_sentences(sentences)
-    return PackedSentences.from_text(numbered_sentences(lines, preprocessing), preprocessing)
+    """The sentences of one file or of several, in less time and memory than `read_sentences`.
+
+    With `or_plain`, a file that has no records is read as plain text or CoNLL.
+    """
+    treebanks: list[Sentence] = []
+    files = [paths] if isinstance(paths, str | os.PathLike) else paths
+
+    def texts(path: Source) -> Iterable[Line]:
+        name, field = source_name(path), layout.text_field
+        if field is not None:
+            lines = read_lines(path, encoding, skip_long=True, skip_damaged=True)
+            try:
+                records = FileRecords(lines, name, [field], layout.format, layout.section)
+                return record_texts(records, field, preprocessing)
+            except NoRecords:
+                if not or_plain or not is_regular_file(path):
+                    raise
+                logger.warning(f"{name} has no field {field}, and is read whole.")
+        is_conll, lines = _open(read_lines(path, encoding), path, layout)
+        if not is_conll:
+            return numbered_sentences(lines, preprocessing)
+        treebanks.extend(conll.read_conll(lines, name, preprocessing))
+        return []
+
+    packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing)
+    if not treebanks:
+        return packed
+    return packed.followed_by(treebanks) if packed else PackedSentences.from_sentences(treebanks)
 
 
-def numbered_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
-    """The sentences of plain text, each with the number of its first line."""
-    if preprocessing.split_sentences:
-        return split_sentences(lines, preprocessing.language)
-    return enumerate(lines, 1)
+def record_texts(records: Records, field: str, preprocessing: Preprocessing) -> Iterator[Line]:
+    """The sentences of all the records, each with its record's line."""
+    for record in records:
+        for text in sentence_texts(records.text(record, field), preprocessing):
+            yield record.line, text
 
 
 def read_word_list(
@@ -78,10 +128,17 @@ def read_word_list(
     return preprocessing.tokens(words)
 
 
-def _open(path: Source, encoding: str | None) -> tuple[bool, Iterator[str]]:
+def _all_readable(lines: Iterator[str], path: Source) -> Iterator[str]:
+    """For CoNLL, in which a lost row would pass for the end of a sentence."""
+    for number, line in enumerate(lines, 1):
+        if isinstance(line, Unreadable):
+            raise UserError(f"{source_name(path)}, line {number}: {line.fault}; mend or remove it.")
+        yield line
+
+
+def _open(lines: Iterator[str], path: Source, layout: Layout) -> tuple[bool, Iterator[str]]:
     """Whether the file is CoNLL, and its lines."""
     name = source_name(path)
-    lines = read_lines(path, encoding)
     opening = []
     for line in lines:
         opening.append(line)
@@ -92,9 +149,11 @@ def _open(path: Source, encoding: str | None) -> tuple[bool, Iterator[str]]:
             return False, lines
         raise UserError(f"{name} is empty; give a file with one sentence a line, or CoNLL-U.")
     lines = chain(opening, lines)
+    if layout.format == "text":
+        return False, lines
     if _is_conll(opening, name):
         return True, lines
-    return False, conll.refusing_rows(lines, name, live=not is_regular_file(path))
+    return False, only_text(lines, name, layout.section, live=not is_regular_file(path))
 
 
 def _is_conll(opening: list[str], name: str) -> bool:

@@ -35,7 +35,7 @@ INNER_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
 OUTER_APOSTROPHE = re.compile(r"(?<=\w)’|’(?=\w)")
 
 # Typography, which from revision 3 makes no difference to the tokenizers that split off marks.
-MARK_SPLITTERS = ("moses", "treebank", "punctuation")
+MARK_SPLITTERS: tuple[Tokenizer, ...] = ("moses", "treebank", "punctuation")
 PLAIN_MARKS = dict.fromkeys("‘’‚‛‹›ʼ´", "'") | dict.fromkeys("“”„‟«»", '"') | {"‐": "-", "‑": "-"}
 PLAIN_TOKENS = PLAIN_MARKS | {"…": "...", "—": "--"}
 TYPOGRAPHIC_MARK = re.compile(f"[{''.join(PLAIN_MARKS)}]")

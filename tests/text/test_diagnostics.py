@@ -82,3 +82,12 @@ def test_watching_warns_once_and_holds_nothing_back(count, caplog):
     assert next(source) is sentences[1]
     assert list(watched) == sentences[2:]
     assert len(caplog.messages) == 1
+
+
+def test_a_dev_set_that_is_mostly_training_text_gets_a_warning(caplog):
+    train = ["a b c", "b a", "c c"]
+    build(train, ["a b c", "a b", "c b a"])
+    assert not caplog.messages
+    build(train, ["A b c", "b a", "a b"], lowercase=True)
+    [warning] = caplog.messages
+    assert "67% of the sentences of the dev set are also in the training text" in warning
