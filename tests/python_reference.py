@@ -10,7 +10,6 @@ from depngram_torch.protocol.abilities import OWNERS
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "python.md"
 MODEL = "protocol.model:TrainedModel."
-CRF = "chart:DependencyCRF."
 OPENING = """\
 # Python reference
 
@@ -21,40 +20,28 @@ OPENING = """\
 [2, 0]
 ```
 
-These are the public names, from their docstrings. A sentence is a string or a list of words.
-Mistakes raise `depngram_torch.UserError`, a `ValueError`. Warnings and progress go to the logger
-`depngram_torch`. `model.vocabulary.words` lists `<unk>`, `<s>`, `</s>` and then a model's words.
+These are the public names, with [KenLM's](../guides/kenlm.md#calls) and the
+[chart's](../guides/chart.md). `help()` shows an example of each. A sentence is a string or a list
+of words. Mistakes raise `depngram_torch.UserError`, a `ValueError`, and so does a call that a model
+lacks. Warnings go to the logger `depngram_torch`.
 """
 SECTIONS = {
     "Training, saving and loading": [":train", "training.api:fit", ":save", ":load"],
-    "Every model": [
-        *(MODEL + name for name in ["log_probs", "score", "parse", "best_parses", "sample_parses"]),
-        MODEL + "sample",
+    "Scores": [MODEL + name for name in ["log_probs", "score_records", "sample"]],
+    "Trees": [
+        *(MODEL + name for name in ["parse", "best_parses", "sample_parses", "expressions"]),
         "text.sentence:Tree",
     ],
     "Word by word": [
-        MODEL + name
-        for name in ["surprisals", "predict", "start", "advance", "finish", "next_log_probs"]
-    ],
-    "KenLM's names": [
-        ":Model",
-        ":State",
-        *(MODEL + name for name in ["order", "full_scores", "perplexity", "BeginSentenceWrite"]),
-        *(MODEL + name for name in ["NullContextWrite", "BaseScore", "BaseFullScore"]),
+        *(MODEL + name for name in ["surprisals", "surprisal_table", "predict", "start"]),
+        *(MODEL + name for name in ["advance", "finish", "next_log_probs"]),
     ],
     "Decoders": ["decoders:pyctcdecode_decoder", "decoders:FlashlightLM"],
-    "The chart": [
-        *(f"chart:{name}" for name in ["log_partition", "marginals", "best_heads"]),
-        "chart:DependencyCRF",
-        *(CRF + name for name in ["log_partition", "marginals", "max", "argmax", "mode"]),
-        *(CRF + name for name in ["entropy", "cross_entropy", "kl", "kmax", "topk", "sample"]),
-        *(CRF + name for name in ["score", "log_prob"]),
-    ],
 }
 
 
 def title(path, thing):
-    name = path.replace(MODEL, "model.").replace(CRF, "trees.")
+    name = path.replace(MODEL, "model.")
     if ":" in name:
         name = "depngram_torch." + name.replace(":", ".").lstrip(".")
     if not callable(thing):
@@ -71,8 +58,6 @@ def title(path, thing):
 
 def markdown(paragraph):
     heading, _, body = paragraph.partition("\n")
-    if heading.startswith(">>>"):
-        return f"```pycon\n{paragraph}\n```"
     if heading in ("Args:", "Attributes:"):
         return re.sub(r"(?m)^([*\w, ]*\w):(?= )", r"- `\1`:", dedent(body))
     return f"Returns: {dedent(body)}" if heading == "Returns:" else paragraph
@@ -88,10 +73,9 @@ def page():
                 thing = getattr(OWNERS[method], method)
             else:
                 thing = resolve_name(f"depngram_torch.{path}".replace(".:", ":"))
-            name, bracket, arguments = title(path, thing).partition("(")
-            parts.append(f"### `{name}`")
-            parts += [f"`{name.rpartition('.')[2]}({arguments}`"] if bracket else []
-            parts += map(markdown, inspect.cleandoc(thing.__doc__).split("\n\n"))
+            parts.append(f"### `{title(path, thing)}`")
+            text = inspect.cleandoc(thing.__doc__).partition(">>>")[0].strip()
+            parts += map(markdown, text.split("\n\n"))
     return "\n\n".join(parts) + "\n"
 
 
