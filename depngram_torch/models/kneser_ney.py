@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.arpa.reader import read_arpa
-from depngram_torch.counts.backoff import LN10, BackoffModel
+from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
 from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, estimate_unsmoothed
 from depngram_torch.errors import UserError
@@ -98,7 +98,7 @@ class KneserNeyModel(
         if not plain or self.preprocessing.tokenizer != "whitespace":
             return super().log_probs(sentences)
         if len(lines) <= FEW_SENTENCES:
-            return torch.tensor([self.score(line) * LN10 for line in lines], dtype=torch.float64)
+            return torch.tensor(list(map(self._sentence_log_prob, lines)), dtype=torch.float64)
         if "s>" in "".join(lines):
             return super().log_probs(sentences)
         corpus = self._encode_lines(lines)
