@@ -8,6 +8,7 @@ from torch import Tensor
 
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
+SPAN_A_QUERY = 32  # keys that span less are found in a plain array, with no search
 
 
 def in_order(keys: Tensor) -> Tensor:
@@ -59,7 +60,14 @@ def find(keys: Tensor, queries: Tensor) -> Tensor:
     """Each query's place in the sorted `keys`, or `len(keys)` if it is not there."""
     if len(keys) == 0:
         return torch.zeros_like(queries)
-    if keys.is_cpu and len(keys) > CACHED_KEYS and queries.numel() > WORTH_SORTING:
+    if not keys.is_cpu or queries.numel() <= WORTH_SORTING:
+        return _search(keys, queries)
+    span = int(keys[-1]) + 1
+    if keys[0] >= 0 and span + 4 * len(keys) < SPAN_A_QUERY * queries.numel():
+        places = torch.full((span + 2,), len(keys))  # of every key from -1 to `span`
+        places[1:].scatter_(0, keys.long(), torch.arange(len(keys)))
+        return take(places, queries.clamp(-1, span).add_(1))
+    if len(keys) > CACHED_KEYS:
         # In order, each search finds in cache most of what the last one read.
         ordered, places = number_keys(queries.flatten())
         return take(_search(keys, ordered), places).view(queries.shape)

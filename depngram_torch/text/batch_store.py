@@ -18,7 +18,9 @@ from depngram_torch.runtime import memory
 from depngram_torch.text.batches import B
 
 CPU = torch.device("cpu")
-MEMORY_SHARE = 8  # batches go to a file once the process holds an eighth of what is still free
+# Batches go to a file once the process holds an eighth of what is still free, or a gigabyte.
+# While memory is free the system caches that file, so reading it back costs little.
+MEMORY_SHARE, MOST_HELD = 8, 10**9
 SMALLEST_MAPPED = 1 << 18  # bytes of a batch
 FILE_BYTES = 1 << 28
 
@@ -36,7 +38,11 @@ def _folder() -> str:
 def resident_bytes(size: int) -> int:
     """How much main memory batches of this many bytes in all will take."""
     on_disk = shutil.disk_usage(_folder()).free - FILE_BYTES
-    return max(size - on_disk, min(size, memory.available(CPU) // MEMORY_SHARE))
+    return max(size - on_disk, min(size, _room()))
+
+
+def _room() -> int:
+    return min(memory.available(CPU) // MEMORY_SHARE, MOST_HELD)
 
 
 class BatchStore:
@@ -56,7 +62,7 @@ class BatchStore:
             batch = batch.to(CPU)
         size = sum(tensor.nbytes + mmap.PAGESIZE for tensor in batch.tensors())
         held = psutil.Process().memory_info().rss if size > SMALLEST_MAPPED else 0
-        if not held or held * MEMORY_SHARE < memory.available(CPU):
+        if not held or held < _room():
             return batch
         try:
             return self._mapped(batch, size)
