@@ -5,19 +5,20 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 
+import regex
+
 from depngram_torch.text.files import Unreadable
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence_ends import QUOTES, is_small, sentence_starts
 from depngram_torch.text.tokenizers import CJK
 
 NARROWEST, WIDEST = 30, 140  # characters; the margins at which text is taken to be wrapped
 FULL_SHARE = 0.75  # of the margin, which typists and proportional fonts do not keep to exactly
 LONGEST_PARAGRAPH = 2000  # lines
 
-QUOTES = "\"“”„«»‘’‚'"
 FINISHED = re.compile(rf"[.!?…。！？।؟][{QUOTES})\]」』]*$")
+CAPITAL_START = regex.compile(r"(?:^|[.!?:]\W* )[^\p{L}]{0,20}\p{Lu}")
 NEW_SPEAKER = re.compile(r"[.!?…—-][\"”’'»]\n[\"“‘'«]")
-QUOTE = re.compile(r"[\"“”„«»‘‚]|(?<!\w)['’]|['’](?!\w)")  # but no apostrophe
-OPENING_QUOTES = re.compile(rf"(?:(?<=\s)(?:«\s*|[{QUOTES}]+)|(?<=[。！？])[“‘])$")
 BROKEN_WORD = re.compile(r"(\w+)-\n(\w+)")
 NO_SPACE = re.compile(rf"\xad\n|(?<=\w-)\n(?=\w)|(?<=[{CJK}])\n(?=[{CJK}])")
 WORD = re.compile(r"\w+")
@@ -28,18 +29,18 @@ Line = tuple[int, str]  # its number, and its text
 def numbered_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
     """The sentences of plain text, each with the number of its first line."""
     if preprocessing.split_sentences:
-        return split_sentences(lines, preprocessing.language)
+        return split_sentences(lines, preprocessing.language, preprocessing.revision)
     return enumerate(lines, 1)
 
 
-def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
+def split_sentences(lines: Iterable[str], language: str, revision: int = 3) -> Iterator[Line]:
     """Each sentence, with the number of the line on which it starts.
 
     >>> list(split_sentences(["Mr. Li came in. He sat down by the fire and", "slept."], "en"))
     [(1, 'Mr. Li came in.'), (1, 'He sat down by the fire and slept.')]
     """
     seen: set[str] = set()
-    for paragraph in _paragraphs(lines):
+    for paragraph in _paragraphs(lines, revision):
         if isinstance(paragraph[0][1], Unreadable):
             yield paragraph[0]
             continue
@@ -47,19 +48,19 @@ def split_sentences(lines: Iterable[str], language: str) -> Iterator[Line]:
         seen.update(WORD.findall(" ".join(texts).lower()))
         pieces = _unwrapped(texts, seen)
         line_ends, text = list(accumulate(map(len, pieces))), "".join(pieces)
-        for start, end in pairwise([0, *_cuts(text, language), len(text)]):
+        for start, end in pairwise([0, *sentence_starts(text, language, revision), len(text)]):
             if sentence := text[start:end].strip():
                 yield numbers[bisect_right(line_ends, start)], sentence
 
 
-def _paragraphs(lines: Iterable[str]) -> Iterator[list[Line]]:
+def _paragraphs(lines: Iterable[str], revision: int) -> Iterator[list[Line]]:
     paragraph: list[Line] = []
     for number, raw in enumerate(lines, 1):
         if isinstance(raw, Unreadable):
             yield from filter(None, (paragraph, [(number, raw)]))
             paragraph = []
         elif line := raw.strip():
-            if paragraph and not _continues(paragraph, number, line):
+            if paragraph and not _continues(paragraph, number, line, revision):
                 yield paragraph
                 paragraph = []
             paragraph.append((number, line))
@@ -67,14 +68,18 @@ def _paragraphs(lines: Iterable[str]) -> Iterator[list[Line]]:
         yield paragraph
 
 
-def _continues(paragraph: list[Line], number: int, line: str) -> bool:
+def _continues(paragraph: list[Line], number: int, line: str, revision: int) -> bool:
     """Whether the paragraph's last line was ended by the margin, and not by its writer."""
     last_number, last = paragraph[-1]
     step = number - last_number  # 2 across a blank line
     if step > 2 or len(paragraph) >= LONGEST_PARAGRAPH:
         return False
     # A small letter shows that a sentence goes on only where sentences start with capitals.
-    if line[0].islower() and not FINISHED.search(last[-9:]) and not paragraph[0][1].islower():
+    if revision < 3:
+        is_lower = line[0].islower() and not paragraph[0][1].islower()
+    else:
+        is_lower = is_small(line[0]) and bool(CAPITAL_START.search(paragraph[0][1]))
+    if is_lower and not FINISHED.search(last[-9:]):
         return True
     margin = max(NARROWEST, len(line), *(len(text) for _, text in paragraph[-3:]))
     next_word = line.split(maxsplit=1)[0][:NARROWEST]
@@ -97,21 +102,3 @@ def _unwrapped(lines: tuple[str, ...], known: set[str]) -> list[str]:
         else:
             pieces.append(line.removesuffix("\xad") if NO_SPACE.search(seam) else f"{line} ")
     return [*pieces, lines[-1]]
-
-
-def _cuts(paragraph: str, language: str) -> Iterator[int]:
-    """Where each sentence but the first starts."""
-    from sentencex import segment
-
-    # sentencex keeps a quotation whole, but a speech in a novel may run to dozens of sentences.
-    unquoted = QUOTE.sub(" ", paragraph)
-    has_capitals = not paragraph.islower()
-    end = 0
-    for sentence in filter(None, map(str.strip, segment(language, unquoted))):
-        start = unquoted.index(sentence, end)
-        # Neither `"Good!" said he.` nor `「寝る。」と言った。` ends at its quotation.
-        goes_on = has_capitals and sentence[0].islower()
-        if end and not goes_on and not paragraph.startswith(("」と", "』と", "」っ"), start - 1):
-            opening = OPENING_QUOTES.search(paragraph, end, start)
-            yield opening.start() if opening else start
-        end = start + len(sentence)

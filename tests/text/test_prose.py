@@ -23,8 +23,8 @@ PARAGRAPHS = [
 SENTENCES = [sentence for paragraph in PARAGRAPHS for sentence in paragraph]
 
 
-def split(text, language="en"):
-    return [sentence for _, sentence in split_sentences(text.split("\n"), language)]
+def split(text, language="en", revision=3):
+    return [sentence for _, sentence in split_sentences(text.split("\n"), language, revision)]
 
 
 @pytest.mark.parametrize("between", ["\n", "\n\n"])
@@ -82,3 +82,59 @@ def test_training_and_the_tasks_split_alike(evaluate_cli, tmp_path):
 
 def test_short_lines_in_lower_case_stay_apart():
     assert split("the dog barks\nthe cat") == ["the dog barks", "the cat"]
+
+
+@pytest.mark.parametrize(
+    ("language", "sentences"),
+    [
+        ("en", ["The letter went to Ms. Okafor on Monday.", "She never replied."]),
+        ("en", ["We met Mx. Li, Fr. Brown and Lt. Cmdr. Wu.", "It took 5 ms.", "They left."]),
+        ("en", ["1. Open the box.", "2. Take it out :)"]),
+        ("es", ["Vino la Dra. Ruiz con el Excmo. Sr. Gil.", "Luego salió."]),
+        ("fr", ["J.-P. Bruneau voit Mgr. Martin.", "Il part."]),
+        ("de", ["Er kam im 19. Jahrhundert zum 2. Mal.", "Sie war 19.", "Das war 1990.", "Gut."]),
+        ("de", ["Sie feiert ihren 80. Geburtstag.", "Heute ist Montag, 3. Oktober."]),
+        ("tr", ["O 2. Dünya Savaşı'nda doğdu.", "Sonra gitti."]),
+        ("en", ['"Is the shop open?" Nora asked.', '"Not yet!" I said.']),
+        (
+            "en",
+            ["“Why?” Mr. Li quietly replied.", "“Go!”", "He said nothing.", "“Now!”", "Li ran."],
+        ),
+        ("en", ['"It is late."', "Nora asked for tea.", "``Good.''", "``Go.''"]),
+        ("ru", ["— Ты дома? — спросил он.", "— Да."]),
+        ("ka", ["დღეს წვიმს.", "მე სახლში ვარ.", "ჩემი ძმა NATO-ში მუშაობს.", "ის გვიან მოვა."]),
+        ("en", ["it rains.", "my brother works for NATO today.", "he is late."]),
+        ("en", ["I went home.", "then i slept.", "it was fine."]),
+    ],
+)
+def test_titles_ordinals_speech_tags_and_small_letters(language, sentences):
+    assert split(" ".join(sentences), language) == sentences
+
+
+def test_a_chinese_speech_tag_stays_with_its_quotation_and_a_number_may_start_a_sentence():
+    sentences = ["“你好！”他说。", "2009年他走了。"]
+    assert split("".join(sentences), "zh") == sentences
+
+
+def test_one_capital_does_not_join_lines_that_have_none_at_their_starts():
+    assert split("we joined NATO\nthe cat") == ["we joined NATO", "the cat"]
+
+
+def test_revision_2_splits_as_it_did():
+    assert split("It went to Ms. Okafor.", revision=2) == ["It went to Ms.", "Okafor."]
+    assert len(split("it rains. we joined NATO. he is late.", revision=2)) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "noted"),
+    [
+        ("The horse raced past the barn fell\nThe old man the boats every single day\n", True),
+        ("It rains.\n\nIt pours.\n", True),
+        ("It rains.\nIt pours.\n\n", False),
+    ],
+)
+def test_joined_lines_are_noted_even_in_the_last_sentence(text, noted, evaluate_cli, tmp_path):
+    (tmp_path / "in.txt").write_text(text)
+    train(SENTENCES, "kneser_ney", data={"split_sentences": True}, folder="prose")
+    done = evaluate_cli("task=score", "input=in.txt", "checkpoint=prose")
+    assert ("split_sentences=false gives" in done.err) == noted
