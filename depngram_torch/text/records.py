@@ -12,7 +12,7 @@ from typing import Any
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import formats
-from depngram_torch.text.files import Unreadable
+from depngram_torch.text.files import Unreadable, source_name
 from depngram_torch.text.formats import OPENING_LINES, Format
 from depngram_torch.text.tables import (
     DELIMITERS,
@@ -73,14 +73,23 @@ class Records(Iterable[Record]):
         self.columns: list[str] | None = None  # None if each record has keys of its own
         self.delimiter = "\t"
         self._records: Iterator[Record] = iter(())
+        self._has_text = False
+        self._field: str | None = None  # the one whose text is asked for
 
     def __iter__(self) -> Iterator[Record]:
         yield from self._records
+        if self._field is not None and not self._has_text and not self.quiet:
+            logger.warning(f"No record of {self.name} has any text in {self._field}.")
         if self.faults > NAMED_FAULTS and not self.quiet:
             logger.warning(f"{self.name}: {self.faults:,} records in all were bad.")
 
     def text(self, record: Record, field: str) -> str:
         """The text in a field. It is empty for a null, and after a warning for what is no text."""
+        text = self._text(record, field)
+        self._field, self._has_text = field, self._has_text or bool(text.strip())
+        return text
+
+    def _text(self, record: Record, field: str) -> str:
         value = record.get(field)
         if isinstance(value, str):
             return value if value.isascii() else SURROGATE.sub("\ufffd", value)
@@ -141,7 +150,11 @@ class FileRecords(Records):
     ) -> None:
         super().__init__(name)
         self.quiet = quiet
-        numbered = enumerate(lines, 1)
+        numbered: Numbered = enumerate(lines, 1)
+        if first := next(numbered, None):
+            numbered = chain([first], numbered)
+        elif name != source_name("-"):  # a filter upstream may rightly let nothing through
+            raise UserError(f"{name} is empty; give a file with records in it.")
         opening: list[tuple[int, str]] = []
         header = None
         # No more is read than is needed, since the writer of a pipe may be waiting for an answer.
@@ -166,6 +179,7 @@ class FileRecords(Records):
             top, self.delimiter = header
             cells = line_cells(texts[top], self.delimiter)
             self._table(chain(opening[top + 1 :], numbered), cells)
+            self._field = fields[0]  # so that a header with no rows is noticed
         elif format == "jsonl":
             self._take(self._objects(chain(opening, numbered)), fields)
         elif format == "kaldi":

@@ -28,7 +28,8 @@ def scratch(tmp_path, monkeypatch):
 def read(content, field="sentence", format=None):
     Path("input").write_bytes(content.encode() if isinstance(content, str) else content)
     lines = files.read_lines("input", skip_long=True, skip_damaged=True)
-    return [record.values for record in FileRecords(lines, "input", [field], format)]
+    records = FileRecords(lines, "input", [field], format)
+    return [record.values | {field: records.text(record, field)} for record in records]
 
 
 @pytest.mark.parametrize(
@@ -127,6 +128,7 @@ def test_a_bad_json_line_is_named_and_loses_no_other(bad, place, caplog):
         (CLEAN, "NA", "use one of item, condition, sentence"),
         (json.dumps(ROWS[0]), "text", "use one of item, condition, sentence"),
         (json.dumps(ROWS, indent=1), "sentence", "not JSON Lines"),
+        ("", "text", "input is empty"),
         ("a,a,b\n1,2,3", "a", "several columns called a"),
         ("this text is plain\nso is this", "text", "no header with the field text"),
     ],
@@ -134,6 +136,12 @@ def test_a_bad_json_line_is_named_and_loses_no_other(bad, place, caplog):
 def test_a_field_that_is_not_there_is_refused(content, field, message):
     with pytest.raises(UserError, match=message):
         read(content, field)
+
+
+@pytest.mark.parametrize("content", ["item,sentence\n", "item,sentence\n1,\n2, \n"])
+def test_a_field_with_no_text_gets_a_warning(content, caplog):
+    read(content)
+    assert caplog.messages == ["No record of input has any text in sentence."]
 
 
 def test_training_reads_a_list_of_files_of_any_kind(caplog):
