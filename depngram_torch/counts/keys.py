@@ -32,7 +32,7 @@ def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
         return ordered, places
     # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.
     packed = keys.numpy() << bits
-    packed |= np.arange(len(keys))
+    packed |= np.arange(len(keys), dtype=np.int64)
     packed.sort()
     rows = torch.from_numpy(packed & ((1 << bits) - 1))
     packed >>= bits

@@ -14,7 +14,7 @@ from depngram_torch.text.chunks import chunks
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.folder import RunFolder
-from depngram_torch.training.metrics import _checksum, _token_lines, quality
+from depngram_torch.training.metrics import quality, tokens_checksum
 
 LONG = 200  # words
 
@@ -56,7 +56,7 @@ def _verified_test_set(folder: RunFolder) -> list[Sentence]:
     sentences = folder.read_test_set()
     try:
         found = {"run": PackedSentences.from_sentences(sentences).checksum()}
-        found["metrics"] = _checksum(_token_lines(sentences))
+        found["metrics"] = tokens_checksum(sentences)
     except TypeError as error:
         raise damaged(folder.test_set, "a line is not a sentence") from error
     metrics = read_json(folder.metrics) if folder.metrics.exists() else {}

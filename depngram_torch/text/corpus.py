@@ -205,7 +205,7 @@ class PackedSentences(Sequence[Sentence]):
     @cached_property
     def _bounds(self) -> np.ndarray:
         """[sentences + 1]: where each sentence starts in `types`, and where the last ends."""
-        return np.concatenate([[0], self.lengths.cumsum()])
+        return np.concatenate([[0], self.lengths.cumsum()], dtype=np.int64)
 
     def _lists(self, strings: np.ndarray) -> Iterator[list[str]]:
         for first in range(0, len(self), UNPACKED_AT_ONCE):

@@ -43,23 +43,20 @@ def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) 
         "skipped_sentences": data.skipped,
         "vocabulary_size": len(model.vocabulary),
         # Perplexities compare only between runs that agree in these two.
-        "vocabulary_checksum": _checksum(["\n".join(sorted(model.vocabulary.words))]),
-        "test_checksum": _checksum(_token_lines(data.test)),
+        "vocabulary_checksum": _checksum("\n".join(sorted(model.vocabulary.words))),
+        "test_checksum": tokens_checksum(data.test),
         "chosen_iterations": {stage.name: stage.chosen for stage in stages},
         "curves": {stage.name: {"train": stage.train, "dev": stage.dev} for stage in stages},
         **model.summary(),
     }
 
 
-def _token_lines(sentences: Sequence[Sentence]) -> list[str]:
-    return ["\n".join(map("\t".join, map(attrgetter("tokens"), sentences)))]
+def tokens_checksum(sentences: Sequence[Sentence]) -> str:
+    return _checksum("\n".join(map("\t".join, map(attrgetter("tokens"), sentences))))
 
 
-def _checksum(texts: Iterable[str]) -> str:
-    digest = hashlib.sha256()
-    for text in texts:
-        digest.update(encoded(text))
-    return digest.hexdigest()[:16]
+def _checksum(text: str) -> str:
+    return hashlib.sha256(encoded(text)).hexdigest()[:16]
 
 
 def quality(

@@ -49,11 +49,14 @@ class Monitor:
         self.folders = folder.event_folders() if folder else None
         self.board = Board(self.folders[0]) if self.folders else None
         self.visible = visible
-        logger.info(
-            f"Training on {len(data.train):,} sentences ({self.words:,} words, "
-            f"{len(data.vocabulary):,} types); {len(data.dev):,} for dev, "
-            f"{len(data.test):,} for test"
-        )
+        held_out = f"for dev, {len(data.test):,} for test"
+        if data.train:
+            logger.info(
+                f"Training on {len(data.train):,} sentences ({self.words:,} words, "
+                f"{len(data.vocabulary):,} types); {len(data.dev):,} {held_out}"
+            )
+        else:
+            logger.info(f"{len(data.dev):,} sentences {held_out}")
 
     @contextmanager
     def stage(self, budget: Budget, stages: Sequence[History]) -> Iterator[None]:

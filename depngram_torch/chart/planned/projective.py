@@ -35,7 +35,7 @@ ROOT = 0
 
 def side_and_valence(side: Nodes | int, later: Nodes | int) -> Nodes:
     """`later` says that the head has a nearer dependent on that side. Without valence it is 0."""
-    return np.asarray(1 + side + 2 * later)
+    return np.asarray(1 + side + 2 * later, dtype=np.int64)
 
 
 def forbidden(sides: Tensor, direction: str) -> Tensor:
@@ -61,9 +61,9 @@ class Projective:
     longest_link: int | None = None  # leaves out the trees that have a longer link between words
 
     def goals(self) -> Nodes:
-        lengths = np.arange(self.length + 1)[:, None]
+        lengths = np.arange(self.length + 1, dtype=np.int64)[:, None]
         roots = {
-            "both": np.arange(1, self.length + 1)[None],
+            "both": np.arange(1, self.length + 1, dtype=np.int64)[None],
             "left": lengths,
             "right": np.ones_like(lengths),
         }[self.direction]
@@ -80,7 +80,9 @@ class Projective:
         above, side = np.divmod(codes[None], 2)
         head, outward = above // self._head_digit, 2 * side - 1
         if kind == OPEN:
-            reach = np.arange(1, min(width, self.longest_link or width) + 1)[:, None]
+            reach = np.arange(1, min(width, self.longest_link or width) + 1, dtype=np.int64)[
+                :, None
+            ]
             return product(
                 self._item(LINK, above, side, reach),
                 self._seq(self._below(above, head + outward * reach), side, width - reach),
@@ -93,7 +95,9 @@ class Projective:
             split = self._item(SPLIT, np.minimum(head, dependent), RIGHT, width)
             return product(split, self._factor(side_and_valence(side, 0), above, dependent))
         # With one direction, m has no dependents that face h: so k + 1 = m.
-        filled = np.arange(0 if self.direction == "both" else width - 1, width)[:, None]
+        filled = np.arange(0 if self.direction == "both" else width - 1, width, dtype=np.int64)[
+            :, None
+        ]
         halves = (
             self._open(above, side, filled),
             self._seq(self._below(above, dependent), 1 - side, width - 1 - filled),
@@ -139,10 +143,13 @@ class Projective:
 
     def _factor(self, sides: Nodes | int, above: Nodes | int, dependent: Nodes | int) -> Nodes:
         base = self.length + 1
-        return np.asarray((sides * self._head_digit * base + above) * base + dependent)
+        return np.asarray(
+            (sides * self._head_digit * base + above) * base + dependent, dtype=np.int64
+        )
 
     def _item(self, kind: int, above: Nodes, side: Nodes | int, width: Nodes | int) -> Nodes:
-        return (FIRST_ITEM_LEVEL + len(KINDS) * width + kind) * LEVEL + 2 * above + side
+        level = np.asarray(FIRST_ITEM_LEVEL + len(KINDS) * width + kind, dtype=np.int64)
+        return level * LEVEL + 2 * above + side
 
     def _stop(self, above: Nodes, side: Nodes | int) -> Nodes | int:
         """Of a head that has no dependent on that side, or whose stops ignore the valence."""

@@ -33,8 +33,8 @@ class Tagged:
     direction: Direction = "both"
 
     def goals(self) -> Nodes:
-        lengths = np.arange(self.length + 1)[:, None]
-        roots = np.arange(self.tags, self._base)[None]
+        lengths = np.arange(self.length + 1, dtype=np.int64)[:, None]
+        roots = np.arange(self.tags, self._base, dtype=np.int64)[None]
         word = roots // self.tags
         allowed = {"both": word <= lengths, "left": word == lengths, "right": word == 1}
         terms = product(
@@ -50,14 +50,18 @@ class Tagged:
         head, side = np.divmod(rest, 2)
         if kind == LINK:
             # With one direction, m has no dependents that face h: so k + 1 = m.
-            filled = np.arange(0 if self.direction == "both" else width - 1, width)[:, None]
+            filled = np.arange(0 if self.direction == "both" else width - 1, width, dtype=np.int64)[
+                :, None
+            ]
             dependent = self._reached(head, side, width, tag)
             return product(
                 self._factor(head, dependent),
                 self._seq(head, side, filled),
                 self._seq(dependent, 1 - side, width - 1 - filled),
             )
-        reach, tag = np.divmod(np.arange(self.tags, (width + 1) * self.tags)[:, None], self.tags)
+        reach, tag = np.divmod(
+            np.arange(self.tags, (width + 1) * self.tags, dtype=np.int64)[:, None], self.tags
+        )
         return product(
             self._item(LINK, head, side, reach) + tag,
             self._seq(self._reached(head, side, reach, tag), side, width - reach),
