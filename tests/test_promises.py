@@ -226,7 +226,8 @@ TASK_KEYS = {
 
 def test_released_tasks_keep_their_keys(evaluate_cli):
     shared, _, tasks = evaluate_cli("--help").out.partition("== Tasks")
-    assert set(SHARED_TASK_KEYS.split()) <= set(re.findall(r"^(\w+):", shared, re.MULTILINE))
+    shared_keys = set(re.findall(r"^(\w+):", shared, re.MULTILINE))
+    assert set(SHARED_TASK_KEYS.split()) <= shared_keys
     listed = {part.split()[0]: re.findall(r"(\w+)=", part) for part in tasks.split("\ntask=")[1:]}
     for task, keys in TASK_KEYS.items():
-        assert set(keys.split()) <= set(listed[task])
+        assert set(keys.split()) <= {*listed[task], *shared_keys}

@@ -77,7 +77,10 @@ class KenlmMethods(WordByWord[S]):
         sentence = decoded(sentence)
         if not (bos and eos):
             return self.word_scorer.total(self.start(bos), self._kenlm_ids(sentence, eos)) / LN10
-        return self._sentence_log_prob(sentence) / LN10
+        log_prob = self._sentence_log_prob(sentence)
+        if log_prob == -math.inf and not self._sentence_ids(sentence):
+            log_prob = self.finish(self.start())  # as in KenLM, a blank line is its `</s>`
+        return log_prob / LN10
 
     def full_scores(
         self, sentence: Text | bytes, bos: bool = True, eos: bool = True

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, compress
 from typing import Any, ClassVar, Generic, TypeVar
@@ -14,6 +14,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability
 from depngram_torch.protocol.model import S, Text
 from depngram_torch.protocol.sampling import Draws, Sampling
+from depngram_torch.protocol.surprisal_table import Per, surprisal_table
 from depngram_torch.protocol.word_ids import DROPPED
 from depngram_torch.settings import at_least
 from depngram_torch.text.sentence import Sentence
@@ -171,6 +172,9 @@ class WordByWord(Sampling[S]):
     def surprisals(self, sentences: Sequence[Text]) -> list[Tensor]:
         """-log2 p(word | the words before it), for every word of a list of sentences.
 
+        A string is tokenised, and a list of words is not: "I can't go." may give six values, where
+        `["I", "can't", "go."]` gives four. `surprisal_table` gives the bits of words as typed.
+
         Returns:
             A float64 tensor on the CPU for each sentence: the bits of each word that preprocessing
             keeps, and then of `</s>`. All are nan if the sentence is past `length_limit`.
@@ -191,6 +195,32 @@ class WordByWord(Sampling[S]):
         if (sizes == 1).any():
             log_probs[(sizes == 1).repeat_interleave(sizes)] = self.finish(scorer.start(True))
         return list((0 - log_probs / math.log(2)).split(sizes.tolist()))
+
+    def surprisal_table(
+        self,
+        records: Iterable[Any],
+        field: str | None = None,
+        per: Per = "token",
+        group: str | Sequence[str] | None = None,
+        split_sentences: bool | None = None,
+    ) -> Iterator[dict[str, Any]]:
+        """The rows of `task=surprisal`, as dictionaries.
+
+        Args:
+            records: dictionaries; or without `field`, sentences.
+            field: the key of the text.
+            per: a row for each "token", for each "word" as it was typed, or for each "row".
+            group: keys. Neighbouring records that agree in them form one text.
+            split_sentences: whether the text is prose; by default, as in training.
+
+        >>> from depngram_torch import train
+        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
+        >>> regions = [{"item": 1, "words": "a dog"}, {"item": 1, "words": "barks"}]
+        >>> rows = model.surprisal_table(regions, field="words", per="row", group="item")
+        >>> [(row["words"], round(row["bits"], 1)) for row in rows]
+        [('a dog', 2.1), ('barks', 0.2)]
+        """
+        return surprisal_table(self, records, field, per, group, split_sentences)
 
     @cached_property
     def word_scorer(self) -> WordScorer[Any]:

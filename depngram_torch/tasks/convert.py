@@ -24,8 +24,9 @@ from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.settings import within
 from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import live_chunks
+from depngram_torch.text.files import read_lines
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.reader import read_sentences, sentences_in
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -92,7 +93,8 @@ def run(options: Options, request: Request) -> int:
 
 def _lines(path: str, references: str | None, request: Request) -> Iterator[list[Line]]:
     """The input is read as it was typed, whatever the model's preprocessing."""
-    sentences = read_sentences(path, Preprocessing(), request.encoding)
+    typed = read_lines(path, request.encoding)
+    sentences = sentences_in(typed, path, Preprocessing(), request.layout)
     if references is None:
         for chunk in live_chunks(sentences):
             yield [Line.of(sentence, request.source) for sentence in chunk]

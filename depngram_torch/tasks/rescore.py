@@ -23,7 +23,7 @@ from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.diagnostics import watch
 from depngram_torch.text.files import source_name
-from depngram_torch.text.tokenizers import Tokenizer, split_words
+from depngram_torch.text.tokenizers import split_words
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,6 @@ class Options:
     word_bonus: float | None = None
     tune: str | None = None
     unit: Unit = "word"
-    tokenizer: tuple[Tokenizer | None, ...] | None = None
     acoustic_scale: float = 1.0
 
     def __post_init__(self) -> None:
@@ -55,17 +54,14 @@ def run(options: Options, request: Request) -> int:
         raise UserError("This task needs N-best lists; add input=FILE, or input=- for a pipe.")
     refuse_to_overwrite(request.output, options.tune)
     models = len(request.checkpoints)
-    tokenizers = options.tokenizer or (None,)
-    tokenizers *= models if len(tokenizers) == 1 else 1
-    for key, values in (("lm_weight", options.lm_weight), ("tokenizer", tokenizers)):
-        if values is not None and len(values) != models:
-            raise UserError(f"{key}={spell(values)} needs one entry for each of {models} models.")
+    if options.lm_weight is not None and len(options.lm_weight) != models:
+        given = f"lm_weight={spell(options.lm_weight)}"
+        raise UserError(f"{given} needs one entry for each of {models} models.")
     paths = [path for path in (request.input, options.tune) if path is not None]
     lists = {
         p: read_lists(p, options.acoustic_scale, request.encoding) for p in dict.fromkeys(paths)
     }
-    rescorers = list(map(Rescorer, map(request.load, request.checkpoints), tokenizers))
-    scored = {p: score_lists(lists[p], rescorers, options.unit, source_name(p)) for p in lists}
+    scored = {p: score_lists(lists[p], request.models, options.unit, source_name(p)) for p in lists}
     if options.tune is None:
         weights, tuning = Weights(options.lm_weight or (), options.word_bonus or 0.0), {}
     else:
@@ -84,13 +80,6 @@ def run(options: Options, request: Request) -> int:
     if request.output != "-":
         print(json.dumps(report))
     return 0
-
-
-class Rescorer(NamedTuple):
-    """A model, and any tokenizer that is to replace its own."""
-
-    model: TrainedModel[Any]
-    tokenizer: Tokenizer | None = None
 
 
 class Weights(NamedTuple):
@@ -172,7 +161,7 @@ class ScoredLists:
 
 def score_lists(
     lists: Sequence[NBest],
-    rescorers: Sequence[Rescorer],
+    models: Sequence[TrainedModel[Any]],
     unit: Unit = "word",
     name: str = "the lists",
 ) -> ScoredLists:
@@ -185,13 +174,13 @@ def score_lists(
         return table.masked_scatter_(real, torch.as_tensor(values, dtype=torch.float64))
 
     hypotheses = [hypothesis for nbest in lists for hypothesis in nbest.hypotheses]
-    _warn_of_word_ids(lists, rescorers, name)
+    _warn_of_word_ids(lists, models, name)
     scored = ScoredLists(
         lists,
         name,
         unit,
         padded([hypothesis.score for hypothesis in hypotheses], -torch.inf),
-        torch.stack([padded(_log_probs(rescorer, hypotheses, name)) for rescorer in rescorers], 2),
+        torch.stack([padded(_log_probs(model, hypotheses, name)) for model in models], 2),
         padded([_length(hypothesis, unit) for hypothesis in hypotheses]),
         padded([count for nbest in lists for count in _errors(nbest, unit)]).long(),
     )
@@ -203,7 +192,9 @@ def score_lists(
     return scored
 
 
-def _warn_of_word_ids(lists: Sequence[NBest], rescorers: Sequence[Rescorer], name: str) -> None:
+def _warn_of_word_ids(
+    lists: Sequence[NBest], models: Sequence[TrainedModel[Any]], name: str
+) -> None:
     """Kaldi's tools write word ids unless they are mapped back. Spoken digits look the same."""
     some = lists[:1000]
     heard = [word for nbest in some for word in split_words(nbest.hypotheses[0].text)]
@@ -211,7 +202,7 @@ def _warn_of_word_ids(lists: Sequence[NBest], rescorers: Sequence[Rescorer], nam
     if spoken and heard and _are_numbers(heard) != _are_numbers(spoken):
         which = "hypotheses" if _are_numbers(heard) else "references"
     elif _are_numbers(heard) and any(
-        2 * sum(word in rescorer.model for word in heard) < len(heard) for rescorer in rescorers
+        2 * sum(word in model for word in heard) < len(heard) for model in models
     ):
         which = "hypotheses"
     else:
@@ -226,16 +217,12 @@ def _are_numbers(words: list[str]) -> bool:
     return sum(map(str.isdecimal, words)) > ID_SHARE * len(words)
 
 
-def _log_probs(rescorer: Rescorer, hypotheses: list[Hypothesis], name: str) -> Tensor:
+def _log_probs(model: TrainedModel[Any], hypotheses: list[Hypothesis], name: str) -> Tensor:
     """[hypotheses]: ln P, with equal ones scored once."""
-    model = rescorer.model
-    for_text = replace(
-        model.preprocessing, tokenizer=rescorer.tokenizer or model.preprocessing.tokenizer
-    )
-    # Given tokens are not split again, except for a model of characters.
-    for_tokens = (
-        for_text if for_text.tokenizer == "char" else replace(for_text, tokenizer="whitespace")
-    )
+    for_text = model.preprocessing
+    # Given tokens are not split again, except for a model of characters or pieces.
+    splits_words = for_text.tokenizer == "char" or for_text.has_subwords
+    for_tokens = for_text if splits_words else for_text.with_tokenizer("whitespace")
     numbers: dict[tuple[bool, str], int] = {}
     keys = ((False, h.text) if h.tokens is None else (True, h.tokens) for h in hypotheses)
     places = [numbers.setdefault(key, len(numbers)) for key in keys]

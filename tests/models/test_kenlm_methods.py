@@ -83,13 +83,15 @@ def test_states(models, kenlm):
         assert len(set(states)) == len(set(their_states))
 
 
-def test_score_keeps_its_own_reading_of_markers_and_blank_lines():
+def test_score_keeps_its_own_reading_of_markers():
     model = depngram_torch.Model(DATA / "pruned.arpa")
-    assert model.score("") == -math.inf
+    assert model.score("") == close(model.score("</s>", eos=False))
     assert model.score("<s> tea or </s>") == model.score("tea or")
     assert model.score("tea </s> or") == model.score("tea zebra or")
     lines = ["<s> tea or </s>", "", "tea"] * 4
-    assert (model.log_probs(lines) / math.log(10)).tolist() == close(list(map(model.score, lines)))
+    expected = [model.score(line) if line else -math.inf for line in lines]
+    for some in (3, 12):  # one by one, and as arrays
+        assert (model.log_probs(lines[:some]) / math.log(10)).tolist() == close(expected[:some])
 
 
 def test_pruning_gives_the_model_of_lmplz(tmp_path):
