@@ -6,7 +6,7 @@ import torch
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import ModelSettings, TrainedModel
 from depngram_torch.rescoring.nbest import Hypothesis, NBest
-from depngram_torch.tasks.rescore import Rescorer, Weights, score_lists
+from depngram_torch.tasks.rescore import Weights, score_lists
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
@@ -31,7 +31,7 @@ def nbest(scores, reference=None):
 
 
 def choices(lists, models, *weights, bonus=0.0):
-    return score_lists(lists, list(map(Rescorer, models))).choose(Weights(weights, bonus)).tolist()
+    return score_lists(lists, models).choose(Weights(weights, bonus)).tolist()
 
 
 def test_models_and_the_word_bonus_combine_log_linearly():
@@ -51,9 +51,13 @@ def test_equal_hypotheses_of_all_lists_are_scored_once_and_together():
 
 
 def test_each_model_reads_with_its_own_preprocessing_and_tokenizer():
-    models = [Table({}), Table({}, lowercase=True), Table({}, tokenizer="char")]
+    models = [
+        Table({}),
+        Table({}, lowercase=True, tokenizer="treebank"),
+        Table({}, tokenizer="char"),
+    ]
     lists = [NBest(1, [Hypothesis("I CAN'T", 0), Hypothesis("ignored", 0, "I'M X")])]
-    score_lists(lists, list(map(Rescorer, models, [None, "treebank", None])))
+    score_lists(lists, models)
     assert models[0].asked == [["I CAN'T", "I'M X"]]
     assert models[1].asked == [["i ca n't", "i'm x"]]
     assert models[2].asked == [["I ' M X"]]  # the other is past the limit
@@ -61,7 +65,7 @@ def test_each_model_reads_with_its_own_preprocessing_and_tokenizer():
 
 def test_a_list_past_the_length_limit_keeps_its_first_choice_and_is_counted(caplog):
     lists = [nbest({"a": -2, "b": -1, "a a a a a": -9}, "a"), nbest({"a": -2, "b": -1}, "a")]
-    scored = score_lists(lists, [Rescorer(Table({"a": -1, "b": -9}))])
+    scored = score_lists(lists, [Table({"a": -1, "b": -9})])
     assert scored.choose(Weights((1.0,), 5.0)).tolist() == [1, 0]
     report = scored.report(scored.tune())
     assert (report["too_long"], report["error_rate"], report["baseline_error_rate"]) == (1, 0.5, 1)
@@ -91,9 +95,9 @@ def test_a_model_that_can_produce_none_leaves_the_list_to_the_others():
 
 def test_tuning_finds_a_bonus_unless_it_is_given():
     lists = [nbest({"a": 0, "a b": -1}, "a b"), nbest({"c": 0, "b": -1}, "b"), nbest({"a": 0})]
-    scored = score_lists(lists, [Rescorer(Table({"a": -1, "a b": -2, "b": -1, "c": -3}))])
+    scored = score_lists(lists, [Table({"a": -1, "a b": -2, "b": -1, "c": -3})])
     report = scored.report(scored.tune())
     assert (report["error_rate"], report["references"], report["changed"]) == (0, 2, 2)
     assert scored.tune(word_bonus=0.25).word_bonus == 0.25
     with pytest.raises(UserError, match="no references"):
-        score_lists(lists[2:], [Rescorer(Table({"a": -1}))]).tune()
+        score_lists(lists[2:], [Table({"a": -1})]).tune()
