@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, KeysView, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, KeysView, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import repeat
@@ -29,6 +29,7 @@ Column = Literal["form", "lemma", "upos", "xpos"]
 TagColumn = Literal["upos", "xpos"]
 T = TypeVar("T")
 
+CACHED_TOKENS, LONGEST_CACHED = 1 << 16, 40  # words, and the characters of one
 NUMBER = re.compile(r"[+−-]?[.,]?\d+(?:[.,:/\xa0\u202f-]\d+)*")
 
 
@@ -122,7 +123,7 @@ class Preprocessing:
 
     def tokens(self, words: list[str]) -> list[str]:
         """One token for each word; `words` itself if none changes."""
-        tokens = [intern(self._token(word)) for word in words]
+        tokens = list(map(_known_tokens(self).__getitem__, words))
         return words if tokens == words else tokens
 
     def _spelt_out(self, word: str) -> list[str]:
@@ -147,6 +148,24 @@ class Preprocessing:
         if self.revision > 2 and self.tokenizer in MARK_SPLITTERS:
             return plain_typography(text)
         return text
+
+
+class _Tokens(dict[str, str]):
+    """Each word's token, which is worked out when the word is first seen."""
+
+    def __init__(self, token: Callable[[str], str]) -> None:
+        self._token = token
+
+    def __missing__(self, word: str) -> str:
+        token = intern(self._token(word))
+        if len(self) < CACHED_TOKENS and len(word) < LONGEST_CACHED:
+            self[word] = token
+        return token
+
+
+@lru_cache(maxsize=8)
+def _known_tokens(preprocessing: Preprocessing) -> _Tokens:
+    return _Tokens(preprocessing._token)
 
 
 def inside_markers(text: str) -> tuple[int, str]:
