@@ -42,9 +42,13 @@ def perplexity(
     """Blank lines do not count. Lines past the length limit count only as `skipped`."""
     long_lines = LongLines(model, source)
 
+    def try_the_longest(chunk: list[Sentence]) -> None:
+        """Beforehand, since `quality` cannot go back if memory runs out."""
+        long = [sentence for sentence in chunk if len(sentence) > LONG and model.takes(sentence)]
+        model.log_probs(sorted(long, key=len)[-1:])
+
     def noted(chunk: list[Sentence]) -> list[Sentence]:
-        # A trial of the very long ones, since `quality` cannot go back if memory runs out.
-        long_lines.scored(chunk, lambda _: model.log_probs([s for s in chunk if len(s) > LONG]))
+        long_lines.scored(chunk, try_the_longest)
         return chunk
 
     report = quality(model, map(noted, chunks(sentences)), source)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.memory import explaining_exhaustion
-from depngram_torch.text.chunks import CHUNK_SENTENCES, T, chunks
+from depngram_torch.text.chunks import CHUNK_SENTENCES, T, chunks  # noqa: F401
 from depngram_torch.text.reader import UnreadLine
 from depngram_torch.text.sentence import Sentence
 
@@ -21,11 +21,12 @@ R = TypeVar("R")
 
 NAMED_LINES = 10  # of those past the length limit; later ones are only counted
 PAUSE = 0.02  # seconds of silence after which a pipe's sentences are answered
+READ_AHEAD = 256  # items of a pipe; few, since each may be a long document
 
 
 def live_chunks(items: Iterable[T]) -> Iterator[list[T]]:
     """`chunks` for a pipe or a terminal, whose writer may be waiting for an answer."""
-    arrived: Queue[T | Exception | None] = Queue(CHUNK_SENTENCES)
+    arrived: Queue[T | Exception | None] = Queue(READ_AHEAD)
     ended = False
 
     def read(_held_open: object) -> None:

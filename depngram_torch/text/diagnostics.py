@@ -30,6 +30,7 @@ MISMATCH_RATE = 0.01  # of the words, if another way of reading the text would m
 TRIAL_SENTENCES = 200  # which are read in each other way
 NAMED_WORDS = 5
 
+WITH_APOSTROPHE = re.compile(r"\b\w+'\w+")
 # An unknown word that shows another tokenizer: with a mark at an end, a clitic, or an escape.
 MARKED_WORD = re.compile(r"^\W+\w|\w\W+$|\w['’]\w|^@-@$")
 
@@ -92,7 +93,10 @@ def warn_about_mismatch(
     if len(ways) == 1 or not texts:
         return False
     trials = {way: _unknown_words(list(map(way.sentence, texts)), vocabulary) for way in ways}
-    best = min(trials, key=lambda way: trials[way][1].total())
+    # Cutting "don't" in two is no gain if the model knows it whole.
+    whole = Counter(w for text in texts for w in WITH_APOSTROPHE.findall(text) if w in vocabulary)
+    cuts = {way: sum(n for w, n in whole.items() if way.words(w) != [w]) for way in ways}
+    best = min(ways, key=lambda way: trials[way][1].total() + cuts[way])
     (words, before), (best_words, after) = trials[preprocessing], trials[best]
     if before.total() - after.total() >= max(MISMATCH_RATE * words, 1):
         keys = [f"tokenizer={best.tokenizer}"] * (best.tokenizer != preprocessing.tokenizer)

@@ -52,8 +52,7 @@ def read_documents(
             sentences = sentences_of(records.text(record, field), record.line, preprocessing)
             yield Document([record], sentences)
         return
-    for run in _runs(records, group):
-        texts = [records.text(record, field).strip() for record in run]
+    for run, texts in _runs(records, field, group):
         sentences = sentences_of(_joined(texts, preprocessing), run[0].line, preprocessing)
         parts = list(_parts(sentences, texts))
         for sentence, own in zip(sentences, parts, strict=True):
@@ -72,8 +71,10 @@ def sentences_of(text: str, line: int, preprocessing: Preprocessing) -> list[Sen
     return [preprocessing.sentence(sentence, line) for sentence in texts]
 
 
-def _runs(records: Records, group: Sequence[str]) -> Iterator[list[Record]]:
-    """Neighbouring records that agree in `group`. It warns once if that cuts a text short."""
+def _runs(
+    records: Records, field: str, group: Sequence[str]
+) -> Iterator[tuple[list[Record], list[str]]]:
+    """Neighbours that agree in `group`, and their texts. It warns once if a text is cut short."""
 
     def key(record: Record) -> tuple[str, ...]:
         values = map(record.get, group)
@@ -82,7 +83,10 @@ def _runs(records: Records, group: Sequence[str]) -> Iterator[list[Record]]:
     seen: set[tuple[str, ...]] = set()
     warned = records.quiet
     for values, members in groupby(records, key):
-        run = list(members)
+        run, texts = [], []
+        for record in members:
+            run.append(record)
+            texts.append(records.text(record, field).strip())
         if not warned and (values in seen or (seen and "" in values)):
             warned = True
             fault = (
@@ -94,7 +98,7 @@ def _runs(records: Records, group: Sequence[str]) -> Iterator[list[Record]]:
             logger.warning(f"{records.name}, {records.unit} {run[0].line}: {fault}.")
         if len(seen) < REMEMBERED_GROUPS:
             seen.add(values)
-        yield run
+        yield run, texts
 
 
 def _joined(texts: list[str], preprocessing: Preprocessing) -> str:

@@ -113,13 +113,14 @@ def test_regions_of_a_script_without_spaces_are_joined_without_one(reading):
     assert bits_of(rows) == pytest.approx([first, whole - first])
 
 
-def test_a_story_with_a_word_on_each_row_is_split_into_sentences():
+def test_a_story_with_a_word_on_each_row_is_split_into_sentences(caplog):
     sentences = ["The dog barks.", "A cat can't bark."]
     records = [{"story": 1, "word": word} for word in " ".join(sentences).split()]
     model = model_of()
     rows = model.surprisal_table(records, "word", "row", "story", split_sentences=True)
     apart = [row for row in model.surprisal_table(sentences, per="word") if row["word"] != "</s>"]
     assert bits_of(rows) == pytest.approx(bits_of(apart))
+    assert "No record" not in caplog.text
 
 
 @pytest.mark.parametrize("per", ["token", "word", "row"])
@@ -249,7 +250,7 @@ def test_pairs(run):
     [
         ("we ca n't go , now .", "We can't go, now.", "can't", "tokenizer=treebank lowercase=true"),
         ("we can 't go .", "we can't go .", "can't", "tokenizer=moses"),
-        ("we can't go , now .", "we can't go, now.", "go,", "tokenizer=punctuation"),
+        ("we can't go , now . ca n't", "we can't go, now.", "go,", "tokenizer=punctuation"),
         ("犬 が 走 る", "犬が走る", "犬が走る", "tokenizer=char"),
     ],
 )
