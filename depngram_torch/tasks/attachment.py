@@ -5,6 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -37,7 +38,7 @@ def run(options: Options, request: Request) -> int:
     report = attachment(request.model, request.sentences(), request.source, **asdict(options))
     with results(request.output) as out:
         print(json.dumps(report), file=out)
-    return 1 if report["skipped"] else 0
+    return 1 if report["skipped"] or request.bad_records else 0
 
 
 BASELINES = ("head_is_next_word", "head_is_previous_word")
@@ -72,8 +73,7 @@ def attachment(
     for whole in chunks(_selected(sentences, source, drop_punctuation, max_length)):
         chunk = list(map(without_punctuation, whole)) if drop_punctuation else whole
         parsed = whole if model.keeps_punctuation else chunk
-        long_lines.note(parsed)
-        trees = model.parse(parsed, decode)
+        trees = long_lines.scored(parsed, partial(model.parse, decode=decode))
         lengths = np.array([len(sentence) for sentence in chunk])
         starts = np.repeat(lengths.cumsum() - lengths, lengths)
         places = np.arange(len(starts)) - starts + 1

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, TextIO
 
 from depngram_torch.display import html
@@ -69,7 +70,7 @@ def run(options: Options, request: Request) -> int:
     chunks = request.chunks()
     with results(request.output) as out:
         too_long = write_parses(request.model, chunks, out, request.source, options, request.seed)
-    return 1 if too_long else 0
+    return 1 if too_long or request.bad_records else 0
 
 
 def write_parses(
@@ -100,11 +101,11 @@ def write_parses(
     # Held back until something follows it, so that an early error leaves no half page.
     opening = html.page_start(undirected) if form == "html" else ""
     for number, chunk in enumerate(_pieces(chunks, max(1, CHUNK_SENTENCES // count))):
-        long_lines.note(chunk)
         if isinstance(model, Linking):
-            entries = _links(model, chunk, form)
+            entries = long_lines.scored(chunk, partial(_links, model, form=form))
         else:  # each chunk draws with a seed of its own
-            parsed = _trees(model, chunk, options, seed + (number << 32))
+            find = partial(_trees, model, options=options, seed=seed + (number << 32))
+            parsed = long_lines.scored(chunk, find)
             if options.keep and options.keep_placeholders and number == 0:
                 _note_placeholders(parsed, source)
             entries = [_entry(tree, sentence, form, writer) for tree, sentence in parsed]

@@ -9,6 +9,7 @@ from sys import intern
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
+from depngram_torch.text.files import NotText
 from depngram_torch.text.preprocessing import Preprocessing, without_punctuation
 from depngram_torch.text.sentence import NO_HEAD, Sentence, with_one_root, word_in_cycle
 from depngram_torch.text.tokenizers import ASCII_SPACE, split_words
@@ -91,8 +92,8 @@ def refusing_rows(lines: Iterator[str], name: str, live: bool = False) -> Iterat
         yield line
 
 
-def _not_text(name: str, line: int) -> UserError:
-    return UserError(
+def _not_text(name: str, line: int) -> NotText:
+    return NotText(
         f"{name}, line {line}: this is a row of columns, not a sentence. CoNLL has tabs between "
         "its columns, and only comments above them. For other columns, start the file with a line "
         "that names each, such as `# global.columns = FORM XPOS NER`; or give one sentence a line."
