@@ -32,6 +32,12 @@ def page_start(undirected: bool = False) -> str:
         else "Arrows run from head to dependent, with the link's label and posterior. "
         "Under each word is its tag, its class, or its probability given its history in the tree."
     )
+    scale = f'<div class="scale">{shade} 0<i></i>1</div>'
+    return page_head(title, f"<div><h1>{title}</h1><p>{guide}</p></div>\n{scale}")
+
+
+def page_head(title: str, header: str, style: str = "") -> str:
+    """A page up to its content. All three arguments are markup."""
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -39,11 +45,10 @@ def page_start(undirected: bool = False) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>{title}</title>
-<style>{_theme(":root")}{PAGE_STYLE}{FIGURE_STYLE}</style>
+<style>{_theme(":root")}{PAGE_STYLE}{FIGURE_STYLE}{style}</style>
 </head>
 <body>
-<header><div><h1>{title}</h1><p>{guide}</p></div>
-<div class="scale">{shade} 0<i></i>1</div></header>
+<header>{header}</header>
 <main>
 """
 
@@ -73,7 +78,7 @@ def tree_figure(tree: Tree, line: int | None) -> str:
         span = spans.get(place, (place, place))
         kind = "root" if not head else "forward" if head < place else "backward"
         shade = tree.posteriors[index] if tree.posteriors else 1.0
-        arc = _arc(kind, span, levels.get(span, top), shade, captions[index])
+        arc = arc_markup(kind, span, levels.get(span, top), shade, captions[index])
         tag = tree.tags[index] if tree.tags else "_"
         notes = []
         notes += [f"class {tree.classes[index]}"] if tree.classes else []
@@ -89,7 +94,7 @@ def linkage_figure(linkage: Linkage, line: int, problem: str | None = None) -> s
     levels = arc_levels(linkage.links)
     cells = [_word(place, word, [], 5) for place, word in enumerate(linkage.words, 1)]
     for span, prob in zip(linkage.links, linkage.link_probs, strict=True):
-        arc = _arc("plain", span, levels[span], prob, _short(prob))
+        arc = arc_markup("plain", span, levels[span], prob, _short(prob))
         cells.append(f'<div class="link">{arc}</div>')
     figures = {"links": str(len(linkage.links))}
     return _figure(linkage.words, line, figures, cells, max(levels.values(), default=0))
@@ -112,7 +117,7 @@ def _caption(tree: Tree, index: int) -> str:
     return f"{label} {tree.posteriors[index]:.2f}".lstrip() if tree.posteriors else label
 
 
-def _arc(kind: str, span: tuple[int, int], level: int, shade: float, caption: str) -> str:
+def arc_markup(kind: str, span: tuple[int, int], level: int, shade: float, caption: str) -> str:
     left, right = span
     columns = f"{2 * left}/{max(2 * right, 2 * left + 1)}"
     style = f"grid-column:{columns};--level:{level};--p:{shade:.2f}"
@@ -135,13 +140,13 @@ def _figure(
     rows = "\n".join(cells)
     return (
         f"<figure><figcaption>{_place(line)}{facts}</figcaption>\n"
-        f'<div class="scroll" {_writing(words)}><div class="diagram{size}" style="--top:{top}">\n'
+        f'<div class="scroll" {writing(words)}><div class="diagram{size}" style="--top:{top}">\n'
         f"{rows}\n</div></div></figure>\n"
     )
 
 
 def _unparsed(words: list[str], line: int | None, problem: str) -> str:
-    text = f"<p {_writing(words)}>{escape(' '.join(words))}</p>" if words else ""
+    text = f"<p {writing(words)}>{escape(' '.join(words))}</p>" if words else ""
     caption = f"{_place(line)}<span>unparsed: {problem}</span>"
     return f'<figure class="unparsed"><figcaption>{caption}</figcaption>{text}</figure>\n'
 
@@ -150,7 +155,7 @@ def _place(line: int | None) -> str:
     return "" if line is None else f"<strong>line {line}</strong>"
 
 
-def _writing(words: list[str]) -> str:
+def writing(words: list[str]) -> str:
     """The attributes for a sentence's language, where its script tells, and direction."""
     text = "".join(words)
     language = next((name for name, script in _SCRIPTS.items() if script.search(text)), "")

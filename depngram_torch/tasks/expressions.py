@@ -1,0 +1,70 @@
+"""The recurring expressions of a text, with and without gaps, as a table or a page."""
+
+import json
+import re
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal, TextIO
+
+from depngram_torch.display.expressions import expressions_page
+from depngram_torch.expressions.parsed import ParsedText
+from depngram_torch.expressions.search import Search
+from depngram_torch.expressions.sketch import word_sketch
+from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.trees import Parsing
+from depngram_torch.tasks.request import Request, results
+from depngram_torch.tasks.streaming import LongLines
+from depngram_torch.tasks.table_output import TableWriter
+
+COLUMNS = ("expression", "count", "score", "fillers", "variants", "examples")
+NEEDS_QUOTES = re.compile(r'["\t\r\n]')
+
+
+@dataclass(frozen=True)
+class Options:
+    top: int = 100
+    gaps: bool = False  # only expressions with a gap
+    word: str | None = None  # only expressions with this word
+    min_count: int | None = None  # 5, or one for every 500,000 words
+    examples: int = 5  # sentences for each expression
+    format: Literal["tsv", "json", "html"] | None = None
+
+
+def run(options: Options, request: Request) -> int:
+    search = Search(options.top, options.gaps, options.word, options.min_count, options.examples)
+    model = require(request.model, Parsing)
+    long_lines = LongLines(model, request.source)
+    parse = partial(long_lines.scored, work=model.parse)
+    chunks = request.chunks()
+    with results(request.output) as out:
+        text = ParsedText.read(chunks, parse, model.preprocessing)
+        entries = search.expressions(text)
+        if options.format == "html":
+            sketch = word_sketch(text, options.word) if options.word else {}
+            about = f"{request.source}: {len(text.lengths):,} different sentences"
+            out.write(expressions_page(entries, about, options.word, sketch))
+        elif options.format == "json":
+            out.writelines(f"{json.dumps(entry, ensure_ascii=False)}\n" for entry in entries)
+        else:
+            _write_table(entries, out, request.spreadsheet)
+    return 1 if long_lines.close() or request.bad_records else 0
+
+
+def _write_table(entries: list[dict[str, Any]], out: TextIO, spreadsheet: bool) -> None:
+    table = TableWriter(out, COLUMNS, spreadsheet)
+
+    def cell(text: str) -> str:
+        # Nearly every cell has spaces, which would put the whole table in quotes.
+        return table.cell(text) if spreadsheet or NEEDS_QUOTES.search(text) else text
+
+    def row(entry: dict[str, Any]) -> str:
+        figures = str(entry["count"]), f"{entry['score']:.2f}"
+        fillers = " | ".join(map(_counted, entry["fillers"]))
+        lists = fillers, _counted(entry["variants"]), " | ".join(entry["examples"])
+        return "\t".join([cell(entry["expression"]), *figures, *map(cell, lists)])
+
+    table.write(map(row, entries))
+
+
+def _counted(counts: dict[str, int]) -> str:
+    return "; ".join(f"{text} ({count})" for text, count in counts.items())
