@@ -31,6 +31,7 @@ from depngram_torch.errors import UserError
 
 OPEN, SEQ, EDGE = range(3)
 LONGEST = 500_000  # words; a plan has a level for each, and numbers its nodes in 63 bits
+LONGEST_SENTENCE = 450_000  # leaves room for a batch's padding
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,14 @@ class RightEdge:
         return torch.cat([take, stop[self.length + 1 :]])
 
     def goals(self) -> Nodes:
-        lengths = np.arange(self.length + 1)[:, None]
+        lengths = _numbers(0, self.length + 1)[:, None]
         return product(np.where(lengths > 0, self._edge(lengths + 1), ZERO))
 
     def rule(self, level: int, codes: Nodes) -> Nodes:
         if self._windowed and level >= self._first_position:
             return self._position_rule(level - self._first_position, codes)
         width, kind = divmod(level - FIRST_ITEM_LEVEL, 3)
-        head, steps = codes[None], np.arange(width)[:, None]
+        head, steps = codes[None], _numbers(0, width)[:, None]
         if kind == OPEN:  # past the window, this is far(h, j)
             if self._windowed:
                 steps = steps[max(0, width - self.reach) : self.reach]
@@ -100,18 +101,18 @@ class RightEdge:
 
     def _position_rule(self, m: int, codes: Nodes) -> Nodes:
         """edge(m), whose code is EDGE, and open(0, m), whose code is OPEN."""
-        near = np.arange(max(1, m - self.reach), m)
+        near = _numbers(max(1, m - self.reach), m)
         edge = [
-            product(self._from_start(np.array([m - 1])), self._take(0, m), ONE),
+            product(self._from_start(_numbers(m - 1, m)), self._take(0, m), ONE),
             product(self._edge(near), self._open(near, m - 1 - near), self._take(near, m)),
         ]
-        first = np.arange(max(1, m + 1 - self.reach), m + 1)
-        gone = np.arange(max(1, m + 1 - 2 * self.reach), m + 1 - self.reach)
+        first = _numbers(max(1, m + 1 - self.reach), m + 1)
+        gone = _numbers(max(1, m + 1 - 2 * self.reach), m + 1 - self.reach)
         from_start = [
             product(self._from_start(first - 1), self._take(0, first), self._seq(first, m - first)),
             product(self._edge(gone), self._item(OPEN, gone, m - gone), ONE),
         ]
-        terms = np.full((len(first) + len(gone), len(codes), 3), ZERO)
+        terms = np.full((len(first) + len(gone), len(codes), 3), ZERO, np.int64)
         for item, code in enumerate(codes):
             own = np.concatenate(edge if code == EDGE else from_start)
             terms[: len(own), item] = own
@@ -121,13 +122,13 @@ class RightEdge:
         return np.where(word > 0, (self._first_position + word) * LEVEL + OPEN, ONE)
 
     def _take(self, head: Nodes | int, word: Nodes | int) -> Nodes:
-        return np.asarray(head * (self.length + 2) + word)
+        return np.asarray(head * (self.length + 2) + word, np.int64)
 
     def _stop(self, head: Nodes, word: Nodes) -> Nodes:
         return (self.length + 2) ** 2 + self._take(head, word)
 
     def _item(self, kind: int, head: Nodes | int, width: Nodes | int) -> Nodes:
-        return np.asarray((FIRST_ITEM_LEVEL + 3 * width + kind) * LEVEL + head)
+        return np.asarray((FIRST_ITEM_LEVEL + 3 * width + kind) * LEVEL + head, np.int64)
 
     def _open(self, head: Nodes, width: Nodes) -> Nodes:
         return np.where(width > 0, self._item(OPEN, head, width), ONE)
@@ -139,3 +140,7 @@ class RightEdge:
         if self._windowed:
             return (self._first_position + word) * LEVEL + EDGE
         return np.where(word > 0, self._item(EDGE, 0, word), ONE)
+
+
+def _numbers(start: int, end: int) -> Nodes:
+    return np.arange(start, end, dtype=np.int64)
