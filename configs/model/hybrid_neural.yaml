@@ -1,6 +1,7 @@
 # The hybrid, with its dependency term drawn from an LSTM. train.iterations counts epochs.
 name: hybrid_neural
 order: 5  # of the Kneser-Ney model
+prune: []  # as lmplz --prune: [0,1,2] drops 2-grams seen once, longer ones seen twice
 folds: 10  # each is scored with the N-gram counts of the others
 window: 6  # a word's head is at most this far back, or is <s>; null allows any head
 lstm: true  # false is a feed-forward network, which sees only the head and the context

@@ -64,9 +64,29 @@ class BackoffModel:
         scores = self.log_probs(list(tokens.history(self.table.depth)), tokens.words)
         return total_by(tokens.sentences, scores.double(), len(corpus))
 
-    def log_weights(self, history: Sequence[Tensor], tokens: int) -> Tensor:
-        """[order, tokens]: row d is Σ ln b over the contexts deeper than d."""
-        return self._log_weights(self._known_contexts(history), tokens)
+    def by_order(self, history: Sequence[Tensor], words: Tensor) -> Tensor:
+        """[2, order, tokens]: what each order adds to p(word | history), and to all words together.
+
+        An interpolated model is a mixture of its orders. With W_d the product of the back-off
+        weights deeper than d, the orders up to d + 1 add W_d p_d(word) to a word, and W_d in all.
+        The differences are taken in float64, and an order that lacks the N-gram adds exactly 0:
+        a hybrid's gate may magnify any rounding.
+        """
+        contexts = self._known_contexts(history)
+        weights = self._log_weights(contexts, len(words), torch.float64).exp_()
+        found = self.event_log_probs[0].new_zeros(2, self.order, len(words))
+        below = take(self.event_log_probs[0], words).double().exp_().mul_(weights[0])
+        found[0, 0], found[1, 0] = below, weights[0]
+        found[1, 1:] = weights.diff(dim=0).clamp_(min=0)
+        for depth, (rows, context) in enumerate(contexts, 1):
+            events = self.table.find_events(depth, context, take(words, rows))
+            seen = (events < len(self.table.events[depth])).nonzero().flatten()
+            rows, log_probs = take(rows, seen), take(self.event_log_probs[depth], events[seen])
+            running = log_probs.double().exp_().mul_(take(weights[depth], rows))
+            part = (running - take(below, rows)).clamp_(min=0)
+            found[0, depth].index_copy_(0, rows, part.to(found.dtype))
+            below.index_copy_(0, rows, running)
+        return found
 
     def distributions(self, history: Sequence[Tensor], tokens: int) -> Tensor:
         """[tokens, vocabulary]: p(word | history) of every word."""
@@ -106,12 +126,16 @@ class BackoffModel:
             known.append((rows, take(context, rows)))
         return known
 
-    def _log_weights(self, contexts: list[tuple[Tensor, Tensor]], tokens: int) -> Tensor:
-        weights = self.event_log_probs[0].new_zeros(self.order, tokens)
+    def _log_weights(
+        self, contexts: list[tuple[Tensor, Tensor]], tokens: int, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """[order, tokens]: row d is Σ ln b over the contexts deeper than d."""
+        weights = self.event_log_probs[0].new_zeros(self.order, tokens, dtype=dtype)
         for depth in range(len(contexts), 0, -1):
             rows, context = contexts[depth - 1]
             weights[depth - 1] = weights[depth]
-            weights[depth - 1].index_add_(0, rows, take(self.log_backoffs[depth], context))
+            log_backoffs = take(self.log_backoffs[depth], context)
+            weights[depth - 1].index_add_(0, rows, log_backoffs.to(weights.dtype))
         return weights
 
 

@@ -79,6 +79,7 @@ class NgramState(NamedTuple):
 
     contexts: tuple[int, ...]  # the number of each context that the model has, from depth 1
     words: tuple[int, ...]  # the last order - 1 words, the nearest first
+    owner: int = 0  # the model's `fingerprint`
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, NgramState) and self.contexts == other.contexts
@@ -93,9 +94,9 @@ class NgramState(NamedTuple):
 class BackoffQueries:
     """The scores of a `BackoffModel`, read from its own memory without a tensor call."""
 
-    def __init__(self, model: BackoffModel) -> None:
+    def __init__(self, model: BackoffModel, owner: int = 0) -> None:
         table = model.table
-        self.order, self.base = model.order, table.base
+        self.order, self.base, self.owner = model.order, table.base, owner
         sizes = [len(keys) for keys in table.contexts]
         # Each of these four lists starts at depth 1.
         depths = range(1, model.order)
@@ -105,9 +106,9 @@ class BackoffQueries:
         self.log_backoffs = [on_host(values) for values in model.log_backoffs[1:]]
         self.unigrams = on_host(model.event_log_probs[0]).astype(np.float64)
         self.unigrams[BOS] = max(self.unigrams[BOS], LOG10_ZERO * LN10)  # as once exported
-        self.word_contexts = np.full(self.base, -1)  # depth 1 needs no search
+        self.word_contexts = np.full(self.base, -1, np.int64)  # depth 1 needs no search
         if self.contexts:
-            self.word_contexts[self.contexts[0].keys] = np.arange(sizes[1])
+            self.word_contexts[self.contexts[0].keys] = np.arange(sizes[1], dtype=np.int64)
 
         self._unigrams, self._word_contexts = self.unigrams.data, self.word_contexts.data
         self._deeper = [(ranges.key_view, ranges.start_view) for ranges in self.contexts[1:]]
@@ -117,17 +118,17 @@ class BackoffQueries:
                 self.events, self.log_probs, self.log_backoffs, strict=True
             )
         ]
-        self.empty = NgramState((), ())
+        self.empty = NgramState((), (), owner)
         self.begun = self.step(self.empty, BOS)[2]
 
     def step(self, state: NgramState, word: int) -> tuple[float, int, NgramState]:
         """ln p(word | state), the length of the N-gram that gave it, and the next state."""
-        log_prob, length, contexts, words = self._walk(*state, (word,))
-        return log_prob, length, NgramState(contexts, words)
+        log_prob, length, contexts, words = self._walk(state[0], state[1], (word,))
+        return log_prob, length, NgramState(contexts, words, self.owner)
 
     def total(self, state: NgramState, words: Iterable[int]) -> float:
         """ln p(words | state)."""
-        return self._walk(*state, words)[0]
+        return self._walk(state.contexts, state.words, words)[0]
 
     def _walk(
         self, contexts: Sequence[int], history: tuple[int, ...], words: Iterable[int]
@@ -205,14 +206,21 @@ class BackoffQueries:
             weights[level] = math.exp(log_weight)
         return weights
 
-    def parts(self, state: NgramState, weights: list[float], word: int) -> list[float]:
-        """What each order adds to p(word | state), given the state's `weights`."""
-        parts = [0.0] * self.order
+    def masses(self, state: NgramState) -> list[float]:
+        """What each order adds to all next words together."""
+        masses, weight = [0.0] * self.order, 1.0
+        for level in reversed(range(len(state.contexts))):
+            below = weight * math.exp(self._levels[level][3][state.contexts[level]])
+            masses[level + 1], weight = max(weight - below, 0.0), below
+        masses[0] = weight
+        return masses
+
+    def parts(self, state: NgramState, word: int, length: int) -> list[float]:
+        """What each order adds to p(word | state), given the `length` that `step` found."""
+        parts, weights = [0.0] * self.order, self.weights(state)
         parts[0] = below = weights[0] * math.exp(self._unigrams[word])
-        for level, context in enumerate(state.contexts):
-            event = self.events[level].find(context, word)
-            if event < 0:
-                break
+        for level in range(length - 1):
+            event = self.events[level].find(state.contexts[level], word)
             running = weights[level + 1] * math.exp(self._levels[level][2][event])
             parts[level + 1], below = max(running - below, 0.0), running
         return parts

@@ -10,6 +10,8 @@ from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import NgramCounts, count_ngrams
 from depngram_torch.counts.table import CountTable
+from depngram_torch.errors import UserError
+from depngram_torch.settings import spell
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, SPECIALS
 
@@ -62,12 +64,30 @@ def estimate(
     return _interpolate(ngrams, _discounts(ngrams, warn), dtype)
 
 
+def check_thresholds(prune: Sequence[int], order: int) -> None:
+    """Refuse a `model.prune` that `lmplz --prune` would."""
+    key = f"model.prune={spell(prune)}"
+    if len(prune) > order:
+        raise UserError(f"{key} is too long; give at most model.order={order} counts.")
+    if list(prune) != sorted(prune) or min(prune, default=0) < 0:
+        raise UserError(
+            f"{key} is not allowed; give counts of 0 or more that never fall from one order "
+            "to the next, such as [0,1]."
+        )
+
+
+def thresholds_by_order(prune: Sequence[int], order: int) -> list[int]:
+    """A threshold for each order from 1: the last of `prune` holds for the rest."""
+    return [*prune, *[prune[-1]] * order][:order]
+
+
 def estimate_pruned(
     corpus: Corpus,
     vocabulary_size: int,
     thresholds: Sequence[int],
     device: torch.device,
     dtype: torch.dtype = torch.float32,
+    warn: bool = True,
 ) -> tuple[BackoffModel, Tensor]:
     """Kneser-Ney without the N-grams seen at most `thresholds[N - 1]` times, as `lmplz --prune`.
 
@@ -80,7 +100,7 @@ def estimate_pruned(
     left = [c > (most or -1) for c, most in zip(ngrams.counts, thresholds, strict=True)]
     left[0][: len(SPECIALS)] = True
     _adjust_counts(ngrams)
-    model = _interpolate(ngrams, _discounts(ngrams, warn=True), dtype, left)
+    model = _interpolate(ngrams, _discounts(ngrams, warn), dtype, left)
     return _restricted(model, left), left[0].nonzero().flatten()
 
 

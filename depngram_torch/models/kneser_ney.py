@@ -14,9 +14,16 @@ from torch import Tensor
 from depngram_torch.counts.arpa.reader import read_arpa
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
-from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, estimate_unsmoothed
+from depngram_torch.counts.kneser_ney import (
+    check_thresholds,
+    estimate,
+    estimate_pruned,
+    estimate_unsmoothed,
+    thresholds_by_order,
+)
 from depngram_torch.errors import UserError
 from depngram_torch.models.registry import Family
+from depngram_torch.protocol.fingerprint import fingerprint
 from depngram_torch.protocol.kenlm_methods import KenlmMethods
 from depngram_torch.protocol.learner import Learner, MemoryEstimate, StateDict
 from depngram_torch.protocol.model import ModelSettings, Stored, Text
@@ -43,24 +50,23 @@ class KneserNeySettings(ModelSettings):
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 1, MAX_ORDER)
-        prune = f"model.prune={spell(self.prune)}"
-        if len(self.prune) > self.order:
-            raise UserError(f"{prune} is too long; give at most model.order={self.order} counts.")
-        if list(self.prune) != sorted(self.prune) or min(self.prune, default=0) < 0:
-            raise UserError(
-                f"{prune} is not allowed; give counts of 0 or more that never fall from one order "
-                "to the next, such as [0,1]."
-            )
+        check_thresholds(self.prune, self.order)
         if any(self.prune) and self.smoothing == "none":
-            raise UserError(f"{prune} needs smoothing; leave it or model.smoothing=none out.")
+            raise UserError(
+                f"model.prune={spell(self.prune)} needs smoothing; "
+                "leave it or model.smoothing=none out."
+            )
 
 
 class NgramScorer(WordScorer[NgramState]):
     state_type = NgramState
 
-    def __init__(self, ngrams: BackoffModel) -> None:
-        self.ngrams, self.queries = ngrams, BackoffQueries(ngrams)
+    def __init__(self, ngrams: BackoffModel, owner: int) -> None:
+        self.ngrams, self.queries = ngrams, BackoffQueries(ngrams, owner)
         self.order, self.device = ngrams.order, ngrams.device
+
+    def owns(self, state: object) -> bool:
+        return isinstance(state, NgramState) and state.owner == self.queries.owner
 
     def start(self, bos: bool) -> NgramState:
         return self.queries.begun if bos else self.queries.empty
@@ -137,7 +143,7 @@ class KneserNeyModel(
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, ngrams)
 
     def _word_scorer(self) -> NgramScorer:
-        return NgramScorer(self.ngrams)
+        return NgramScorer(self.ngrams, fingerprint(self))
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         return self._totals(self.vocabulary.encode_sentences(sentences))
@@ -186,7 +192,7 @@ class KneserNeyLearner(Learner[KneserNeySettings]):
         order, prune = self.settings.order, self.settings.prune
         text, place = (self.train, len(vocabulary)), (runtime.device, runtime.dtype)
         if any(prune):
-            ngrams, words = estimate_pruned(*text, [*prune, *prune[-1:] * order][:order], *place)
+            ngrams, words = estimate_pruned(*text, thresholds_by_order(prune, order), *place)
             vocabulary = Vocabulary(map(vocabulary.words.__getitem__, words.tolist()))
         elif self.settings.smoothing == "kneser_ney":
             ngrams = estimate(*text, order, *place)

@@ -98,12 +98,12 @@ def test_every_history_sums_to_one(estimator):
     assert not probs[:, BOS].any()
 
 
-def test_log_weights_tell_what_is_left_for_each_order():
+def test_the_masses_tell_what_is_left_for_each_order():
     model = estimate(corpus_of([[3, 4, 5], [4, 6]]), 8, 3, CPU)
     history, words = model.histories(corpus_of([[3, 4, 6, 7]]))
     # Every count is 1, so that each context seen frees half of its mass.
     expected = [[0.5, 0.25, 0.25, 0.25, 1], [1, 0.5, 0.5, 0.5, 1], [1, 1, 1, 1, 1]]
-    torch.testing.assert_close(model.log_weights(history, len(words)).exp(), torch.tensor(expected))
+    torch.testing.assert_close(model.by_order(history, words)[1].cumsum(0), torch.tensor(expected))
 
 
 def test_tensors_round_trip():

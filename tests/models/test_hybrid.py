@@ -6,9 +6,8 @@ from collections import defaultdict
 import pytest
 import torch
 
-from depngram_torch.models.hybrid.factors import NgramTerm
-from depngram_torch.models.hybrid.learner import LINK_BONUS, HybridLearner
-from depngram_torch.models.hybrid.model import CountedSettings
+from depngram_torch.models.hybrid import CountedSettings, HybridLearner
+from depngram_torch.models.hybrid.em import LINK_BONUS
 from depngram_torch.models.hybrid_neural import softmax
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import DataSettings, build_dataset
@@ -19,8 +18,8 @@ from tests.models.dependency_tools import SENTENCES, log_sum, trained
 
 MODELS = [
     ("hybrid", {}),
-    ("hybrid", {"order": 2, "window": None}),
-    ("hybrid", {"window": 2}),
+    ("hybrid", {"order": 2, "window": None, "classes": ()}),
+    ("hybrid", {"window": 2, "classes": (3, 5), "prune": (0, 0, 1)}),
     ("hybrid", {"head": False}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2, "head": False, "context": 3}),
@@ -92,8 +91,9 @@ def test_no_factor_sees_a_later_word(model):
 def test_the_orders_add_up_to_the_ngram_model():
     model = trained("hybrid")
     corpus = model.vocabulary.encode([sentence.split() for sentence in SENTENCES])
-    parts, masses = NgramTerm.of(model.ngrams, corpus).orders.sum(1)
-    torch.testing.assert_close(parts.log(), model.ngrams.log_probs(*model.ngrams.histories(corpus)))
+    words = model.terms.ngram[0]
+    parts, masses = words.parts(corpus).sum(1)
+    torch.testing.assert_close(parts.log(), words.ngrams.log_probs(*words.ngrams.histories(corpus)))
     torch.testing.assert_close(masses, torch.ones_like(masses))
 
 
@@ -133,7 +133,7 @@ def test_a_start_from_trees_favours_their_links():
     data = build_dataset(
         [Sentence(words, words, heads=heads)] * 5, None, None, DataSettings(holdout=0), None
     )
-    stage = HybridLearner(CountedSettings(init="trees"), data, Runtime()).stage([], 1)
+    stage = HybridLearner(CountedSettings(init="trees", classes=()), data, Runtime()).stage([], 1)
     links, expected = {(1, 4), (1, 2), (2, 3)}, defaultdict(float)
     for derivation in enumeration.right_edge_derivations(4):
         taken = [(head, word) for head, word, stopped in derivation if not stopped]
@@ -141,5 +141,5 @@ def test_a_start_from_trees_favours_their_links():
         for pair in taken:
             expected[pair] += stops * math.exp(LINK_BONUS * len(links.intersection(taken)))
     pairs = map(tuple, stage.settings.grammar(4).pairs().T.tolist())
-    found = stage.first_posteriors(0, stage.folds[0][0]).words[:, 0].tolist()
+    found = stage.first_posteriors(0, stage.folds[0][0]).words[0, :, 0].tolist()
     assert found == pytest.approx([expected[pair] / expected[0, 1] for pair in pairs], abs=1e-5)

@@ -8,7 +8,9 @@ import torch
 
 import depngram_torch
 from depngram_torch.chart.planned.right_edge import RightEdge
-from depngram_torch.models.hybrid_neural import NeuralSettings, classes, rare_words, softmax
+from depngram_torch.models.hybrid import rare_words
+from depngram_torch.models.hybrid_neural import NeuralSettings, classes, softmax
+from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 from depngram_torch.training.api import fit
@@ -177,6 +179,6 @@ def test_unset_keys_follow_the_corpus():
     assert small.size < large.size
     assert small.batch_words < large.batch_words
     assert small.dropout > large.dropout
-    assert small.epochs(50_000) > large.epochs(5_000_000)
+    assert LstmNetwork.default_epochs(50_000) > LstmNetwork.default_epochs(5_000_000)
     given = NeuralSettings(size=7, dropout=0.0, batch_words=9)
     assert given.for_corpus(50_000) == given

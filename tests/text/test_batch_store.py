@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from depngram_torch.models.hybrid.factors import NgramBatch
+from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.text import batch_store
 from depngram_torch.text.batches import bucket
 from tests.contract import train_tiny

@@ -1,30 +1,17 @@
-"""Training the hybrid: held-out N-gram models, then cross-validated EM."""
+"""Training the hybrid: word classes, held-out N-gram models, then cross-validated EM."""
 
-import math
-from collections.abc import Sequence
-from functools import cached_property, lru_cache, partial
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from depngram_torch.chart.planned.executor import expectations
-from depngram_torch.chart.planned.plan import plan_for
-from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
-from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
-from depngram_torch.counts.keys import take, total_by
-from depngram_torch.counts.kneser_ney import estimate
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.cross_validation import (
-    CrossValidatedEm,
-    Posteriors,
-    with_given_trees,
-)
-from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import bare_table
+from depngram_torch.counts.interpolated import Parameters
+from depngram_torch.counts.keys import take
+from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, thresholds_by_order
+from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.dependency.memory import (
     distinct_events,
     factor_count,
@@ -33,35 +20,47 @@ from depngram_torch.models.dependency.memory import (
     remedies,
 )
 from depngram_torch.models.dependency.pruning import rarer_pairs
-from depngram_torch.models.hybrid.factors import (
-    DEPTH,
-    NgramTerm,
-    chart_rows,
-    gate_shape,
-    mix,
-    pair_factors,
-    pairs_of,
-)
-from depngram_torch.models.hybrid.model import CountedSettings, HybridModel, HybridSettings
-from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict
+from depngram_torch.models.hybrid.base import H
+from depngram_torch.models.hybrid.batches import NgramScores
+from depngram_torch.models.hybrid.classes import induce
+from depngram_torch.models.hybrid.em import HybridEm
+from depngram_torch.models.hybrid.mixture import Terms
+from depngram_torch.models.hybrid.model import HybridModel
+from depngram_torch.models.hybrid.settings import CountedSettings
+from depngram_torch.models.hybrid.terms.class_ngrams import class_order
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.runtime.threads import side_by_side
 from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.text.dataset import Dataset
+from depngram_torch.text.vocabulary import Vocabulary
 
-H = TypeVar("H", bound=HybridSettings)
-
-LINK_BONUS = 3.0  # nats, at the start, for two words that a given tree links either way
+CPU = torch.device("cpu")
 
 
 class NgramLearner(Learner[H]):
+    """What both hybrids do: estimate the N-gram terms, and score each fold with the others'."""
+
     shares_work = True
 
-    @cached_property
-    def ngrams(self) -> BackoffModel:
-        """Of the whole training set: the one that dev is scored with, and that is stored."""
-        return self._estimate(self.train, warn=True)
+    def __init__(self, settings: H, data: Dataset, runtime: Runtime) -> None:
+        if settings.prune and settings.prune[0]:  # the pruned words become unknown
+            counts = data.train.token_counts()
+            left = (word for word in data.vocabulary.words if counts[word] > settings.prune[0])
+            data = replace(data, vocabulary=Vocabulary(left))
+        super().__init__(settings, data, runtime)
+        self._terms: Terms | None = None
 
-    def held_out_term(self) -> NgramTerm:
-        """Each training sentence as the other folds' N-gram model scores it."""
+    def terms(self, classes: Sequence[tuple[Tensor, int]] = ()) -> Terms:
+        """Of the whole training set: those that dev is scored with, and that are stored.
+
+        `classes` has each class term's `WordClasses.of_word` and order.
+        """
+        self._terms = self._terms or self._estimated(self.train, classes, warn=True)
+        return self._terms
+
+    def held_out_scores(self, classes: Sequence[tuple[Tensor, int]] = ()) -> NgramScores:
+        """Each training sentence as the other folds' N-gram terms score it."""
         folds = torch.arange(len(self.train)) % self.settings.folds
         of_token = folds.repeat_interleave(self.train.lengths + 1)
 
@@ -69,30 +68,52 @@ class NgramLearner(Learner[H]):
             others, own = (
                 self.train.select(rows.nonzero()[:, 0]) for rows in (folds != fold, folds == fold)
             )
-            return {"orders": NgramTerm.of(self._estimate(others, warn=False), own).orders}
+            terms = self._estimated(others, classes, warn=False)
+            return {"scores": NgramScores.of(terms.ngram, own).parts_and_masses}
 
         # The ranks divide the folds' models and the whole one among them.
-        jobs = [partial(held_out, fold) for fold in folds.unique().tolist()]
-        *found, whole = self.runtime.ranks.divide(
-            [*jobs, lambda: self.ngrams.tensors()], torch.device("cpu")
-        )
-        self.ngrams = BackoffModel.from_tensors(
-            {name: tensor.to(self.runtime.device) for name, tensor in whole.items()}
-        )
-        orders = torch.empty(2, self.settings.order, len(of_token), dtype=self.runtime.dtype)
+        jobs: list[Callable[[], StateDict]] = [
+            partial(held_out, k) for k in folds.unique().tolist()
+        ]
+        jobs.append(lambda: self.terms(classes).tensors())
+        *found, whole = self.runtime.ranks.divide(jobs, CPU)
+        on_device = {name: tensor.to(self.runtime.device) for name, tensor in whole.items()}
+        self._terms = Terms.from_tensors(on_device, self.settings.head)
+        scores = torch.empty(2, sum(self._terms.sizes), len(of_token), dtype=self.runtime.dtype)
         while found:
             places = (of_token == len(found) - 1).nonzero()[:, 0]
-            orders.index_copy_(2, places, found.pop()["orders"])
-        return NgramTerm(self.train, orders)
+            scores.index_copy_(2, places, found.pop()["scores"])
+        return NgramScores(self.train, scores)
 
-    def _estimate(self, corpus: Corpus, warn: bool) -> BackoffModel:
-        size, runtime = len(self.data.vocabulary), self.runtime
-        return estimate(corpus, size, self.settings.order, runtime.device, runtime.dtype, warn)
+    def _estimated(
+        self, corpus: Corpus, classes: Sequence[tuple[Tensor, int]], warn: bool
+    ) -> Terms:
+        words = self._kneser_ney(corpus, len(self.data.vocabulary), self.settings.order, warn)
+        # A few classes have no rare N-grams of the lowest orders, which is no cause for a warning.
+        of_classes = [
+            self._kneser_ney(
+                Corpus(take(of_word.cpu(), corpus.ids), corpus.lengths),
+                int(of_word.max()) + 1,
+                order,
+                False,
+            )
+            for of_word, order in classes
+        ]
+        on_device = [of_word.to(self.runtime.device) for of_word, _ in classes]
+        return Terms(words, of_classes, on_device, self.settings.head)
+
+    def _kneser_ney(self, corpus: Corpus, symbols: int, order: int, warn: bool) -> BackoffModel:
+        device, dtype = self.runtime.device, self.runtime.dtype
+        if not any(self.settings.prune):
+            return estimate(corpus, symbols, order, device, dtype, warn)
+        thresholds = [0, *thresholds_by_order(self.settings.prune, order)[1:]]
+        return estimate_pruned(corpus, symbols, thresholds, device, dtype, warn)[0]
 
 
 class HybridLearner(NgramLearner[CountedSettings]):
     def budgets(self) -> list[Budget]:
-        return [Budget("hybrid", 10, fewest=0)]
+        classes = [Budget("classes", 1, adjustable=False)] if self.settings.classes else []
+        return [*classes, Budget("hybrid", 10, fewest=0)]
 
     def memory(self) -> MemoryEstimate:
         settings, tokens = self.settings, self.train.words + len(self.train)
@@ -112,105 +133,44 @@ class HybridLearner(NgramLearner[CountedSettings]):
         )
 
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
-        return _Em(self)
+        if self.settings.classes and not kept:
+            return _ClassInduction(self)
+        held_out = self.held_out_scores(self._classes(kept))
+        return HybridEm(self, self.terms(), held_out)
 
     def model(self, kept: Sequence[StateDict]) -> HybridModel:
-        weights = _in_force(kept[-1]["weights"], self.settings)
-        parts = Parameters.from_tensors(kept[-1] | {"weights": weights}), self.ngrams
+        terms = self.terms(self._classes(kept))
+        weights = torch.cat([own.flatten() for own in terms.split_weights(kept[-1]["weights"])])
+        parts = Parameters.from_tensors(kept[-1] | {"weights": weights}), terms
         return HybridModel(self.settings, self.data.vocabulary, self.data.preprocessing, *parts)
 
-
-@lru_cache(maxsize=128)
-def _start_posteriors(grammar: RightEdge, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """[factors, 1], when every head stops half the time and gives all words alike.
-
-    Later words then say nothing of earlier decisions, so these serve every shorter sentence too.
-    """
-    zeros = torch.zeros(grammar.pairs().shape[1], 1, dtype=dtype, device=device)
-    rows = chart_rows(grammar, zeros, zeros + math.log(0.5), zeros + math.log(0.5))
-    lengths = torch.tensor([grammar.length], device=device)
-    return expectations(plan_for(grammar, device), rows, lengths)[1]
+    def _classes(self, kept: Sequence[StateDict]) -> list[tuple[Tensor, int]]:
+        orders = [class_order(size, self.settings.order) for size in self.settings.classes]
+        return list(zip(listed("classes", kept[0]), orders, strict=True)) if orders else []
 
 
-def _in_force(weights: Tensor, settings: CountedSettings) -> Tensor:
-    """Without a head, the dependency term has no weight, and the gate ignores the valence."""
-    if settings.head:
-        return weights
-    smoothing, gate = weights.tensor_split([(DEPTH + 1) * WEIGHTS_A_DEPTH])
-    orders = gate.view(gate_shape(settings.order))[0, :-1].flatten()
-    never = torch.full_like(gate[: gate_shape(settings.order)[2]], 0.5)
-    never[0] = 1e-30
-    return torch.cat([smoothing, orders, never, orders, never])
-
-
-class _Em(CrossValidatedEm):
-    dev_passes = 20
-    imbalance = 0.25  # the E-step is so quick that saving, and adding up a split fold, cost as much
+class _ClassInduction(Stage):
+    """A stage of its own, so that a resumed run keeps its classes, whatever the machine rounds."""
 
     def __init__(self, learner: HybridLearner) -> None:
-        super().__init__(learner, learner.settings.folds)
-        settings, size, runtime = learner.settings, len(learner.data.vocabulary), self.runtime
-        self.settings, self.floor = settings, uniform_floor(size, (BOS,), runtime)
-        term, device, ranks = learner.held_out_term(), runtime.device, runtime.ranks
-        folds = [settings.batches(term, rows, device) for rows in self.rows]
-        if settings.init == "trees":
-            folds = with_given_trees(folds, learner)
-        term = NgramTerm.of(learner.ngrams, learner.dev)
-        self.table = bare_table(size, device)
-        threshold = settings.threshold(self.train_words)
-        self.full_depth = 1 if threshold else 2
-        self._grow(folds, DEPTH, threshold)
-        # Whole batches, so that tuning rounds alike with any number of ranks. On GPUs their sizes
-        # follow each card's free memory, so there the sentences are divided.
-        if device.type == "cpu":
-            dev = settings.batches(term, torch.arange(len(learner.dev)), device)
-            dev = dev[ranks.rank :: ranks.size]
-        else:
-            dev = settings.batches(term, ranks.share(len(learner.dev)), device)
-        self._look_up(folds, dev)
-        gate = torch.full(gate_shape(settings.order), 0.5, dtype=torch.float64)
-        weights = torch.cat([default_weights(DEPTH + 1).flatten(), gate.flatten()])
-        self.untuned = weights.to(runtime.device)
+        self.learner = learner
 
-    def factors(self, length: int) -> Factors:
-        return pair_factors(self.settings.grammar(length), self.runtime.device)
+    def start(self) -> StateDict:
+        return {}
 
-    def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
-        factors = self.factors(batch.length)
-        grammar, words = self.settings.grammar(batch.length), factors.top.dependent
-        if self.settings.init == "trees":
-            heads = pairs_of(grammar, words.device)[0]
-            linked = take(batch.heads, words) == heads[:, None]
-            linked |= take(batch.heads, heads) == words[:, None]
-            linked &= ((heads > 0)[:, None]) & (words[:, None] <= batch.lengths)
-            half = self.floor.new_full(linked.shape, math.log(0.5))
-            rows = chart_rows(grammar, LINK_BONUS * linked.to(half), half, half)
-            return self._posteriors(batch, *expectations(factors.plan, rows, batch.lengths), 1)
-        within = grammar.factors(words, words)[:, None] <= batch.lengths + 1
-        used = _start_posteriors(grammar, self.floor.device, self.floor.dtype) * within
-        return self._posteriors(batch, self.floor.new_zeros(len(batch.rows)), used, 1)
+    def step(self, state: StateDict, iteration: int) -> Step:
+        learner, runtime = self.learner, self.learner.runtime
 
-    def chart_input(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Tensor:
-        return self._mixed(batch, gathered, weights)[0]
+        def induced(seed: int) -> StateDict:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(seed)
+                found = induce(
+                    learner.train, learner.data.vocabulary.words, learner.settings.classes
+                )
+            return numbered("classes", found)
 
-    def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
-        rows, share = self._mixed(batch, gathered, weights)
-        log_probs, used = expectations(self.factors(batch.length).plan, rows, batch.lengths)
-        return self._posteriors(batch, log_probs, used, share)
-
-    def _mixed(
-        self, batch: IndexedBatch, gathered: Estimate, weights: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        grammar = self.settings.grammar(batch.length)
-        return mix(grammar, batch, gathered, self.floor, _in_force(weights, self.settings))
-
-    def _posteriors(
-        self, batch: IndexedBatch, log_probs: Tensor, used: Tensor, share: Tensor | int
-    ) -> Posteriors:
-        factors = self.factors(batch.length)
-        heads = pairs_of(self.settings.grammar(batch.length), used.device)[0]
-        takes = used[: len(heads)]
-        stops = pad(used[len(heads) :], (0, 0, 2 * len(heads) - len(used), 0))
-        decisions = torch.stack([stops, takes * (heads > 0)[:, None]], dim=1)
-        by_context = total_by(factors.top.context, decisions, len(factors.sides))
-        return Posteriors(log_probs, takes * share, by_context)
+        # On one thread, so that the classes are the same with any number of threads and ranks.
+        (result,) = runtime.ranks.divide(
+            [lambda: next(side_by_side(induced, [runtime.seed % 2**64], CPU))], CPU
+        )
+        return Step({}, result)

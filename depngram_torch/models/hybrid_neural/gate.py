@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.hybrid.factors import NgramBatch, NgramTerm
+from depngram_torch.models.hybrid.batches import NgramBatch, NgramScores
+from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
 from depngram_torch.models.hybrid_neural.model import network_tensors
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.protocol.learner import StateDict
@@ -24,7 +25,7 @@ PRIOR = 0.2  # the standard deviation of a weight's change, which holds it back 
 
 def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[NgramBatch]:
     """As many of dev's batches as there are steps, in a random order."""
-    every = NgramTerm.of(ngrams, dev).batches(
+    every = NgramScores.of([WordNgrams(ngrams)], dev).batches(
         torch.arange(len(dev)), lambda length: max(1, BATCH_WORDS // length)
     )
     order = np.random.default_rng(runtime.seed).permutation(len(every))

@@ -9,22 +9,21 @@ import numpy as np
 import torch
 from torch import nn
 
-from depngram_torch.counts.keys import total_by
-from depngram_torch.models.dependency.memory import (
-    host_bytes,
-)
-from depngram_torch.models.hybrid.factors import NgramBatch
+from depngram_torch.models.dependency.memory import host_bytes
+from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural import gate
-from depngram_torch.models.hybrid_neural.classes import rows_by_class
-from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from, network_tensors
-from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
-from depngram_torch.models.hybrid_neural.rare_words import shared_rows
+from depngram_torch.models.hybrid_neural.model import (
+    NeuralModel,
+    network_class,
+    network_from,
+    network_tensors,
+)
+from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import Dataset
-from depngram_torch.text.vocabulary import EOS
 
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
 LONGEST_GRADIENT = 1.0
@@ -36,7 +35,7 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         self.settings = settings.for_corpus(self.train.words)
 
     def budgets(self) -> list[Budget]:
-        return [Budget("epochs", self.settings.epochs(self.train.words))]
+        return [Budget("epochs", network_class(self.settings).default_epochs(self.train.words))]
 
     def memory(self) -> MemoryEstimate:
         size = self.settings.size or 0
@@ -57,9 +56,9 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         return _Epochs(self, iterations)
 
     def model(self, kept: Sequence[StateDict]) -> NeuralModel:
-        vocabulary = self.data.vocabulary
+        vocabulary, ngrams = self.data.vocabulary, self.terms().word_ngrams
         network = network_from(kept[-1], self.settings, len(vocabulary))
-        return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, self.ngrams)
+        return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, ngrams)
 
     def dev_perplexity(self, result: StateDict) -> float | None:
         dev, ranks = self.data.dev, self.runtime.ranks
@@ -78,23 +77,15 @@ class _Epochs(Stage):
         self.learner, self.epochs = learner, epochs
         self.settings, self.runtime = learner.settings, learner.runtime
         self.words, self.batch_words = len(learner.data.vocabulary), self.settings.batch_words or 1
-        self.term = learner.held_out_term()
-        tuned = self.settings.lstm and len(learner.dev) > 0
-        self.dev = gate.batches(learner.ngrams, learner.dev, self.runtime) if tuned else []
+        self.held_out = learner.held_out_scores()
+        tuned = network_class(self.settings).gate_is_tuned and len(learner.dev) > 0
+        ngrams = learner.terms().word_ngrams
+        self.dev = gate.batches(ngrams, learner.dev, self.runtime) if tuned else []
 
     def start(self) -> StateDict:
-        counts = self.learner.train.ids.bincount(minlength=self.words)
-        counts[EOS] = len(self.learner.train)
-        network: Network
+        words, corpus = self.learner.data.vocabulary.words, self.learner.train
         with self._seeded(0, rank=0):
-            if self.settings.lstm:
-                rows, log_shares = shared_rows(self.learner.data.vocabulary.words, counts)
-                rows = rows_by_class(self.learner.train, rows)
-                network = LstmNetwork(self.settings, rows, log_shares)
-                counts = total_by(rows, counts, network.softmax.words)
-            else:
-                network = FeedForwardNetwork(self.settings, self.words)
-        network.softmax.start_at(counts)
+            network = network_class(self.settings).untrained(self.settings, words, corpus)
         return network_tensors(network.to(self.runtime.device, self.runtime.dtype))
 
     def step(self, state: StateDict, iteration: int) -> Step:
@@ -146,7 +137,7 @@ class _Epochs(Stage):
         ranks, words = self.runtime.ranks, self.batch_words
         with self._seeded(epoch, rank=0):
             rows = torch.randperm(len(self.learner.train))
-            batches = self.term.batches(rows, lambda length: max(1, words // length))
+            batches = self.held_out.batches(rows, lambda length: max(1, words // length))
             order = torch.randperm(len(batches)).tolist()
         places = range(ranks.rank, math.ceil(len(order) / ranks.size) * ranks.size, ranks.size)
         return [batches[order[place % len(order)]] for place in places]
@@ -157,9 +148,8 @@ class _Epochs(Stage):
             {"params": [p for p in parameters.values() if p.dim() > 1]},
             {"params": [p for p in parameters.values() if p.dim() == 1], "weight_decay": 0},
         ]
-        betas = 0.9, 0.99 if self.settings.lstm else 0.999
         optimiser = torch.optim.AdamW(
-            groups, betas=betas, weight_decay=self.settings.weight_decay, fused=True
+            groups, betas=network.adam_betas, weight_decay=self.settings.weight_decay, fused=True
         )
         for key, tensor in state.items():
             if key.startswith("adam."):
@@ -169,7 +159,7 @@ class _Epochs(Stage):
 
     @contextmanager
     def _seeded(self, epoch: int, rank: int) -> Iterator[None]:
-        """Chance that depends on the epoch alone, so that a resumed run repeats an unbroken one."""
+        """Seed the generator from (seed, epoch, rank), so that a resumed run repeats."""
         device = self.runtime.device
         entropy = np.random.SeedSequence([self.runtime.seed % 2**64, epoch, rank])
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):

@@ -8,46 +8,43 @@ from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.charted import ChartModel
 from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.hybrid.factors import NgramTerm, pair_factors
-from depngram_torch.models.hybrid.word_by_word import token_log_probs
-from depngram_torch.models.hybrid_neural.network import FeedForwardNetwork, LstmNetwork, Network
+from depngram_torch.models.hybrid.base import RightEdgeModel
+from depngram_torch.models.hybrid.batches import NgramScores
+from depngram_torch.models.hybrid.terms.dependency import pair_factors
+from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
+from depngram_torch.models.hybrid_neural.feed_forward import FeedForwardNetwork
+from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
+from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.word_by_word import NeuralScorer
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.protocol.fingerprint import fingerprint
 from depngram_torch.protocol.model import Stored
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import Vocabulary
 
 PREFIX = "network."
 SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch
 
 
+def network_class(settings: NeuralSettings) -> type[Network]:
+    return LstmNetwork if settings.lstm else FeedForwardNetwork
+
+
 def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Network:
     """A network that holds these tensors, ready to score."""
     own = {name.removeprefix(PREFIX): t for name, t in tensors.items() if name.startswith(PREFIX)}
     with torch.random.fork_rng(devices=[]):
-        network = (
-            LstmNetwork(settings, own["word_rows"], own["log_shares"])
-            if settings.lstm
-            else FeedForwardNetwork(settings, words)
-        )
-    network.load_state_dict(own, assign=True)
-    if isinstance(network, LstmNetwork):
-        network.lstm.flatten_parameters()  # cuDNN would otherwise copy them for each batch
-    return network.eval()
+        return network_class(settings).holding(own, settings, words).eval()
 
 
 def network_tensors(network: Network) -> dict[str, Tensor]:
     return network.state_dict(prefix=PREFIX)
 
 
-class NeuralModel(ChartModel[NeuralSettings], KenlmMethods[NeuralSettings]):
+class NeuralModel(RightEdgeModel[NeuralSettings]):
     kind = "hybrid_neural"
-    one_derivation_a_tree = False
 
     def __init__(
         self,
@@ -62,7 +59,7 @@ class NeuralModel(ChartModel[NeuralSettings], KenlmMethods[NeuralSettings]):
 
     def batches(self, corpus: Corpus) -> list[IndexedBatch]:
         words = SCORED_WORDS.get(self.device.type, SCORED_WORDS["cpu"])
-        return NgramTerm.of(self.ngrams, corpus).batches(
+        return NgramScores.of([WordNgrams(self.ngrams)], corpus).batches(
             torch.arange(len(corpus)), lambda length: max(1, words // length)
         )
 
@@ -70,10 +67,7 @@ class NeuralModel(ChartModel[NeuralSettings], KenlmMethods[NeuralSettings]):
         return pair_factors(self.settings.grammar(batch.length), self.device), self.network(batch)
 
     def _word_scorer(self) -> NeuralScorer:
-        return NeuralScorer(self.network, self.ngrams)
-
-    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
-        return token_log_probs(self, sentences)
+        return NeuralScorer(self.network, self.ngrams, fingerprint(self))
 
     def summary(self) -> dict[str, Any]:
         learnt = sum(parameter.numel() for parameter in self.network.parameters())

@@ -5,21 +5,24 @@ word adds to g as the head of a later one. A gate then mixes that prediction wit
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import logsigmoid
 
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.keys import take
-from depngram_torch.models.hybrid.factors import NgramBatch, chart_rows, ngram_features, pairs_of
+from depngram_torch.models.hybrid.batches import NgramBatch
+from depngram_torch.models.hybrid.gate import LARGEST_LOGIT, context_features
+from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax, Pairs
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.text.corpus import Corpus
 
 FURTHEST = 12  # heads further back than this share one distance
 GATE_SIZE = 32
@@ -48,7 +51,11 @@ class GateInput(NamedTuple):
 
 
 class Network(nn.Module, ABC):
-    """All but the reading of the words, which is a subclass's."""
+    """All but the reading of the words, which is a subclass's, as is the way it is trained."""
+
+    adam_betas: ClassVar[tuple[float, float]]
+    gate_is_tuned: ClassVar[bool]  # on dev, after each epoch
+    further_features: ClassVar[int] = 0  # that `gate_features` adds to the N-gram model's
 
     def __init__(self, settings: NeuralSettings, rows: int) -> None:
         super().__init__()
@@ -60,12 +67,26 @@ class Network(nn.Module, ABC):
         self.add_layers(size)
         # For each position: the scales of the N-gram's orders, then the two logits below.
         self.context_gate = nn.Linear(size, GATE_SIZE)
-        self.ngram_gate = nn.Linear(2 * (order - 1) + settings.lstm, GATE_SIZE)
+        self.ngram_gate = nn.Linear(2 * (order - 1) + self.further_features, GATE_SIZE)
         self.gate = nn.Linear(GATE_SIZE, order + 4)
         if settings.head:
             # A stop logit and the dependency term's weight, for each valence or each distance.
             self.head_logits = nn.Linear(size, 4)
             self.distance_logits = nn.Parameter(torch.zeros(FURTHEST, 2))
+
+    @classmethod
+    @abstractmethod
+    def untrained(cls, settings: NeuralSettings, words: Sequence[str], corpus: Corpus) -> Self:
+        """A network that predicts the unigram distribution of `corpus`."""
+
+    @classmethod
+    @abstractmethod
+    def holding(cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Self:
+        """The network whose `state_dict` is `tensors`, for a vocabulary of so many `words`."""
+
+    @staticmethod
+    @abstractmethod
+    def default_epochs(training_words: int) -> int: ...
 
     @abstractmethod
     def add_layers(self, size: int) -> None:
@@ -85,6 +106,10 @@ class Network(nn.Module, ABC):
     def rows_of(self, words: Tensor) -> tuple[Tensor, Tensor]:
         """Each word's row of the embeddings, and ln p(word | row)."""
         return words, self.vectors.new_zeros(words.shape)
+
+    def gate_features(self, masses: Tensor, first_choice: Tensor) -> Tensor:
+        """[features, position, batch]"""
+        return context_features(masses)
 
     def forward(self, batch: NgramBatch) -> Tensor:
         """The chart's input."""
@@ -128,9 +153,7 @@ class Network(nn.Module, ABC):
         distances: Tensor,
     ) -> GateInput:
         """`masses` are [order, position, batch], and the heads' `distances` [pairs, batch or 1]."""
-        features = ngram_features(masses)
-        if self.settings.lstm:  # how sure the network is
-            features = torch.cat([features, (first_choice.detach().amax(2).T[None] + 1) / 2])
+        features = self.gate_features(masses, first_choice)
         hidden = self.context_gate(g).transpose(0, 1) + self.ngram_gate(features.permute(1, 2, 0))
         if f is None:
             return GateInput(hidden.tanh(), None)
@@ -145,77 +168,8 @@ class Network(nn.Module, ABC):
         logits = _by_valence(gate[..., -4:], pairs.contexts, pairs.later * self.settings.head)
         if gate_input.of_heads is not None:
             logits = logits + gate_input.of_heads
-        return gate[..., :-4].softmax(2), logits[..., 0], logits[..., 1]
-
-
-class LstmNetwork(Network):
-    """f and g are linear in an LSTM's state, and in the last words' vectors."""
-
-    word_rows: Tensor
-    log_shares: Tensor
-
-    def __init__(self, settings: NeuralSettings, word_rows: Tensor, log_shares: Tensor) -> None:
-        super().__init__(settings, int(word_rows.max()) + 1)
-        self.register_buffer("word_rows", word_rows)
-        self.register_buffer("log_shares", log_shares)
-
-    def add_layers(self, size: int) -> None:
-        self.lstm = nn.LSTM(size, size, batch_first=True)
-        self.from_state = nn.Linear(size, size)
-        self.from_word = nn.Linear(size, size)  # f; or with no head, a further term of g
-        self.context_scales = nn.Parameter(torch.zeros(self.settings.context, size))
-        self.output_dropout = ByteDropout((self.settings.dropout or 0) / 2)
-
-    def rows_of(self, words: Tensor) -> tuple[Tensor, Tensor]:
-        return take(self.word_rows, words), take(self.log_shares, words)
-
-    def read(self, words: Tensor) -> tuple[Tensor | None, Tensor]:
-        before = self.settings.context - 1
-        rows = take(self.word_rows, pad(words[:, :-1], (before, 0), value=BOS))
-        embedded = self.dropout(take(self.vectors, rows))
-        recent = [embedded[:, k : k + words.shape[1] - 1] for k in range(before + 1)]
-        return self._outputs(self.dropout(self.lstm(recent[-1])[0]), recent)
-
-    def step(self, recent: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
-        embedded = list(take(self.vectors, take(self.word_rows, recent.T)))
-        before = (torch.zeros_like(embedded[0]),) * 2 if memory is None else memory.chunk(2, 1)
-        # The cell alone: for one step, `nn.LSTM` spends longer on laying out its weights.
-        state, cell = torch.lstm_cell(embedded[-1], before, *self.lstm.parameters())
-        return *self._outputs(state, embedded), torch.cat([state, cell], 1)
-
-    def _outputs(self, states: Tensor, recent: list[Tensor]) -> tuple[Tensor | None, Tensor]:
-        g = self.from_state(states)
-        for scales, embedded in zip(self.context_scales, recent, strict=True):
-            g = g.addcmul(scales, embedded)
-        f = self.from_word(states + recent[-1])
-        drop = self.output_dropout
-        return (drop(f), drop(g)) if self.settings.head else (None, drop(g + f))
-
-
-class FeedForwardNetwork(Network):
-    """`model.lstm=false`: f sees the head word alone, and g the last `model.context` words."""
-
-    def add_layers(self, size: int) -> None:
-        head, context = self.settings.head, self.settings.context
-        width = 2 * size if head else 2 * size + 2 * size // (context + 1)
-        self.g = self._layers(context * size, width, size)
-        self.f = self._layers(size, size, size) if head else None
-
-    def _layers(self, inputs: int, width: int, size: int) -> nn.Sequential:
-        return nn.Sequential(
-            nn.Linear(inputs, width), nn.GELU(), self.dropout, nn.Linear(width, size)
-        )
-
-    def read(self, words: Tensor) -> tuple[Tensor | None, Tensor]:
-        context, length = self.settings.context, words.shape[1]
-        padded = self.dropout(take(self.vectors, pad(words, (context, 0), value=BOS)))
-        g = self.g(torch.cat([padded[:, k : k + length] for k in range(context)], dim=2))
-        return None if self.f is None else self.f(padded[:, context:])[:, :-1], g[:, 1:]
-
-    def step(self, recent: Tensor, memory: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
-        embedded = take(self.vectors, recent)
-        g = self.g(embedded.flatten(1))
-        return None if self.f is None else self.f(embedded[:, -1]), g, g[:, :0]
+        scales = gate[..., :-4].clamp(-LARGEST_LOGIT, LARGEST_LOGIT).softmax(2)
+        return scales, logits[..., 0], logits[..., 1]
 
 
 @lru_cache(maxsize=128)

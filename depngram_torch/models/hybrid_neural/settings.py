@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from depngram_torch.models.hybrid.model import HybridSettings
+from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.settings import added, at_least, within
 
 MILLION = 1_000_000
@@ -38,17 +38,13 @@ class NeuralSettings(HybridSettings):
         """More training words get a larger network, larger batches and less dropout."""
         scale = words / MILLION
         chosen = {
-            "size": 32 * round(_between(3, 6 * scale**0.25, 10)),
-            "dropout": round(_between(0.1, 0.25 * scale**-0.25, 0.4), 2),
-            "batch_words": 100 * round(_between(5, 15 * scale**0.33, 40)),
+            "size": 32 * round(between(3, 6 * scale**0.25, 10)),
+            "dropout": round(between(0.1, 0.25 * scale**-0.25, 0.4), 2),
+            "batch_words": 100 * round(between(5, 15 * scale**0.33, 40)),
         }
         unset = {key: value for key, value in chosen.items() if getattr(self, key) is None}
         return replace(self, **unset)  # type: ignore[arg-type]
 
-    def epochs(self, words: int) -> int:
-        """The default for `train.iterations`: fewer passes over more words."""
-        return round(_between(3, 12 * (words / MILLION) ** -0.4, 15)) if self.lstm else 6
 
-
-def _between(lowest: float, value: float, highest: float) -> float:
+def between(lowest: float, value: float, highest: float) -> float:
     return max(lowest, min(value, highest))

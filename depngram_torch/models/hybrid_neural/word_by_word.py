@@ -10,22 +10,27 @@ from torch import Tensor
 
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import take
-from depngram_torch.models.hybrid.word_by_word import Column, ColumnScorer
+from depngram_torch.models.hybrid.columns import Column, ColumnScorer
+from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.softmax import Pairs
 from depngram_torch.text.vocabulary import BOS
 
 
-class _Memo:
-    """What a column keeps: p(word | h) = shares[h] p_dep + (1 - shares[h]) Σ_d scales[d] part_d."""
+class _Vectors(NamedTuple):
+    """A column's `vectors`."""
 
-    __slots__ = ("f", "g", "memory", "scales", "shares")
+    f: Tensor | None
+    g: Tensor
+    memory: Tensor
 
-    def __init__(self, f: Tensor | None, g: Tensor, memory: Tensor) -> None:
-        # Copies, since a view would keep alive the vectors of all the columns of its batch.
-        self.f, self.g, self.memory = None if f is None else f.clone(), g.clone(), memory.clone()
-        self.scales: list[float] = []
-        self.shares: list[float] = []
+
+class _Mixture(NamedTuple):
+    """A `Column.mixture`: p(word | h) = shares[h] p_dep + (1 - shares[h]) Σ_d scales[d] part_d."""
+
+    scales: list[float]
+    shares: list[float]
+    ngram_shares: list[float]  # 1 - shares, which a subtraction could round to 0
 
 
 class _Stacked(NamedTuple):
@@ -49,8 +54,8 @@ class NeuralScorer(ColumnScorer):
 
     batched = True
 
-    def __init__(self, network: Network, ngrams: BackoffModel) -> None:
-        super().__init__(ngrams, network.settings.window)
+    def __init__(self, network: Network, ngrams: BackoffModel, owner: int) -> None:
+        super().__init__([WordNgrams(ngrams)], network.settings.window, owner)
         self.network = network
         with torch.no_grad():
             self.output = network.softmax(network.vectors)
@@ -60,15 +65,15 @@ class NeuralScorer(ColumnScorer):
         self._read([column for column in columns if column.previous is None])
         self._read([column for column in columns if column.previous is not None])
         f, g, pairs, heads, _ = stacked = self._stacked(columns)
-        masses = g.new_tensor([column.masses for column in columns])
+        masses = g.new_tensor([self.masses(column.ngrams) for column in columns])
         positions = torch.tensor([[head.position for head in row] for row in heads]).to(self.device)
         first, distances = self.output.first_choice(g), (positions[:, :1] + 1 - positions).T
         gate_input = self.network.gate_input(f, g, first, masses.T[:, None], pairs, distances)
         (scales,), stops, weights = self.network.decide(gate_input, pairs)
         scales = scales / (scales * masses).sum(1, keepdim=True)
-        shares = stacked.unpadded(weights.double().sigmoid())
-        for column, own_scales, own_shares in zip(columns, scales.tolist(), shares, strict=True):
-            column.memo.scales, column.memo.shares = own_scales, own_shares
+        shares = (stacked.unpadded((sign * weights.double()).sigmoid()) for sign in (1, -1))
+        for column, *fields in zip(columns, scales.tolist(), *shares, strict=True):
+            column.mixture = _Mixture(*fields)
         return stacked.unpadded(stops.double().sigmoid())
 
     @torch.no_grad()
@@ -80,9 +85,12 @@ class NeuralScorer(ColumnScorer):
         log_probs = self.output.log_probs(f, g, self.output.first_choice(g), rows[:, None], pairs)
         by_network, found = stacked.unpadded((log_probs + log_shares).double().exp()), []
         for column, by_order, by_head in zip(columns, parts, by_network, strict=True):
-            ngram = sum(map(mul, column.memo.scales, by_order))
-            shared = zip(column.memo.shares, by_head, strict=True)
-            found.append([share * prob + (1 - share) * ngram for share, prob in shared])
+            scales, shares, ngram_shares = column.mixture
+            ngram, shared = (
+                sum(map(mul, scales, by_order)),
+                zip(shares, by_head, ngram_shares, strict=True),
+            )
+            found.append([share * prob + rest * ngram for share, prob, rest in shared])
         return found
 
     @torch.no_grad()
@@ -91,10 +99,10 @@ class NeuralScorer(ColumnScorer):
         weights = np.zeros((len(pairs.heads), len(columns)))
         by_ngrams = []
         for number, column in enumerate(columns):
-            shares = list(map(mul, column.head_probs, column.memo.shares))
+            shares = list(map(mul, column.head_probs, column.mixture.shares))
             weights[: len(shares), number] = shares[::-1]
-            left = max(sum(column.head_probs) - sum(shares), 0.0)
-            by_ngrams.append(left * self.ngrams.mixture(column.ngram, column.memo.scales))
+            left = sum(map(mul, column.head_probs, column.mixture.ngram_shares))
+            by_ngrams.append(left * self.ngram_distribution(column.ngrams, column.mixture.scales))
         by_head = torch.from_numpy(weights).to(g)[..., None]
         by_row = self.output.distributions(g[:, 0]).exp_()
         by_row *= by_head.sum(0) if f is None else by_head[0]
@@ -116,10 +124,12 @@ class NeuralScorer(ColumnScorer):
         if not columns:
             return
         recent = torch.tensor([self._recent(column) for column in columns], device=self.device)
-        earlier = [column.previous.memo.memory for column in columns if column.previous]
+        earlier = [column.previous.vectors.memory for column in columns if column.previous]
         f, g, memory = self.network.step(recent, torch.stack(earlier) if earlier else None)
         for row, column in enumerate(columns):
-            column.memo = _Memo(None if f is None else f[row], g[row], memory[row])
+            # Copies, since a view would keep alive the vectors of all the columns of its batch.
+            own = None if f is None else f[row].clone()
+            column.vectors = _Vectors(own, g[row].clone(), memory[row].clone())
 
     def _recent(self, column: Column) -> list[int]:
         """The last `model.context` words; the one at position 0 pads them."""
@@ -134,8 +144,10 @@ class NeuralScorer(ColumnScorer):
         counts = list(map(len, heads))
         most = max(counts)
         heads = [row + row[-1:] * (most - len(row)) for row in heads]
-        g, f = torch.stack([column.memo.g for column in columns])[:, None], None
+        g, f = torch.stack([column.vectors.g for column in columns])[:, None], None
         if self.network.settings.head:
-            f = torch.stack([head.memo.f for row in heads for head in row]).view(len(g), most, -1)
+            f = torch.stack([head.vectors.f for row in heads for head in row]).view(
+                len(g), most, -1
+            )
         places = torch.arange(most, device=self.device)
         return _Stacked(f, g, Pairs(places, 0 * places, places.clamp(max=1)), heads, counts)

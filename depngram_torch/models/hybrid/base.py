@@ -1,0 +1,32 @@
+"""What the two trained hybrids share."""
+
+from typing import TypeVar
+
+from torch import Tensor
+
+from depngram_torch.chart.planned.right_edge import LONGEST_SENTENCE
+from depngram_torch.models.dependency.charted import ChartModel
+from depngram_torch.models.hybrid.columns import token_log_probs
+from depngram_torch.models.hybrid.settings import HybridSettings
+from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.text.sentence import Sentence
+
+H = TypeVar("H", bound=HybridSettings)
+
+
+class RightEdgeModel(ChartModel[H], KenlmMethods[H]):
+    """Its trees grow in reading order, so it both parses and scores word by word."""
+
+    one_derivation_a_tree = False
+
+    @property
+    def length_limit(self) -> int | None:
+        """Never above what the chart can number, so a longer line is only left out."""
+        return self._length_limit
+
+    @length_limit.setter
+    def length_limit(self, limit: int | None) -> None:
+        self._length_limit = min(limit or LONGEST_SENTENCE, LONGEST_SENTENCE)
+
+    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
+        return token_log_probs(self, sentences)

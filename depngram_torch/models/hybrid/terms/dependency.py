@@ -1,0 +1,194 @@
+"""Terms that see the head: p(outcome | valence, history) · p(word | outcome).
+
+The outcome is the word itself or its class. The history is two words near the head, or their
+classes; the second is dropped first in backing off. The counts are EM's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from depngram_torch.chart.planned.right_edge import RightEdge
+from depngram_torch.counts.backoff_queries import Ints, on_host
+from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate, Parameters
+from depngram_torch.counts.keys import take
+from depngram_torch.counts.table import CountTable
+from depngram_torch.models.dependency.batch import IndexedBatch
+from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.hybrid.classes import WordClasses
+
+Floats = NDArray[np.floating]
+
+DEPTH = 3  # of a context: the valence, and two words or classes
+
+
+class Place(IntEnum):
+    """Where a word of the history stands."""
+
+    HEAD = 0
+    BEFORE_HEAD = 1
+    NEIGHBOUR = 2  # just before the new word; or, if the head stands there, just before the head
+
+
+def positions(heads: Tensor, words: Tensor) -> Tensor:
+    """[places, pairs]: the position of each `Place`. Position 0 holds `<s>`."""
+    before = (heads - 1).clamp(min=0)
+    return torch.stack([heads, before, torch.where(words - heads > 1, words - 1, before)])
+
+
+@dataclass(frozen=True)
+class DependencyTerm:
+    """What a term reads and predicts. Its numbers are a `Parameters`."""
+
+    places: tuple[Place, Place]
+    history: tuple[WordClasses, WordClasses]  # by which each place is known
+    outcome: WordClasses
+
+    @property
+    def base(self) -> int:
+        """Of its count table: as in `bare_table`, but by classes, whose keys are then dense."""
+        return 2 * max(len(classes.floor) for classes in (self.outcome, *self.history))
+
+    def factors(self, grammar: RightEdge, device: torch.device) -> Factors:
+        return pair_factors(grammar, device, self.places)
+
+    def symbols(self, batch: IndexedBatch) -> IndexedBatch:
+        """The batch as `factors` reads it: its tokens as outcomes, and then as each place's."""
+        tokens = batch.tokens
+        maps = (classes.of_word.to(tokens.device) for classes in (self.outcome, *self.history))
+        return replace(batch, tokens=torch.cat([take(of_word, tokens) for of_word in maps]))
+
+    def probs(self, factors: Factors, gathered: Estimate, tokens: Tensor) -> Tensor:
+        """[pairs, batch]: p(word | history), from a batch's entries of the estimate."""
+        outcome = self.outcome.to(tokens.device)
+        probs = factors.word_probs(gathered, outcome.floor, take(outcome.of_word, tokens))
+        return probs * take(take(outcome.shares, tokens), factors.top.dependent)
+
+    def backoffs(self, factors: Factors, gathered: Estimate) -> Tensor:
+        """[2, pairs, batch]: the back-off weights of the contexts at depths 2 and 3."""
+        three = factors.top.context
+        two = take(factors.top.shorter_context, three)
+        backoff = gathered.words.backoff
+        return torch.stack([take(backoff[DEPTH - 1], two), take(backoff[DEPTH], three)])
+
+
+@lru_cache(maxsize=512)
+def pair_factors(
+    grammar: RightEdge,
+    device: torch.device,
+    places: tuple[Place, Place] = (Place.HEAD, Place.BEFORE_HEAD),
+) -> Factors:
+    """The chart's factors, for a history of the valence and then the words at `places`."""
+    with torch.inference_mode(False):
+        heads, words = grammar.pairs()
+        later, nothing, at = (words - heads > 1).long(), 0 * heads, positions(heads, words)
+        history = [(nothing, 0, later), *((at[place], 1, nothing) for place in places)]
+        # In the printed tree the first word is the root, and takes the other dependents of `<s>`.
+        printed = torch.where(heads == 0, later, heads)
+        links = grammar.factors(words, nothing), grammar.factors(printed, nothing)
+        factors = Factors(grammar, history, words, links, device)
+        for copy, depth in enumerate(factors.depths[2:], 1):  # see `DependencyTerm.symbols`
+            depth.position.add_(copy * (grammar.length + 2))
+        return factors
+
+
+class Histories(NamedTuple):
+    """What a term knows of some pairs before it sees their words."""
+
+    valences: Ints
+    contexts: tuple[Ints, Ints]  # their numbers at depths 2 and 3
+    backoffs: Floats  # [2, pairs]
+
+
+class DependencyQueries:
+    """A `DependencyTerm` for a few pairs, in NumPy, whose calls cost far less than PyTorch's."""
+
+    def __init__(self, term: DependencyTerm, parameters: Parameters) -> None:
+        table, estimate, device = parameters.table, parameters.estimate, parameters.floor.device
+        self.base, self.places = table.base, term.places
+        self.symbols = [on_host(classes.of_word) for classes in term.history]
+        self.outcomes, self.shares = on_host(term.outcome.of_word), on_host(term.outcome.shares)
+        # Depths 2 and 3. The values end with the entry for what is absent.
+        self.contexts, self.events, self.own, self.backoff, self.stop_own, self.stop_backoff = (
+            [on_host(tensor) for tensor in by_depth[2:]]
+            for by_depth in (
+                *(table.contexts, table.events),
+                *(estimate.words.own, estimate.words.backoff),
+                *(estimate.stops.own, estimate.stops.backoff),
+            )
+        )
+        # Up to depth 1 there is only the valence, so everything is worked out in advance.
+        valences = torch.arange(2, device=device)
+        outcomes = torch.arange(len(parameters.floor), device=device)
+        self.valence_contexts = on_host(table.find_contexts([valences])[1])
+        self.valence_probs = on_host(parameters.word_probs([valences[:, None]], outcomes).double())
+        self.valence_stops = on_host(_unclamped_stops(table, estimate, valences).double())
+
+    def histories(self, valences: Ints, words: Ints) -> Histories:
+        """`words` is [places, pairs]: the word at each `Place`."""
+        contexts, found = self.valence_contexts.take(valences), []
+        backoffs = np.empty((2, len(valences)))
+        for level, place in enumerate(self.places):
+            symbols = self.symbols[level].take(words[place])
+            contexts = _find(self.contexts[level], contexts * self.base + symbols)
+            backoffs[level] = self.backoff[level].take(contexts)
+            found.append(contexts)
+        return Histories(valences, (found[0], found[1]), backoffs)
+
+    def stops(self, histories: Histories) -> Floats:
+        """[pairs]: p(stop | history)."""
+        stops = self.valence_stops.take(histories.valences)
+        for own, backoff, contexts in zip(
+            self.stop_own, self.stop_backoff, histories.contexts, strict=True
+        ):
+            stops = own.take(contexts) + backoff.take(contexts) * stops
+        return np.minimum(stops, SUREST_STOP)
+
+    def probs(self, histories: Histories, words: Ints) -> Floats:
+        """[pairs]: p(word | history), for a word for each pair or one for all."""
+        outcomes = self.outcomes.take(words)
+        probs = self.valence_probs[histories.valences, outcomes]
+        for level, contexts in enumerate(histories.contexts):
+            events = _find(self.events[level], contexts * self.base + outcomes)
+            probs = self.own[level].take(events) + histories.backoffs[level] * probs
+        return probs * self.shares.take(words)
+
+    def distribution(self, histories: Histories, weights: Floats) -> Floats:
+        """[vocabulary]: Σ weight · p(word | history) over the pairs, for every word."""
+        probs = np.zeros(self.valence_probs.shape[1])
+        for level in (1, 0):
+            keys, firsts = self.events[level], histories.contexts[level] * self.base
+            starts, ends = keys.searchsorted([firsts, firsts + self.base]).tolist()
+            for first, start, end, weight in zip(firsts, starts, ends, weights, strict=True):
+                if start < end:
+                    probs[keys[start:end] - first] += weight * self.own[level][start:end]
+            weights = weights * histories.backoffs[level]
+        probs += np.bincount(histories.valences, weights, 2) @ self.valence_probs
+        return probs.take(self.outcomes) * self.shares
+
+
+def _unclamped_stops(table: CountTable, estimate: Estimate, valences: Tensor) -> Tensor:
+    contexts = table.find_contexts([valences])
+    stops = estimate.stops.at(contexts, contexts)
+    return stops.probs(stops.own[0].new_tensor(EVEN_STOP))
+
+
+def _find(keys: Ints, queries: Ints) -> Ints:
+    """`keys.find`, for arrays."""
+    if not len(keys):
+        return np.zeros_like(queries)
+    places = keys.searchsorted(queries)
+    places[keys.take(places, mode="clip") != queries] = len(keys)
+    return places
+
+
+def by_term(depths: Sequence[Tensor]) -> list[list[Tensor]]:
+    """Each term's own tensors, from a list that has every term's depths end to end."""
+    return [list(depths[at : at + DEPTH + 1]) for at in range(0, len(depths), DEPTH + 1)]

@@ -1,0 +1,79 @@
+"""Terms that see only the last words, and the first of them: the word N-gram model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
+from depngram_torch.text.corpus import Corpus
+
+
+class NgramTermQueries(ABC):
+    """An `NgramTerm` for one word at a time, with no tensor call."""
+
+    ngrams: BackoffQueries  # whose `begun` and `empty` are the first states
+
+    @abstractmethod
+    def masses(self, state: NgramState) -> list[float]:
+        """What each part gives all next words together."""
+
+    @abstractmethod
+    def step(self, state: NgramState, word: int) -> tuple[list[float], int, NgramState]:
+        """What each part gives `word`, the matched N-gram's length, and the next state."""
+
+    @abstractmethod
+    def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
+        """[vocabulary]: Σ scale · part, for every next word."""
+
+
+@dataclass(frozen=True)
+class NgramTerm(ABC):
+    """A distribution over the next word, as a sum of parts that the gate may scale one by one."""
+
+    ngrams: BackoffModel
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parts."""
+
+    @abstractmethod
+    def parts(self, corpus: Corpus) -> Tensor:
+        """[2, size, tokens]: what each part gives the token, and its mass: its sum over words."""
+
+    @abstractmethod
+    def queries(self) -> NgramTermQueries: ...
+
+
+class WordNgrams(NgramTerm):
+    """Interpolated Kneser-Ney, whose parts are its orders."""
+
+    @property
+    def size(self) -> int:
+        return self.ngrams.order
+
+    def parts(self, corpus: Corpus) -> Tensor:
+        return self.ngrams.by_order(*self.ngrams.histories(corpus))
+
+    def queries(self) -> NgramTermQueries:
+        return _WordQueries(self.ngrams)
+
+
+class _WordQueries(NgramTermQueries):
+    def __init__(self, ngrams: BackoffModel) -> None:
+        self.ngrams = BackoffQueries(ngrams)
+
+    def masses(self, state: NgramState) -> list[float]:
+        return self.ngrams.masses(state)
+
+    def step(self, state: NgramState, word: int) -> tuple[list[float], int, NgramState]:
+        _, length, following = self.ngrams.step(state, word)
+        return self.ngrams.parts(state, word, length), length, following
+
+    def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
+        return self.ngrams.mixture(state, scales)
