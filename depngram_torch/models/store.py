@@ -1,30 +1,34 @@
 """Saved models: a folder of safetensors and JSON, from which no code is ever run."""
 
-import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.model import Stored, TrainedModel
+from depngram_torch.runtime import tensor_files
 from depngram_torch.runtime.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.runtime.device import choose_device
+from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import checked, from_mapping, values_before
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.vocabulary import Vocabulary
 
 FORMAT_VERSION = 3
 MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped
+# Bytes. A larger file is mapped, so that processes share it and it need not fit in memory. But
+# writing into a mapped file, as `cp` does, ends its readers, so a smaller one is copied.
+MAPPED_FROM = 10**9
+WAIT_FOR_SAVE = 3  # seconds
 HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
 
 
@@ -40,7 +44,16 @@ def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
     >>> load("small").kind
     'depngram'
     """
-    folder = Path(folder).expanduser()
+    write(model, Path(folder).expanduser())
+
+
+def write(
+    model: TrainedModel[Any], folder: Path, tensors: Iterator[bytes | memoryview] | None = None
+) -> None:
+    """`save`, where the bytes of the `tensors` may come from the ranks that hold their slices."""
+    tensors = tensors or tensor_files.file_contents(
+        model.tensors(), Ranks(), tensor_files.none_sharded
+    )
     with (
         replacing(folder / HEADER) as header_draft,  # the last to move into place
         replacing(folder / WORDS) as words_draft,
@@ -52,8 +65,8 @@ def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
             "format_version": FORMAT_VERSION,
             **describe(model),
             "sha256": {
-                WORDS: checksum(words_draft),
-                TENSORS: write_tensors(tensors_draft, model.tensors()),
+                WORDS: tensor_files.checksum(words_draft),
+                TENSORS: tensor_files.write(tensors_draft, tensors),
             },
         }
         header_draft.write_bytes(encoded(json.dumps(header, ensure_ascii=False, indent=2) + "\n"))
@@ -82,13 +95,40 @@ def load(
         from depngram_torch.models.kneser_ney import load_arpa
 
         return load_arpa(str(path), device, encoding)
-    header = _read_header(path)
-    with _blaming_the_header(path):
-        _described(header, path)  # a newer model is refused before its tensors are read
-        verify(path / WORDS, header["sha256"][WORDS])
-        words = read_json(path / WORDS)
-        tensors = read_tensors(path / TENSORS, header["sha256"][TENSORS], device)
+    deadline = time.monotonic() + WAIT_FOR_SAVE
+    while True:
+        before = _identities(path)
+        try:
+            model = _load_folder(path, device)
+            if _identities(path) == before:
+                return model
+        except UserError:
+            # `save` replaces the three files in turn, and holds the header's lock meanwhile.
+            is_changing = (path / f"{HEADER}.part").exists() or _identities(path) != before
+            if not is_changing or time.monotonic() > deadline:
+                raise
+        time.sleep(0.02)
+
+
+def _load_folder(folder: Path, device: torch.device) -> TrainedModel[Any]:
+    header, path = _read_header(folder), folder / TENSORS
+    with _blaming_the_header(folder):
+        _described(header, folder)  # a newer model is refused before its tensors are read
+        tensor_files.verify(folder / WORDS, header["sha256"][WORDS])
+        words = read_json(folder / WORDS)
+        mapped = MAPS_FILES and path.is_file() and path.stat().st_size >= MAPPED_FROM
+        tensors = tensor_files.read(path, header["sha256"][TENSORS], device, mapped)
         return rebuild(header, words["words"], words["strings"], tensors)
+
+
+def _identities(folder: Path) -> list[tuple[int, int]]:
+    """Of the model's files. They change when one is replaced."""
+    found = []
+    for name in (HEADER, WORDS, TENSORS):
+        with suppress(OSError):
+            status = (folder / name).stat()
+            found.append((status.st_ino, status.st_mtime_ns))
+    return found
 
 
 def read_preprocessing(path: str | os.PathLike[str]) -> Preprocessing | None:
@@ -173,48 +213,3 @@ def _described(header: Mapping[str, Any], folder: Path) -> tuple[Any, Preprocess
         raise UserError(
             f"{folder / HEADER} is corrupt, or needs a newer depngram-torch: {error}"
         ) from error
-
-
-def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> str:
-    """Returns the checksum. Only what is strided or shares its memory is copied first."""
-    packed = {}
-    seen = set()
-    for name, tensor in tensors.items():
-        tensor = tensor.detach().contiguous()
-        storage = (tensor.device, tensor.untyped_storage().data_ptr())
-        packed[name] = tensor.clone() if storage in seen else tensor
-        seen.add(storage)
-    path.touch()
-    mode = path.stat().st_mode
-    try:
-        save_file(packed, path)
-    except SafetensorError as error:
-        raise OSError(str(error).rpartition("error: ")[2]) from error
-    path.chmod(mode)  # safetensors leaves a file that only its owner can read
-    return checksum(path)
-
-
-def read_tensors(path: Path, expected: str, device: torch.device) -> dict[str, Tensor]:
-    """On a CPU the tensors are mapped from the file, not copied, if `MAPS_FILES`."""
-    verify(path, expected)
-    try:
-        tensors = load_file(path, device=str(device))
-    except SafetensorError as error:
-        raise damaged(path, str(error)) from error
-    if MAPS_FILES or device.type != "cpu":
-        return tensors
-    return {name: tensor.clone() for name, tensor in tensors.items()}
-
-
-def checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def verify(path: Path, expected: str) -> None:
-    try:
-        found = checksum(path)
-    except OSError as error:
-        raise UserError(f"Cannot read {path}: {error.strerror}. Copy the folder again.") from error
-    if found != expected:
-        raise damaged(path, "its checksum is wrong")

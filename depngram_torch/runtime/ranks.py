@@ -34,6 +34,10 @@ class Ranks:
     def writes(self) -> bool:
         return self.rank == 0
 
+    @property
+    def is_last(self) -> bool:
+        return self.rank == self.size - 1
+
     def share(self, count: int) -> Tensor:
         """The rows that this rank works on, of `count` sentences."""
         return torch.arange(count)[self.rank :: self.size]
@@ -50,11 +54,27 @@ class Ranks:
         """Every rank's vector, whatever its length."""
         if self.size == 1:
             return [values]
-        sizes = torch.zeros(self.size, dtype=torch.long, device=values.device)
-        sizes[self.rank] = len(values)
-        parts = [values.new_empty(size) for size in self.sum_(sizes).tolist()]
+        parts = [values.new_empty(size) for size in self.gather_numbers(len(values))]
         parts[self.rank] = values
         return [self.broadcast_(part, source) for source, part in enumerate(parts)]
+
+    def gather_numbers(self, number: int) -> list[int]:
+        """Every rank's whole number."""
+        return self.swap_numbers([number] * self.size)
+
+    def swap_numbers(self, numbers: list[int]) -> list[int]:
+        """Send a whole number to each rank, and return the one that each sent."""
+        ones = [1] * self.size
+        return self.all_to_all(torch.tensor(numbers), ones, ones).tolist()
+
+    def all_to_all(self, values: Tensor, sent: list[int], received: list[int]) -> Tensor:
+        """Send the next `sent[r]` values to each rank r, and return what they all sent here."""
+        if self.size == 1:
+            return values
+        outgoing = values.to(self.card or values.device).contiguous()
+        incoming = outgoing.new_empty(sum(received))
+        dist.all_to_all_single(incoming, outgoing, received, sent)
+        return incoming.to(values.device)
 
     def gather_objects(self, value: T) -> list[T]:
         """Every rank's small Python value."""

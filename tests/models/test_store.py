@@ -1,10 +1,15 @@
 import json
 import os
+import shutil
+import threading
+from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from depngram_torch import UserError, load, save, train
+from depngram_torch.runtime import slices, tensor_files
 from tests.toy import SENTENCES
 
 FILES = ("model.json", "vocabulary.json", "model.safetensors")
@@ -36,6 +41,40 @@ def test_every_part_comes_back_from_a_moved_folder(model, tmp_path):
     assert loaded.vocabulary.words == model.vocabulary.words
     assert (loaded.settings, loaded.preprocessing) == (model.settings, model.preprocessing)
     assert loaded.lists == model.lists
+
+
+def test_the_safetensors_library_reads_every_type_that_is_written(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(slices, "PIECE", 4)
+    model.numbers = {str(t): torch.arange(15).view(3, 5).to(t) for t in tensor_files.TYPE_NAMES}
+    save(model, tmp_path)
+    found = load_file(tmp_path / "model.safetensors")
+    torch.testing.assert_close(found, model.numbers, rtol=0, atol=0)
+
+
+def test_a_loaded_model_outlives_a_copy_over_its_file(model, tmp_path):
+    for name, value in (("served", 1.0), ("new", 2.0)):
+        model.numbers = {"large": torch.full((1 << 16,), value)}
+        save(model, tmp_path / name)
+    loaded = load(tmp_path / "served", "cpu")
+    shutil.copytree(tmp_path / "new", tmp_path / "served", dirs_exist_ok=True)
+    assert loaded.numbers["large"].eq(1).all()
+
+
+def test_a_reader_waits_for_a_save_that_has_moved_only_some_files(model, folder, monkeypatch):
+    found, replace = [], Path.replace
+    reader = threading.Thread(target=lambda: found.append(load(folder, "cpu").numbers["new"]))
+
+    def slowly(draft, path):
+        replace(draft, path)
+        if path.name == "model.safetensors":
+            reader.start()
+            reader.join(0.1)
+
+    monkeypatch.setattr(Path, "replace", slowly)
+    model.numbers = {"new": torch.tensor(7)}
+    save(model, folder)
+    reader.join()
+    assert found == [7]
 
 
 def test_a_loaded_model_saves_over_itself_to_the_same_bytes(folder):

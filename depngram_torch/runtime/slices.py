@@ -1,0 +1,73 @@
+"""Vectors of which each rank holds a slice. The whole is the slices end to end, in rank order.
+
+Every function is a collective: all ranks call it, in the same order.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from depngram_torch.runtime.ranks import Ranks
+
+PIECE = 1 << 21  # about the most entries that a rank sends or receives at once
+
+Bounds = list[int]  # rank r has the entries from bounds[r] up to bounds[r + 1]
+
+
+def bounds_of(size: int, ranks: Ranks) -> Bounds:
+    """From the `size` of each rank's slice."""
+    return [0, *accumulate(ranks.gather_numbers(size))]
+
+
+def even_slice(values: Tensor, ranks: Ranks) -> Tensor:
+    """This rank's slice of a vector that every rank has whole."""
+    return values.tensor_split(ranks.size)[ranks.rank]
+
+
+def whole(own: Tensor, ranks: Ranks) -> Tensor:
+    """The whole vector, on every rank."""
+    return own if ranks.size == 1 else torch.cat(ranks.gather(own))
+
+
+def resliced(own: Tensor, size: int, ranks: Ranks) -> Tensor:
+    """The same vector, cut so that this rank has `size` entries."""
+    old, new = bounds_of(len(own), ranks), bounds_of(size, ranks)
+    return own if old == new else _moved(own, old, new, ranks)
+
+
+def gathered_pieces(own: Tensor, bounds: Bounds, ranks: Ranks) -> Iterator[Tensor]:
+    """On rank 0, the whole vector a piece at a time. On the others, as many empty tensors."""
+    for start, end in _windows(bounds[-1]):
+        inside = [min(max(bound, start), end) for bound in bounds]
+        first, last = (bound - bounds[ranks.rank] for bound in inside[ranks.rank : ranks.rank + 2])
+        piece = own[first:last] if first < last else own[:0]
+        yield _moved(piece, inside, [start] + [end] * ranks.size, ranks)
+
+
+def scattered(
+    read: Callable[[int, int], Tensor], size: int, dtype: torch.dtype, ranks: Ranks
+) -> Tensor:
+    """An even slice of a vector on the CPU, which rank 0 alone can `read` from start to end."""
+    bounds = [size * rank // ranks.size for rank in range(ranks.size + 1)]
+    own, filled = torch.empty(bounds[ranks.rank + 1] - bounds[ranks.rank], dtype=dtype), 0
+    for start, end in _windows(size):
+        inside = [min(max(bound, start), end) for bound in bounds]
+        piece = read(start, end) if ranks.writes else own[:0]
+        piece = _moved(piece, [start] + [end] * ranks.size, inside, ranks)
+        own[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    return own
+
+
+def _windows(size: int) -> Iterator[tuple[int, int]]:
+    return pairwise([*range(0, size, PIECE), size])
+
+
+def _moved(own: Tensor, old: Bounds, new: Bounds, ranks: Ranks) -> Tensor:
+    def overlaps(mine: Bounds, theirs: Bounds) -> list[int]:
+        low, high = mine[ranks.rank : ranks.rank + 2]
+        return [max(0, min(high, end) - max(low, start)) for start, end in pairwise(theirs)]
+
+    return ranks.all_to_all(own, overlaps(old, new), overlaps(new, old))
