@@ -103,6 +103,7 @@ def _train(
     keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     # PyTorch is imported late, so that --help and typing errors are quick.
+    from depngram_torch.runtime.memory import reuse_freed_memory
     from depngram_torch.text.dataset import Dataset, load_dataset
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
@@ -120,7 +121,8 @@ def _train(
         fixed = config.model.fixed_preprocessing(config.data.preprocessing)
         return load_dataset(config.data, config.longest, config.model.default_text, fixed)
 
-    return run(config, read_data, folder, bool(keys["resume"]), begin).metrics
+    reuse_freed_memory()
+    return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False).metrics
 
 
 def _sibling_split(train: str | None, split: str) -> str | None:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -17,28 +17,35 @@ from torch import Tensor
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.kneser_ney import unigram_distribution
+from depngram_torch.counts.sharded import ShardedTable
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
+from depngram_torch.models.dependency.excerpt import Excerpt
 from depngram_torch.models.dependency.factors import ngram_log_probs
 from depngram_torch.models.dependency.given import training_batches
-from depngram_torch.models.dependency.indexing import batches_of, looked_up
-from depngram_torch.models.dependency.memory import (
-    distinct_events,
-    factor_count,
-    host_bytes,
-    remedies,
-)
+from depngram_torch.models.dependency.memory import sharded_memory
 from depngram_torch.models.dependency.model import StoppingModel
+from depngram_torch.models.dependency.ngram_index import index_shard
 from depngram_torch.models.dependency.starts import Init, StartedLearner, StartSettings
 from depngram_torch.models.dependency.tuning import tune
 from depngram_torch.models.registry import Family
-from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.protocol.learner import (
+    Budget,
+    MemoryEstimate,
+    ShardedLearner,
+    Stage,
+    StateDict,
+    Step,
+)
+from depngram_torch.runtime.slices import even_slice
 from depngram_torch.settings import added
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
 DEV_PASSES = 12  # in each iteration, starting from the last one's weights
+SHARDED = ("probs", "seen", "table.contexts.", "table.events.", "words.")  # how their names start
 
 
 @dataclass(frozen=True)
@@ -59,19 +66,20 @@ class DepngramModel(StoppingModel[DepngramSettings]):
     kind = "depngram"
 
 
-class DepngramLearner(StartedLearner[DepngramSettings]):
+class _ExcerptModel(DepngramModel):
+    parameter_count: int  # of the whole model
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"parameters": self.parameter_count}
+
+
+class DepngramLearner(StartedLearner[DepngramSettings], ShardedLearner[DepngramSettings]):
     def order_budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         return [Budget(f"order{order}", 10 if order == 2 else 3, fewest=0) for order in orders]
 
-    def memory(self) -> MemoryEstimate:
-        order, factors = self.settings.order, factor_count(self.train, self.settings.grammar)
-        return MemoryEstimate(
-            device=40 * distinct_events(self, factors, order),
-            host=host_bytes(self, 4 * factors),
-            remedies=remedies(order),
-            savings=[("order", lower) for lower in range(order - 1, 1, -1)],
-        )
+    def order_memory(self) -> MemoryEstimate:
+        return sharded_memory(self)
 
     def order_stage(self, order: int, kept: Sequence[StateDict]) -> Stage:
         lower = Parameters.from_tensors(kept[-1]) if order > 2 else self._unigrams()
@@ -80,14 +88,31 @@ class DepngramLearner(StartedLearner[DepngramSettings]):
     def model(self, kept: Sequence[StateDict]) -> DepngramModel:
         return DepngramModel.trained(self, kept[-1])
 
+    def is_complete(self, result: StateDict) -> bool:
+        return "probs" not in result
+
+    def is_sharded(self, name: str) -> bool:
+        return name.startswith(SHARDED)
+
+    def excerpt(self, kept: Sequence[StateDict], sentences: list[Sentence]) -> DepngramModel:
+        own, ranks = Parameters.from_tensors(kept[-1]), self.runtime.ranks
+        text = self.data.vocabulary.encode_sentences(sentences), torch.arange(len(sentences))
+        part = Excerpt(ShardedTable(own.table, ranks), *text, self.settings.grammar, self.runtime)
+        estimate = replace(own.estimate, words=part.values(own.estimate.words, absent=1))
+        model = _ExcerptModel.trained(
+            self, replace(own, table=part.table, estimate=estimate).tensors()
+        )
+        model.parameter_count = sum(ranks.gather_numbers(own.count()))
+        return model
+
     def _unigrams(self) -> Parameters:
         """The bottom: depth 1 has the root and the two sides, and a stop for each side.
 
         `</L>` and `</R>` both have the id of `</s>`; the side tells them apart.
         """
         device, dtype, size = self.runtime.device, self.runtime.dtype, len(self.data.vocabulary)
-        floor = unigram_distribution(self.train.ids.bincount(minlength=size), excluded=(BOS, EOS))
-        floor = floor.to(device, dtype)
+        counts = self.runtime.ranks.sum_(self.own_text.ids.bincount(minlength=size))
+        floor = unigram_distribution(counts, excluded=(BOS, EOS)).to(device, dtype)
         table, sides = CountTable.empty(2 * size, device), torch.arange(3, device=device)
         table.contexts.append(sides)
         table.events.append(sides[1:] * table.base + EOS)
@@ -96,7 +121,10 @@ class DepngramLearner(StartedLearner[DepngramSettings]):
             backoff=[floor.new_tensor([0, 0]), floor.new_tensor([0, 1, 1, 0])],
         )
         weights = torch.tensor([UNTUNED_UNIGRAM], dtype=torch.float64, device=device)
-        return Parameters(table, _interpolated(raw, weights.to(dtype)), floor, weights)
+        tensors = Parameters(table, _interpolated(raw, weights.to(dtype)), floor, weights).tensors()
+        for name in filter(self.is_sharded, tensors):
+            tensors[name] = even_slice(tensors[name], self.runtime.ranks)
+        return Parameters.from_tensors(tensors)
 
 
 def _lambdas(weights: Tensor) -> list[Tensor]:
@@ -114,65 +142,76 @@ def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
     return Estimate(words, Interpolation([], []))
 
 
+def _raw(words: Interpolation, weights: Tensor) -> Interpolation:
+    """The inverse of `_interpolated`."""
+    return Interpolation(
+        [own / share for own, share in zip(words.own, _lambdas(weights), strict=True)],
+        [(backoff < 1).to(backoff.dtype) for backoff in words.backoff],
+    )
+
+
 class _OrderStage(Stage):
     """EM at one order, with all the λs tuned again after each M-step."""
 
     def __init__(
         self, learner: DepngramLearner, lower: Parameters, kept: Sequence[StateDict]
     ) -> None:
-        self.runtime, self.lower = learner.runtime, lower
-        self.train_words, self.dev_words = learner.train.words, learner.dev.words
-        self.settings = replace(learner.settings, order=len(lower.weights) + 1)
-        grammar, rows = self.settings.grammar, self.runtime.ranks.share(len(learner.train))
-        batches = training_batches(learner.data, learner.train, rows, grammar, self.runtime.device)
-        self.em = Em(lower.table, batches, grammar, self.runtime)
+        self.runtime = runtime = learner.runtime
+        self.lower, self.order = lower, len(lower.weights) + 1
+        self.settings = replace(learner.settings, order=self.order)
+        self.train_words, self.dev_words = learner.data.train.word_count, learner.dev.words
+        grammar, share = self.settings.grammar, runtime.ranks.share
+        rows, table = share(len(learner.lengths)), ShardedTable(lower.table, runtime.ranks)
+        batches = training_batches(learner.data, learner.own_text, rows, grammar, runtime.device)
+        self.em = Em(*index_shard(table, batches, grammar, runtime), runtime)
         self.links = partial(learner.start, kept, rows)
-        rows, device = self.runtime.ranks.share(len(learner.dev)), self.runtime.device
-        dev = batches_of(learner.dev, rows, self.settings.grammar, device)
-        self.dev = looked_up(lower.table, dev, self.em.factors, self.runtime)
-        words, lambdas = lower.estimate.words, _lambdas(lower.weights.to(self.runtime.dtype))
-        self.raw_lower = Interpolation(
-            [own / share for own, share in zip(words.own, lambdas, strict=True)],
-            [(backoff < 1).to(backoff.dtype) for backoff in words.backoff],
-        )
+        self.dev = Excerpt(table, learner.dev, share(len(learner.dev)), grammar, runtime)
+        self.dev_batches = self.dev.indexed_batches()
+        on_dev = self.dev.values(lower.estimate.words, absent=1)
+        self.lower_on_dev = _raw(on_dev, lower.weights.to(runtime.dtype))
 
     def start(self) -> StateDict:
-        untuned = UNTUNED_BIGRAM if self.settings.order == 2 else UNTUNED_HIGHER
+        untuned = UNTUNED_BIGRAM if self.order == 2 else UNTUNED_HIGHER
         weights = torch.cat([self.lower.weights, self.lower.weights.new_tensor([untuned])])
-        return {"probs": self.em.m_step(self.em.start_counts(self.links()))[0], "weights": weights}
+        probs, seen = self.em.m_step(self.em.start_counts(self.links()))
+        return {"probs": probs, "seen": seen, "weights": weights}
 
     def step(self, state: StateDict, iteration: int) -> Step:
         log_likelihood, counts = self.em.e_step(state.pop("probs"))
-        probs, seen = self.em.m_step(counts)
-        del counts
-        step = self._tuned(probs, seen, state["weights"])
+        step = self._tuned(*self.em.m_step(counts), state["weights"])
         return replace(step, train=math.exp(-float(log_likelihood) / self.train_words))
 
     def at_start(self, state: StateDict) -> Step:
-        return self._tuned(*self.em.m_step(self.em.start_counts(self.links())), state["weights"])
+        return self._tuned(state["probs"], state["seen"], state["weights"])
+
+    def complete(self, result: StateDict) -> StateDict:
+        """The smoothed model, with its table."""
+        if "probs" not in result:  # earlier releases saved it so at every iteration
+            return result
+        lower, weights, dtype = self.lower, result["weights"], self.runtime.dtype
+        raw = _raw(lower.estimate.words, lower.weights.to(dtype))
+        raw = Interpolation([*raw.own, result["probs"]], [*raw.backoff, result["seen"]])
+        estimate = _interpolated(raw, weights.to(dtype))
+        return Parameters(lower.table, estimate, lower.floor, weights).tensors()
 
     def _tuned(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
-        """The smoothed model of these probabilities, with its λs tuned on dev."""
-        dev = None
-        raw = Interpolation([*self.raw_lower.own, probs], [*self.raw_lower.backoff, seen])
+        """These probabilities, with the λs tuned on dev."""
+        lower, dev = self.lower_on_dev, None
+        top = self.dev.values(Interpolation([probs], [seen]), absent=0, depth=self.order)
+        raw = Interpolation(lower.own + top.own, lower.backoff + top.backoff)
 
         def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
-            factors = self.em.factors(batch)
+            factors = self.dev.factors(batch)
             gathered = _interpolated(raw.at(batch.events, batch.contexts), trial)
             log_probs = ngram_log_probs(factors, gathered, self.lower.floor, batch.tokens)
             return log_totals(factors.plan, log_probs, batch.lengths)
 
         if self.dev_words:
             weights, dev = tune(
-                dev_log_probs, self.dev, weights, self.dev_words, self.runtime, DEV_PASSES
+                dev_log_probs, self.dev_batches, weights, self.dev_words, self.runtime, DEV_PASSES
             )
-        estimate = _interpolated(raw, weights.to(probs.dtype))
-        return Step(
-            state={"probs": probs, "weights": weights},
-            result=Parameters(self.em.table, estimate, self.lower.floor, weights).tensors(),
-            dev=dev,
-            scalars=self.settings.named_weights(weights),
-        )
+        state = {"probs": probs, "seen": seen, "weights": weights}
+        return Step(state, state, dev=dev, scalars=self.settings.named_weights(weights))
 
 
 FAMILY = Family(DepngramSettings, DepngramModel, DepngramLearner)

@@ -120,7 +120,7 @@ class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
         has_own_links = settings.start in ("trees", "dmv")
         return None if has_own_links or terms < MANY_TERMS else SHORT_LINK
 
-    def memory(self) -> MemoryEstimate:
+    def order_memory(self) -> MemoryEstimate:
         settings, longest = self.settings, self.longest_link()
 
         def grammar(order: int, length: int) -> Projective:

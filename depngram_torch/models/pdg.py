@@ -12,21 +12,25 @@ from torch import Tensor
 from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.keys import with_missing
+from depngram_torch.counts.sharded import Shard
+from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
+from depngram_torch.models.dependency.factors import Factors, ngram_factors
 from depngram_torch.models.dependency.forest import Forest
-from depngram_torch.models.dependency.indexing import bare_table, batches_of
+from depngram_torch.models.dependency.indexing import add_contexts, bare_table, batches_of, grow
 from depngram_torch.models.dependency.memory import (
     distinct_events,
     factor_count,
     host_bytes,
 )
 from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
+from depngram_torch.models.dependency.ngram_index import index_ngrams, ngram_keys
 from depngram_torch.models.dependency.tags import (
-    TaggedEm,
     TaggedForest,
     TaggedText,
+    tagged_em,
     tagged_factors,
     tags_of,
 )
@@ -128,17 +132,32 @@ class PdgLearner(Learner[PdgSettings]):
         return _model(self.settings, self.vocabulary, self.data.preprocessing, kept[-1])
 
 
+def _untagged_em(learner: PdgLearner) -> tuple[CountTable, Em]:
+    runtime, grammar = learner.runtime, learner.settings.grammar
+
+    def factors(batch: IndexedBatch) -> Factors:
+        return ngram_factors(grammar(batch.length), runtime.device)
+
+    rows = runtime.ranks.share(len(learner.train))
+    batches = batches_of(learner.train, rows, grammar, runtime.device)
+    table = bare_table(len(learner.vocabulary), runtime.device)
+    grow(table, 1, batches, factors, runtime)
+    add_contexts(table, batches, factors, runtime)
+    keys, indexed = index_ngrams(
+        batches, lambda batch: ngram_keys(table, factors(batch), batch), runtime, of_all_ranks=True
+    )
+    table.events.append(keys)
+    return table, Em(indexed, Shard.whole(table, runtime.ranks), factors, runtime)
+
+
 class _Reestimation(Stage):
     def __init__(self, learner: PdgLearner) -> None:
         self.learner, runtime = learner, learner.runtime
         settings, size = learner.settings, len(learner.vocabulary)
         if settings.tag_separator:
-            self.em: Em = TaggedEm(learner.tagged, size, settings.direction, runtime)
+            self.table, self.em = tagged_em(learner.tagged, size, settings.direction, runtime)
         else:
-            rows = runtime.ranks.share(len(learner.train))
-            batches = batches_of(learner.train, rows, settings.grammar, runtime.device)
-            self.em = Em(bare_table(size, runtime.device), batches, settings.grammar, runtime)
-        self.table = self.em.table
+            self.table, self.em = _untagged_em(learner)
         self.dev = [s for s in learner.data.dev if 0 < len(s) <= settings.length_limit()]
 
     def start(self) -> StateDict:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Generic
 
+import torch
 from torch import Tensor
 
 from depngram_torch.protocol.model import S, TrainedModel
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
+from depngram_torch.text.sentence import Sentence
 
 StateDict = dict[str, Tensor]
 
@@ -45,6 +47,10 @@ class Stage(ABC):
     def at_start(self, state: StateDict) -> Step:
         """What `train.iterations=0` keeps, if the stage's budget allows that: the start itself."""
         return Step(state, state)
+
+    def complete(self, result: StateDict) -> StateDict:
+        """The kept result, with anything that is too large to save at every iteration."""
+        return result
 
 
 @dataclass(frozen=True)
@@ -87,6 +93,11 @@ class Learner(ABC, Generic[S]):
         return self.data.vocabulary.encode_sentences(self.data.train)
 
     @cached_property
+    def lengths(self) -> Tensor:
+        """Of the training sentences, for a learner that does not encode them all."""
+        return torch.tensor(self.data.train.lengths)
+
+    @cached_property
     def dev(self) -> Corpus:
         return self.data.vocabulary.encode_sentences(self.data.dev)
 
@@ -102,6 +113,28 @@ class Learner(ABC, Generic[S]):
         """Set up stage number `len(kept)`, which will run for at most `iterations`."""
         raise IndexError("this model has no stages")
 
+    def is_complete(self, result: StateDict) -> bool:
+        """If not, a resumed run sets its finished stage up again, for `Stage.complete`."""
+        return True
+
     @abstractmethod
     def model(self, kept: Sequence[StateDict]) -> TrainedModel[S]:
         """The finished model."""
+
+
+class ShardedLearner(Learner[S]):
+    """One whose ranks each hold only a slice of its large vectors: see `runtime/slices.py`.
+
+    A resumed run's slices may be cut anywhere. The last stage's result must be the model's
+    `tensors()`, so that it can be saved a piece at a time.
+    """
+
+    shares_work = True
+
+    @abstractmethod
+    def is_sharded(self, name: str) -> bool:
+        """Of a tensor in a state or a result."""
+
+    @abstractmethod
+    def excerpt(self, kept: Sequence[StateDict], sentences: list[Sentence]) -> TrainedModel[S]:
+        """A model that is right for these sentences alone. All ranks call this together."""

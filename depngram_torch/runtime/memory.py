@@ -1,8 +1,11 @@
 """How much memory a process may still take, and how much it has taken."""
 
+import ctypes
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -22,6 +25,7 @@ CGROUP_FILES = {
         ("total_active_file", "total_inactive_file"),
     ),
 }
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 ALLOCATION_FAILURES = ("can't allocate memory", "not enough memory", "bad_alloc", "Cannot allocate")
 
 
@@ -42,6 +46,27 @@ def peak() -> int:
 
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def trim() -> None:
+    """Give the system back what was freed in the middle of glibc's heap."""
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
+
+
+def reuse_freed_memory() -> None:
+    """Make glibc keep a batch's freed memory for the next. For commands, which own the process.
+
+    By default it gives that memory back, and every batch then pays for fresh pages.
+    """
+    if glibc := _glibc():
+        glibc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        glibc.mallopt(M_TRIM_THRESHOLD, 256 << 20)
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def spell_bytes(count: float) -> str:

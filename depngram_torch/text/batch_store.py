@@ -50,8 +50,9 @@ class BatchStore:
 
     mapping: mmap.mmap  # of `file`
 
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
+    def __init__(self, device: torch.device, in_files: bool = False) -> None:
+        """`in_files` keeps no large batch in main memory, even while there is room."""
+        self.device, self.in_files = device, in_files
         self.file: IO[bytes] | None = None
 
     def keep(self, batch: B) -> B:
@@ -62,7 +63,7 @@ class BatchStore:
             batch = batch.to(CPU)
         size = sum(tensor.nbytes + mmap.PAGESIZE for tensor in batch.tensors())
         held = psutil.Process().memory_info().rss if size > SMALLEST_MAPPED else 0
-        if not held or held < _room():
+        if not held or (held < _room() and not self.in_files):
             return batch
         try:
             return self._mapped(batch, size)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,6 +37,8 @@ class Batch:
     size_limits: dict[int, int] = field(default_factory=dict)
     release: Callable[[], None] | None = None  # gives back the pages of a batch that is in a file
 
+    not_by_sentence: ClassVar[tuple[str, ...]] = ()  # a subclass's fields that `part` leaves whole
+
     def padded(self, corpus: Corpus, fill: int) -> Tensor:
         """[length + 2, batch]: these sentences of `corpus`, with `fill` before and after."""
         words = corpus.padded(self.rows, fill)
@@ -53,7 +55,8 @@ class Batch:
         return self.map(lambda tensor: tensor.to(device))
 
     def part(self, start: int, end: int) -> Self:
-        return self.map(lambda tensor: tensor[..., start:end])
+        whole = {name: getattr(self, name) for name in self.not_by_sentence}
+        return replace(self.map(lambda tensor: tensor[..., start:end]), **whole)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         changed: dict[str, Any] = {

@@ -151,15 +151,12 @@ class RunFolder:
             raise atomic.damaged(self.test_set, "a line is not a sentence") from error
 
     def _contents(self) -> dict[str, tuple[int, bytes]]:
-        """The files that resuming reads: their sizes, and the text that has their checksums."""
-        if self.finished:
-            paths = [self.metrics, *self.path.glob("model.*"), self.path / "vocabulary.json"]
-        else:
-            paths = [self.progress, *self.state.glob("stage*.safetensors")]
+        """The files of a finished run: their sizes, and the text that has their checksums."""
+        paths = [self.metrics, *self.path.glob("model.*"), self.path / "vocabulary.json"]
         return {
             path.relative_to(self.path).as_posix(): (
                 path.stat().st_size,
-                path.read_bytes() if path in (self.model, self.progress) else b"",
+                path.read_bytes() if path == self.model else b"",
             )
             for path in paths
             if path.exists()
@@ -178,7 +175,7 @@ class RunFolder:
 
 @contextmanager
 def first_ranks_folder(own: RunFolder | None, ranks: "Ranks") -> Iterator[RunFolder]:
-    """Rank 0's run folder, to read. A machine that does not see it is sent a passing copy."""
+    """Rank 0's finished run, to read. A machine that does not see it is sent a passing copy."""
     contents = ranks.gather_objects(own and own._contents())
     if own and all(found == contents[0] for found in contents):
         yield own

@@ -6,21 +6,24 @@ one step an iteration; the loop keeps the step that is best on dev, logs it and 
 
 import hashlib
 import logging
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.models.registry import family
+from depngram_torch.protocol.learner import ShardedLearner, StateDict
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime import atomic, memory
+from depngram_torch.runtime import atomic, memory, slices, tensor_files
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
+from depngram_torch.runtime.tensor_files import IsSharded
 from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.config import MOVABLE, RunConfig
 from depngram_torch.training.folder import RunFolder, first_ranks_folder
@@ -44,8 +47,12 @@ def run(
     folder: RunFolder | None = None,
     resume: bool = False,
     on_begin: Callable[[], None] = lambda: None,
+    needs_model: bool = True,
 ) -> Outcome:
-    """Train, on this process or on all that torchrun started. The caller has locked `folder`."""
+    """Train, on this process or on all that torchrun started. The caller has locked `folder`.
+
+    Unless it `needs_model`, a sharded table is never gathered, and only the metrics are of use.
+    """
     progress = Progress()
     placement = Placement.from_environment()
     device = choose_device(config.device, placement.local_rank)
@@ -56,8 +63,8 @@ def run(
         # Only rank 0 needs the folder: the others learn from it what there is to resume.
         began = folder.began() if resume and folder and ranks.writes else None
         finished = bool(began and folder and folder.finished)
-        facts = config, resume, began, finished
-        first, resume, began, finished = ranks.broadcast_object(facts)
+        facts = config, resume, began, finished, bool(folder)
+        first, resume, began, finished, saves = ranks.broadcast_object(facts)
         if resume:
             config = config.following(first)
         if config.deterministic:
@@ -72,21 +79,18 @@ def run(
             folder.refuse_other_text(checksums)
         _check_ranks_agree(ranks, config, device, checksums)
         if finished:
-            with first_ranks_folder(folder, ranks) as saved:
-                if ranks.writes:
-                    saved.drop_state()  # in case it was killed at that very last step
-                    logger.info(f"The run in {saved.path} has already finished.")
-                return Outcome(store.load(saved.path, device), atomic.read_json(saved.metrics))
+            return _finished(folder, ranks, device, needs_model)
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
         learner = family(config.kind).learner(config.model, data, runtime)
         budgets = config.train.applied_to(learner.budgets())
         if config.train.check_memory:
             check_memory(learner, placement.local_size)
         stack.enter_context(memory.explaining_exhaustion(learner.memory().remedies))
-        if began:
-            with first_ranks_folder(folder, ranks) as saved:
-                progress.load(saved, device)
         folder = folder if ranks.writes else None
+        sharded = learner if isinstance(learner, ShardedLearner) and ranks.size > 1 else None
+        is_sharded = sharded.is_sharded if sharded else tensor_files.none_sharded
+        if began:
+            progress.load(folder, device, ranks, is_sharded)
         if folder and not began:
             folder.begin(config.spelt(), checksums)
         on_begin()
@@ -95,37 +99,46 @@ def run(
         # Train each stage in turn, from wherever `progress` stands.
         for number, budget in enumerate(budgets):
             history = progress.history(number, budget.name)
-            if history.finished:
+            if history.finished and learner.is_complete(progress.kept[number]):
                 continue
-            with monitor.stage(budget, progress.stages):
-                stage = learner.stage(progress.kept[:-1], budget.iterations)
-                if history.done == 0:
+            with monitor.stage(budget, progress.stages[: number + 1]):
+                stage = learner.stage(progress.kept[:number], budget.iterations)
+                if history.done == 0 and not history.finished:
                     progress.state = stage.start()
-                if budget.iterations == 0:
-                    progress.kept[-1] = dict(stage.at_start(progress.state).result)
+                if budget.iterations == 0 and not history.finished:
+                    progress.kept[number] = dict(stage.at_start(progress.state).result)
                     progress.state, history.finished = {}, True
                 while not history.finished:
                     monitor.start_iteration()
                     step = stage.step(progress.state, history.done + 1)
                     # Each dict is copied, since the next step may empty the one it is given.
                     if history.add(step, budget.iterations):
-                        progress.kept[-1] = dict(step.result)
+                        progress.kept[number] = dict(step.result)
                     progress.state = {} if history.finished else dict(step.state)
                     monitor.end_iteration(history, step.scalars)
                     del step  # each `del` here may free gigabytes
-                    if folder:
-                        progress.save(folder)
+                    if saves:
+                        progress.save(folder, ranks, is_sharded)
+                progress.kept[number] = stage.complete(progress.kept[number])
                 del stage
-        model = learner.model(progress.kept)
-        model.length_limit = config.longest
-        del learner, progress.kept[:]
-        if not ranks.writes:
-            return Outcome(model, {})
 
         # Save the model before measuring it, and drop the saved state last of all.
+        if sharded and not needs_model:
+            model = sharded.excerpt(progress.kept, data.dev + data.test if ranks.writes else [])
+            contents = tensor_files.file_contents(progress.kept[-1], ranks, is_sharded)
+        else:
+            if sharded:
+                _gather(progress.kept[-1], ranks, is_sharded)
+            model, contents = learner.model(progress.kept), None
+        model.length_limit = config.longest
+        del learner, sharded, is_sharded, progress.kept[:]
         if folder:
-            store.save(model, folder.path)
+            store.write(model, folder.path, contents)
             folder.write_test_set(data.test)
+        elif saves and contents:
+            deque(contents, maxlen=0)  # sends this rank's slices
+        if not ranks.writes:
+            return Outcome(model, {})
         metrics = measure(model, data, progress.stages)
         metrics |= {"seconds": round(progress.seconds(), 2), "peak_memory_bytes": memory.peak()}
         monitor.end_run(model, metrics)
@@ -133,6 +146,25 @@ def run(
             atomic.write_json(folder.metrics, atomic.finite(metrics))
             folder.drop_state()
         return Outcome(model, metrics)
+
+
+def _finished(
+    folder: RunFolder | None, ranks: Ranks, device: torch.device, needs_model: bool
+) -> Outcome:
+    """The outcome of a run that was resumed after its end."""
+    if folder and ranks.writes:
+        folder.drop_state()  # in case it was killed at that very last step
+        logger.info(f"The run in {folder.path} has already finished.")
+    if ranks.size > 1 and not needs_model:
+        metrics = atomic.read_json(folder.metrics) if folder and ranks.writes else {}
+        return Outcome(cast(TrainedModel[Any], None), metrics)
+    with first_ranks_folder(folder, ranks) as saved:
+        return Outcome(store.load(saved.path, device), atomic.read_json(saved.metrics))
+
+
+def _gather(result: StateDict, ranks: Ranks, is_sharded: IsSharded) -> None:
+    for name in filter(is_sharded, sorted(result)):
+        result[name] = slices.whole(result[name], ranks)
 
 
 def _checksums(config: RunConfig, data: Dataset) -> dict[str, str]:

@@ -9,10 +9,12 @@ from typing import Any
 import torch
 
 from depngram_torch.errors import UserError
-from depngram_torch.protocol.learner import Learner
+from depngram_torch.protocol.learner import Learner, ShardedLearner
 from depngram_torch.runtime import memory
+from depngram_torch.runtime.ranks import Ranks
 
 TOO_SMALL_TO_TELL = 50e6  # bytes; the estimates are fitted to larger models than this
+MOST_RANKS = 1024
 
 
 def check_memory(learner: Learner[Any], local_ranks: int) -> None:
@@ -35,12 +37,27 @@ def check_memory(learner: Learner[Any], local_ranks: int) -> None:
         if size > free[name]:
             keys = keys_that_fit(learner, fits_with_room)
             remedy = f"add {keys}" if keys else f"{learner.memory().remedies}, and use less text"
+            if count := ranks_that_fit(learner, fits_with_room):
+                remedy += f", or start {count:,} ranks with torchrun, each with that much free"
             raise UserError(
                 f"This run needs about {memory.spell_bytes(size)} of {name}, and "
                 f"{memory.spell_bytes(free[name])} is free; {remedy}"
                 f"{', or use device=cpu' if places[name] != host else ''}. "
                 "(train.check_memory=false tries anyway.)"
             )
+
+
+def ranks_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -> int | None:
+    """The fewest ranks under which the estimate `fits`, for a model whose table is sharded."""
+
+    def trial(count: int) -> bool:
+        other = copy(learner)
+        other.runtime = replace(learner.runtime, ranks=Ranks(size=count))
+        return fits(other)
+
+    if not isinstance(learner, ShardedLearner) or not trial(MOST_RANKS):
+        return None
+    return bisect_left(range(MOST_RANKS), True, lo=learner.runtime.ranks.size + 1, key=trial)
 
 
 def keys_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -> str | None:
@@ -50,11 +67,14 @@ def keys_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -
         other = copy(learner)
         other.settings = replace(learner.settings, **keys)
         if longest:
-            other.train = learner.train.select((learner.train.lengths <= longest).nonzero()[:, 0])
+            rows = (learner.lengths <= longest).nonzero()[:, 0]
+            other.lengths = learner.lengths[rows]
+            if "train" in vars(learner):  # its estimate reads the encoded text
+                other.train = learner.train.select(rows)
         return fits(other)
 
     def cut(keys: dict[str, Any]) -> list[str]:
-        lengths = learner.train.lengths.unique().tolist()
+        lengths = learner.lengths.unique().tolist()
         fitting = bisect_left(lengths, True, key=lambda longest: not trial(keys, longest))
         return [f"data.max_length={lengths[fitting - 1]}"] if fitting else []
 

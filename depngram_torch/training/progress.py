@@ -1,13 +1,16 @@
 """How far a run has come, and its copy on disk."""
 
 import time
+from collections import deque
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 
 import torch
 
-from depngram_torch.models.store import read_tensors, write_tensors
 from depngram_torch.protocol.learner import StateDict, Step
-from depngram_torch.runtime import atomic
+from depngram_torch.runtime import atomic, tensor_files
+from depngram_torch.runtime.ranks import Ranks
+from depngram_torch.runtime.tensor_files import IsSharded
 from depngram_torch.training.folder import RunFolder
 
 
@@ -61,39 +64,60 @@ class Progress:
         """The run's time so far, counting the processes that this one goes on from."""
         return time.perf_counter() - self._started
 
-    def save(self, folder: RunFolder) -> None:
+    def save(self, folder: RunFolder | None, ranks: Ranks, is_sharded: IsSharded) -> None:
         """Write the new tensors to new files, and then replace `progress.json` to point to them.
 
         So a run that is cut short at any moment leaves either the old state or the new one.
+        All ranks call this, and only the first has the `folder`.
         """
         wanted = dict(zip(self._files(), [*self.kept, self.state], strict=False))
-        for name, tensors in wanted.items():
-            if name not in self._checksums:
+        if self._state_is_the_result():
+            wanted.popitem()
+        for name in (name for name in wanted if name not in self._checksums):
+            contents = tensor_files.file_contents(wanted[name], ranks, is_sharded)
+            if folder:
                 with atomic.replacing(folder.state / name) as draft:
-                    self._checksums[name] = write_tensors(draft, tensors)
-        self._checksums = {name: self._checksums[name] for name in wanted}
-        stages = [asdict(stage) for stage in self.stages]
-        record = {"stages": stages, "seconds": self.seconds(), "sha256": self._checksums}
-        atomic.write_json(folder.progress, record)
-        folder.drop_tensors(keep=wanted)
+                    self._checksums[name] = tensor_files.write(draft, contents)
+            else:
+                deque(contents, maxlen=0)
+        self._checksums = {name: self._checksums.get(name, "") for name in wanted}
+        if folder:
+            stages = [asdict(stage) for stage in self.stages]
+            record = {"stages": stages, "seconds": self.seconds(), "sha256": self._checksums}
+            atomic.write_json(folder.progress, record)
+            folder.drop_tensors(keep=wanted)
 
-    def load(self, folder: RunFolder, device: torch.device) -> None:
-        """Take up what `save` left in `folder`, if anything."""
-        if not folder.progress.exists():
+    def load(
+        self, folder: RunFolder | None, device: torch.device, ranks: Ranks, is_sharded: IsSharded
+    ) -> None:
+        """Take up what `save` left, if anything. The first rank reads its `folder` for all."""
+        path = folder.progress if folder else Path()
+        record = ranks.broadcast_object(atomic.read_json(path) if path.is_file() else None)
+        if record is None:
             return
-        record = atomic.read_json(folder.progress)
         try:
             self._checksums = record["sha256"]
             self._started -= record["seconds"]
             self.stages = [History(**stage) for stage in record["stages"]]
-            files = [(folder.state / name, self._checksums[name]) for name in self._files()]
+            names, last = self._files(), self.stages[-1]
+            if not last.finished and last.chosen == last.done and names[-1] not in self._checksums:
+                names[-1] = names[-2]
+            checksums = {name: self._checksums[name] for name in names}
         except (KeyError, IndexError, TypeError) as error:
-            raise atomic.damaged(folder.progress, "it does not describe a run") from error
-        for path, checksum in files:
-            tensors = read_tensors(path, checksum, torch.device("cpu"))
-            # A copy is aligned as a new tensor is, which matrix products need for the same bits.
-            self.kept.append({key: value.to(device, copy=True) for key, value in tensors.items()})
-        self.state = {} if self.stages[-1].finished else self.kept.pop()
+            raise atomic.damaged(path, "it does not describe a run") from error
+        found = {
+            name: tensor_files.read_shared(path.parent / name, checksum, device, ranks, is_sharded)
+            for name, checksum in checksums.items()
+        }
+        self.kept = [dict(found[name]) for name in names]
+        self.state = {} if last.finished else self.kept.pop()
+
+    def _state_is_the_result(self) -> bool:
+        """Then one file serves as both."""
+        last, state, result = self.stages[-1], self.state, self.kept[-1]
+        if last.finished or last.chosen != last.done or state.keys() != result.keys():
+            return False
+        return all(state[name] is result[name] for name in state)
 
     def _files(self) -> list[str]:
         """The names of each stage's best result, and then of the state if a stage is under way."""

@@ -386,6 +386,7 @@ def _install():
         device_count=lambda: 1,
         current_device=lambda: 0,
         get_device_name=lambda *_: "a stand-in, whose times mean nothing",
+        get_device_capability=lambda *_: (8, 0),
         is_current_stream_capturing=lambda: False,
         mem_get_info=lambda *_: (card.size - card.live, card.size),
         memory_allocated=lambda *_: card.live,

@@ -5,6 +5,8 @@ import torch
 
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.counts.table import CountTable
+from depngram_torch.models.dependency.factors import ngram_factors
+from depngram_torch.models.depngram import DepngramSettings
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import DataSettings, build_dataset
@@ -25,8 +27,8 @@ def stage_on_cpu(kind):
 def test_plain_em_runs_on_the_meta_device():
     em = stage_on_cpu("depngram").em
     probs, seen = em.m_step(em.start_counts())
-    em.table, em.runtime = CountTable.from_tensors(moved(em.table.tensors("")), ""), Runtime(META)
-    em.histories = em.histories.to(META)
+    em.shard.keys, em.runtime = em.shard.keys.to(META), Runtime(META)
+    em.factors = lambda batch: ngram_factors(DepngramSettings().grammar(batch.length), META)
     log_likelihood, counts = em.e_step(probs.to(META))
     assert (log_likelihood.device, counts.device) == (META, META)
     assert [tensor.shape for tensor in em.m_step(counts)] == [probs.shape, seen.shape]

@@ -79,7 +79,7 @@ def test_em_scores_and_parses_match_enumeration(direction, tmp_path):
 def test_one_tag_a_word_is_the_plain_grammar():
     text = ["D N V", "N V D N", "V"]
     plain, tagged = (
-        depngram_torch.train(text, "pdg", dev=text, test=text, iterations=2, tag_separator=mark)
+        depngram_torch.train(text, "pdg", text, text, 2, tag_separator=mark, dtype="float64")
         for mark in (None, "/")
     )
     assert tagged.log_probs(text).tolist() == pytest.approx(plain.log_probs(text).tolist())

@@ -78,7 +78,17 @@ def test_resuming_repeats_no_iteration(stopped, monkeypatch):
 
 def test_only_the_latest_state_and_the_best_result_are_on_disk(stopped):
     names = {path.name for path in (stopped / "state").iterdir()}
-    assert names == {"progress.json", "stage1-result2.safetensors", "stage1-state2.safetensors"}
+    assert names == {"progress.json", "stage1-result2.safetensors"}  # which is the state as well
+
+
+def test_a_state_that_is_not_the_best_has_a_file_of_its_own(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        failing(patch, toy.Counting, "step", 3, KeyboardInterrupt())
+        run(tmp_path / "cut", curve=[4, 5, 3])
+    names = {path.name for path in (tmp_path / "cut" / "state").glob("stage*")}
+    assert names == {"stage1-result1.safetensors", "stage1-state2.safetensors"}
+    whole = run(tmp_path / "whole", curve=[4, 5, 3])
+    assert run(tmp_path / "cut", curve=[4, 5, 3], resume=True) == whole
 
 
 @pytest.mark.parametrize(
@@ -118,7 +128,7 @@ def test_a_run_keeps_its_settings_when_a_later_release_has_other_defaults(stoppe
 
 
 def test_a_damaged_state_is_refused(stopped):
-    state = stopped / "state" / "stage1-state2.safetensors"
+    state = stopped / "state" / "stage1-result2.safetensors"
     state.write_bytes(state.read_bytes()[:-1] + b"\x01")
     with pytest.raises(UserError, match="corrupt"):
         run(stopped, resume=True)

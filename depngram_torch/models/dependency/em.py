@@ -1,66 +1,55 @@
 """EM at one order: the E-step and M-step of Ding & Yamamoto's section 4.3."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.planned.projective import Projective
-from depngram_torch.counts.keys import add_at, find, narrowed, take, with_missing, zero_counts
-from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import Factors, ngram_factors
+from depngram_torch.counts.keys import add_at, take, total_by, zero_counts
+from depngram_torch.counts.sharded import Shard
+from depngram_torch.models.dependency.forest import Links
 from depngram_torch.models.dependency.given import expected_counts
-from depngram_torch.models.dependency.indexing import grow, indexed
+from depngram_torch.models.dependency.ngram_index import EmBatch
 from depngram_torch.models.dependency.starts import Start
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batches import NONE, map_batches
 
-NORMALISED_AT_ONCE = 1 << 17  # events; keeps the M-step's temporaries in cache
+NORMALISED_AT_ONCE = 1 << 16  # N-grams; keeps the M-step's temporaries in cache
 
 
 class Em:
-    """Adds its order's N-grams to `table`.
+    """Counts and probabilities are vectors with an entry for each N-gram, and a last for padding.
 
-    Counts and probabilities are vectors with an entry for each N-gram, and a last for padding.
+    Under torchrun, a rank has its own sentences' `batches`, and its `shard` of those vectors.
     """
 
     def __init__(
         self,
-        table: CountTable,
-        batches: list[IndexedBatch],
-        grammar: Callable[[int], Projective],
+        batches: list[EmBatch],
+        shard: Shard,
+        factors: Callable[[EmBatch], Links],
         runtime: Runtime,
     ) -> None:
-        self.table, self.grammar, self.runtime = table, grammar, runtime
-        grow(table, grammar(1).order, batches, self.factors, runtime)
-        self.batches = indexed(self._with_ngrams, batches, runtime)
-        self.histories = narrowed(table.event_contexts(-1), table.contexts[-1])  # [N-grams]
+        self.batches, self.shard, self.factors, self.runtime = batches, shard, factors, runtime
+        self.parts = _whole_histories(shard)
 
-    def factors(self, batch: IndexedBatch) -> Factors:
-        return ngram_factors(self.grammar(batch.length), self.runtime.device)
-
-    def start_counts(self, start: Start | None) -> Tensor:
+    def start_counts(self, start: Start | None = None) -> Tensor:
         """The expected counts under `start`.
 
         The paper's own start counts 1 for each tuple of positions that some tree has.
         """
-        counts, dtype = self._zeros(), self.runtime.dtype
+        dtype = self.runtime.dtype
 
-        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-            factors, ngrams = self.factors(batch), batch.events[-1]
+        def of_batch(batch: EmBatch) -> tuple[Tensor, Tensor]:
+            factors, ones = self.factors(batch), torch.ones_like(batch.places, dtype=dtype)
             if start:
-                used = expected_counts(factors, start.scores(factors, batch).to(dtype), batch)[1]
-            elif batch.given is NONE:
-                used = torch.ones_like(ngrams)
-            else:
-                used = expected_counts(factors, torch.zeros_like(ngrams).double(), batch)[1] > 0
-            return ngrams.flatten(), used.flatten().double()
+                return expected_counts(factors, start.scores(factors, batch).to(dtype), batch)
+            if batch.given is NONE:
+                return ones[:0], ones
+            return ones[:0], ones * (expected_counts(factors, 0 * ones, batch)[1] > 0)
 
-        for ngrams, used in map_batches(of_batch, self.batches, counts.device):
-            add_at(counts, ngrams, used)
-        return self._over_ranks(counts)
+        return self.shard.push(self._summed(of_batch)[1])
 
     def e_step(self, probs: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the corpus's log-likelihood, and each N-gram's expected count.
@@ -68,49 +57,52 @@ class Em:
         The count of d in a sentence is β α / P(S), expression (30). That equals the gradient of
         ln P(S) by ln p(d), so autograd takes the place of the outside pass, (26) and (27).
         """
-        log_probs, counts = probs.log(), self._zeros()
-        log_likelihood = counts.new_zeros(())
+        probs = self.shard.pull(probs)
 
-        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
-            factors, ngrams = self.factors(batch), batch.events[-1]  # [factors, batch]
-            totals, gradient = expected_counts(factors, take(log_probs, ngrams), batch)
-            return totals.double().sum(), ngrams.flatten(), gradient.flatten().double()
+        def of_batch(batch: EmBatch) -> tuple[Tensor, Tensor]:
+            log_probs = take(take(probs, batch.ngrams).log_(), batch.places)  # [factors, batch]
+            return expected_counts(self.factors(batch), log_probs, batch)
 
-        for total, ngrams, gradient in map_batches(of_batch, self.batches, self.runtime.device):
-            log_likelihood += total
-            add_at(counts, ngrams, gradient)
-        return self.runtime.ranks.sum_(log_likelihood), self._over_ranks(counts)
+        log_likelihood, counts = self._summed(of_batch)
+        probs = probs.new_empty(0)  # frees them
+        return self.runtime.ranks.sum_(log_likelihood), self.shard.push(counts)
 
     def m_step(self, counts: Tensor) -> tuple[Tensor, Tensor]:
         """p(word | history) = count / the history's total, as expression (1) requires.
 
-        Returns the probabilities, and a mask of the histories seen.
+        Returns the probabilities, which overwrite `counts`, and 1 for each history that was seen.
         """
-        size = NORMALISED_AT_ONCE if counts.is_cpu else NORMALISED_AT_ONCE << 8
-        probs = torch.zeros_like(counts, dtype=self.runtime.dtype)
-        split = (values.split(size) for values in (self.histories, counts[:-1], probs[:-1]))
-        parts = list(zip(*split, strict=True))
-        totals = counts.new_zeros(len(self.table.contexts[-1]), dtype=torch.float64)
-        for histories, count, _ in parts:
-            add_at(totals, histories, count.double())
-        seen = totals > 0
-        totals.masked_fill_(~seen, 1)
-        for histories, count, prob in parts:
-            prob.copy_(count / take(totals, histories))
-        return probs, with_missing(seen.to(probs.dtype), 0)
+        shard = self.shard
+        seen = counts.new_zeros(len(shard.contexts))
+        for ngrams, numbers in self.parts:
+            histories = (shard.keys[ngrams] // shard.base).sub_(numbers.start)
+            totals = total_by(histories, counts[ngrams].double(), len(numbers)).to(counts.dtype)
+            seen[numbers.start - shard.contexts.start :][: len(numbers)] = totals > 0
+            counts[ngrams] /= take(totals.masked_fill_(totals == 0, 1), histories)
+        counts[len(shard.keys) :] = 0
+        return counts, seen
 
-    def _zeros(self) -> Tensor:
-        return zero_counts((len(self.table.events[-1]) + 1,), self.runtime.device)
+    def _summed(self, find: Callable[[EmBatch], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Adds up what `find` gives for each batch: ln P(S), and [factors, batch] counts."""
+        counts = zero_counts((self.shard.read,), self.runtime.device, self.runtime.dtype)
+        log_likelihood = counts.new_zeros((), dtype=torch.float64)
 
-    def _over_ranks(self, counts: Tensor) -> Tensor:
-        """Adding a few ranks' totals needs no float64, which would double the traffic."""
-        ranks = self.runtime.ranks
-        return counts if ranks.size == 1 else ranks.sum_(counts.to(self.runtime.dtype))
+        def of_batch(batch: EmBatch) -> tuple[Tensor, Tensor, Tensor]:
+            totals, used = find(batch)
+            by_ngram = total_by(batch.places.flatten(), used.flatten(), len(batch.ngrams))
+            return totals.double().sum(), batch.ngrams, by_ngram
 
-    def _with_ngrams(self, batch: IndexedBatch) -> IndexedBatch:
-        """EM reads only the longest N-grams, so the batch keeps their numbers alone."""
-        factors, keys = self.factors(batch), self.table.events[-1]
-        contexts = factors.contexts(self.table, batch.tokens)[-1]
-        ngrams = find(keys, factors.top.event_keys(self.table, contexts, batch.tokens))
-        ngrams.masked_fill_(~factors.used(self.table.depth, batch.lengths)[1], len(keys))
-        return replace(batch, tokens=NONE, events=(narrowed(ngrams, keys),))
+        for total, ngrams, by_ngram in map_batches(of_batch, self.batches, self.runtime.device):
+            log_likelihood += total
+            add_at(counts, ngrams, by_ngram)
+        return log_likelihood, counts
+
+
+def _whole_histories(shard: Shard) -> list[tuple[slice, range]]:
+    """The shard in parts that split no history: their N-grams, and their histories' numbers."""
+    size = NORMALISED_AT_ONCE if shard.keys.is_cpu else NORMALISED_AT_ONCE << 8
+    firsts = (shard.keys[::size] // shard.base).unique_consecutive()
+    starts = torch.searchsorted(shard.keys, firsts * shard.base).tolist()
+    ngrams = pairwise([*starts, len(shard.keys)])
+    histories = pairwise([*firsts.tolist(), shard.contexts.stop])
+    return [(slice(*own), range(*numbers)) for own, numbers in zip(ngrams, histories, strict=True)]

@@ -86,10 +86,14 @@ class Factors:
     def plan(self) -> Plan:
         return plan_for(self.grammar, self.device)
 
+    def used_contexts(self, depth: int, lengths: Tensor) -> Tensor:
+        """[contexts, batch]: a mask that leaves out the padding."""
+        return self.depths[depth].reach[:, None] <= lengths
+
     def used(self, depth: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Masks of a depth's contexts and events, [_, batch], that leave out the padding."""
         at, grammar = self.depths[depth], self.grammar
-        contexts, dependent = at.reach[:, None] <= lengths, at.dependent[:, None]
+        contexts, dependent = self.used_contexts(depth, lengths), at.dependent[:, None]
         if not isinstance(grammar, Projective):  # `</s>` is a dependent too
             return contexts, take(contexts, at.context) & (dependent <= lengths + 1)
         events = take(contexts, at.context) & (dependent <= lengths)

@@ -11,7 +11,7 @@ from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
-from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.forest import Links
 from depngram_torch.models.dependency.indexing import batches_of
 from depngram_torch.text.batches import NONE
 from depngram_torch.text.corpus import Corpus
@@ -43,7 +43,7 @@ def training_batches(
     ]
 
 
-def expected_counts(factors: Factors, scores: Tensor, batch: IndexedBatch) -> tuple[Tensor, Tensor]:
+def expected_counts(factors: Links, scores: Tensor, batch: IndexedBatch) -> tuple[Tensor, Tensor]:
     """`expectations`, over the trees that keep the most of the batch's given links."""
     if batch.given is NONE:
         return expectations(factors.plan, scores, batch.lengths)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,10 +15,11 @@ from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.factors import Factors
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.batch_store import BatchStore
-from depngram_torch.text.batches import bucket, map_batches
+from depngram_torch.text.batches import B, Batch, bucket, map_batches
 from depngram_torch.text.corpus import Corpus
 
 FactorsOf = Callable[[IndexedBatch], Factors]
+Indexed = TypeVar("Indexed", bound=Batch)
 
 GPU_FILL = 1 / 2
 
@@ -55,30 +57,44 @@ def grow(
 ) -> None:
     """Add to `table`, up to `depth`, what the ranks' batches use, or mark as `unpruned`."""
 
-    def wanted(batch: IndexedBatch) -> Sequence[Tensor]:
-        return batch.unpruned or factors_of(batch).used(len(table.events), batch.lengths)
-
-    def context_keys(batch: IndexedBatch) -> Tensor:
-        factors = factors_of(batch)
-        shorter = factors.contexts(table, batch.tokens)[-1]
-        keys = factors.depths[len(table.events)].context_keys(table, shorter, batch.tokens)
-        return distinct(keys[wanted(batch)[0]])
-
     def event_keys(batch: IndexedBatch) -> Tensor:
         factors = factors_of(batch)
         at, contexts = factors.depths[table.depth], factors.contexts(table, batch.tokens)[-1]
         known = take(contexts < len(table.contexts[-1]), at.context)
-        return distinct(at.event_keys(table, contexts, batch.tokens)[wanted(batch)[1] & known])
-
-    def collected(keys_of: Callable[[IndexedBatch], Tensor]) -> Tensor:
-        device, ranks = runtime.device, runtime.ranks
-        own = union(map_batches(keys_of, batches, device), device)
-        return own if ranks.size == 1 else union(ranks.gather(own), device)
+        wanted = (batch.unpruned or factors.used(table.depth, batch.lengths))[1]
+        return at.event_keys(table, contexts, batch.tokens).masked_fill_(~(wanted & known), -1)
 
     while len(table.events) <= depth:
         if table.events:
-            table.contexts.append(collected(context_keys))
-        table.events.append(collected(event_keys))
+            add_contexts(table, batches, factors_of, runtime)
+        table.events.append(_collected(event_keys, batches, runtime))
+
+
+def add_contexts(
+    table: CountTable, batches: Sequence[IndexedBatch], factors_of: FactorsOf, runtime: Runtime
+) -> None:
+    """The contexts alone of one more depth."""
+
+    def context_keys(batch: IndexedBatch) -> Tensor:
+        factors, depth = factors_of(batch), table.depth + 1
+        shorter = factors.contexts(table, batch.tokens)[-1]
+        wanted = (
+            batch.unpruned[0] if batch.unpruned else factors.used_contexts(depth, batch.lengths)
+        )
+        keys = factors.depths[depth].context_keys(table, shorter, batch.tokens)
+        return keys.masked_fill_(~wanted, -1)
+
+    table.contexts.append(_collected(context_keys, batches, runtime))
+
+
+def _collected(
+    keys_of: Callable[[IndexedBatch], Tensor], batches: Sequence[IndexedBatch], runtime: Runtime
+) -> Tensor:
+    """The sorted keys of all ranks' batches, but for -1."""
+    device, ranks = runtime.device, runtime.ranks
+    keys = union(map_batches(lambda b: distinct(keys_of(b)).clone(), batches, device), device)
+    keys = keys[keys >= 0]
+    return keys if ranks.size == 1 else union(ranks.gather(keys), device)
 
 
 def looked_up(
@@ -89,8 +105,8 @@ def looked_up(
 
 
 def indexed(
-    index: Callable[[IndexedBatch], IndexedBatch], batches: Sequence[IndexedBatch], runtime: Runtime
-) -> list[IndexedBatch]:
+    index: Callable[[B], Indexed], batches: Sequence[B], runtime: Runtime, in_files: bool = False
+) -> list[Indexed]:
     """`index` of each batch, kept where there is room for it."""
-    with closing(BatchStore(runtime.device)) as store:
+    with closing(BatchStore(runtime.device, in_files)) as store:
         return [store.keep(batch) for batch in map_batches(index, batches, runtime.device)]

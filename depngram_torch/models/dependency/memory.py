@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.plan import Grammar
-from depngram_torch.protocol.learner import Learner
+from depngram_torch.protocol.learner import Learner, MemoryEstimate
 from depngram_torch.text.batch_store import resident_bytes
 from depngram_torch.text.corpus import Corpus
 
@@ -36,8 +36,25 @@ def _total(lengths: Tensor, of_length: Callable[[int], int]) -> int:
 
 def distinct_events(learner: Learner[Any], factors: int, order: int) -> int:
     """About how many of them differ, by a power law that fits English text."""
-    repeats = max(1.0, learner.train.words / 2000) ** (0.28 / (order - 1) ** 1.2)
+    repeats = max(1.0, int(learner.lengths.sum()) / 2000) ** (0.28 / (order - 1) ** 1.2)
     return min(int(factors / repeats), (2 * len(learner.data.vocabulary)) ** order)
+
+
+def sharded_memory(learner: Learner[Any]) -> MemoryEstimate:
+    """A rank's, under plain EM on a sharded table."""
+    settings, ranks, width = (
+        learner.settings,
+        learner.runtime.ranks.size,
+        learner.runtime.dtype.itemsize,
+    )
+    factors = _total(learner.lengths, lambda length: settings.grammar(length).factor_estimate())
+    events = distinct_events(learner, factors, settings.order)
+    return MemoryEstimate(
+        device=(12 + 3 * width) * events // ranks,
+        host=host_bytes(learner, 4 * factors),
+        remedies=remedies(settings.order),
+        savings=[("order", lower) for lower in range(settings.order - 1, 1, -1)],
+    )
 
 
 def frequent_events(corpus: Corpus, threshold: float) -> int:

@@ -3,7 +3,7 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Protocol, TypeVar
 
@@ -17,9 +17,9 @@ from depngram_torch.counts.keys import take
 from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
-from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.models.dependency.forest import Links
 from depngram_torch.models.dependency.model import DependencySettings
-from depngram_torch.protocol.learner import Budget, Learner, Stage, StateDict
+from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.dataset import Dataset
 
@@ -36,7 +36,7 @@ WRONG_LINK = -12.0
 
 
 class Start(Protocol):
-    def scores(self, factors: Factors, batch: IndexedBatch) -> Tensor:
+    def scores(self, factors: Links, batch: IndexedBatch) -> Tensor:
         """[factors, batch]: the score of each factor's link, and 0 for a stop."""
 
 
@@ -47,7 +47,7 @@ class ByPosition:
     init: Init
     direction: Direction
 
-    def scores(self, factors: Factors, batch: IndexedBatch) -> Tensor:
+    def scores(self, factors: Links, batch: IndexedBatch) -> Tensor:
         dependent, head = factors.dependent, factors.head
         between_words = (dependent > 0) & (head > 0)
         if self.init == "chain":  # the tree on which this is an ordinary N-gram model
@@ -66,7 +66,7 @@ class FromTrees:
     def __init__(self, data: Dataset) -> None:
         self.heads = training_heads(data)
 
-    def scores(self, factors: Factors, batch: IndexedBatch) -> Tensor:
+    def scores(self, factors: Links, batch: IndexedBatch) -> Tensor:
         heads = padded_heads(self.heads, batch)
         return WRONG_LINK * against_given(factors.dependent, factors.head, heads, batch.lengths)
 
@@ -91,7 +91,7 @@ class FromPosteriors:
         scores = posteriors.log().clamp_(min=WRONG_LINK)
         self.link_scores = [Corpus(column, lengths) for column in scores.T]
 
-    def scores(self, factors: Factors, batch: IndexedBatch) -> Tensor:
+    def scores(self, factors: Links, batch: IndexedBatch) -> Tensor:
         dependent, rows = factors.dependent, batch.rows.cpu()
         scores = torch.where(dependent > 0, WRONG_LINK, 0)[:, None]
         for heads, own in zip(self.heads[::-1], self.link_scores[::-1], strict=True):
@@ -129,6 +129,17 @@ class StartedLearner(Learner[C]):
     @abstractmethod
     def order_stage(self, order: int, kept: Sequence[StateDict]) -> Stage: ...
 
+    @abstractmethod
+    def order_memory(self) -> MemoryEstimate: ...
+
+    @cached_property
+    def own_text(self) -> Corpus:
+        """The training set with only this rank's share encoded; the other sentences are empty."""
+        is_own = torch.zeros(len(self.lengths), dtype=torch.bool)
+        is_own[self.runtime.ranks.share(len(is_own))] = True
+        own = self.data.vocabulary.encode_sentences(self.data.train.where(is_own.numpy()))
+        return Corpus(own.ids, self.lengths * is_own)
+
     @cached_property
     def dmv(self) -> "DmvStart | None":
         if self.settings.start != "dmv":
@@ -139,6 +150,13 @@ class StartedLearner(Learner[C]):
 
     def budgets(self) -> list[Budget]:
         return [*self._start_budgets(), *self.order_budgets()]
+
+    def memory(self) -> MemoryEstimate:
+        own = self.order_memory()
+        if not self.dmv:
+            return own
+        first = self.dmv.learner.memory()
+        return replace(own, device=max(own.device, first.device), host=own.host + first.host)
 
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         orders_done = len(kept) - len(self._start_budgets())
@@ -153,8 +171,7 @@ class StartedLearner(Learner[C]):
         """For these sorted rows of the training set."""
         init = self.settings.start
         if self.dmv:
-            lengths = torch.zeros(len(self.data.train), dtype=torch.long)
-            lengths[rows] = torch.from_numpy(self.data.train.lengths)[rows]
+            lengths = torch.zeros_like(self.lengths).index_copy_(0, rows, self.lengths[rows])
             of_dmv = kept[: len(self._start_budgets())]
             return FromPosteriors(*self.dmv.likely_heads(of_dmv, rows), lengths)
         if init == "trees":

@@ -8,19 +8,19 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.chart.planned.plan import Plan, plan_for
 from depngram_torch.chart.planned.projective import ROOT, Direction
 from depngram_torch.chart.planned.tagged import Tagged
-from depngram_torch.counts.keys import add_at, distinct, find, narrowed, take, total_by, union
+from depngram_torch.counts.keys import take, total_by
+from depngram_torch.counts.sharded import Shard
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.models.dependency.batch import IndexedBatch
 from depngram_torch.models.dependency.em import Em
 from depngram_torch.models.dependency.forest import Forest
-from depngram_torch.models.dependency.indexing import batches_of, indexed
+from depngram_torch.models.dependency.indexing import batches_of
+from depngram_torch.models.dependency.ngram_index import index_ngrams
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.batches import map_batches
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, Vocabulary
 
@@ -120,41 +120,22 @@ def _factors(grammar: Tagged, device: torch.device) -> TaggedFactors:
         return TaggedFactors(grammar, heads // grammar.tags, words // grammar.tags, heads, words)
 
 
-class TaggedEm(Em):
-    """`Em` with the tags hidden too: a link's count is Lee & Choi's α^l β^l / P(S), by tags."""
+def tagged_em(
+    text: TaggedText, size: int, direction: Direction, runtime: Runtime
+) -> tuple[CountTable, Em]:
+    """EM with the tags hidden too: a link's count is Lee & Choi's α^l β^l / P(S), by tags."""
+    device, ranks = runtime.device, runtime.ranks
+    contexts = [torch.arange(count, device=device) for count in (1, 3, 3 * size)]
+    table = CountTable(size, contexts, [contexts[0][:0], contexts[0][:0]])
 
-    def __init__(self, text: TaggedText, size: int, direction: Direction, runtime: Runtime) -> None:
-        self.direction, self.runtime = direction, runtime
-        device, ranks = runtime.device, runtime.ranks
-        contexts = [torch.arange(count, device=device) for count in (1, 3, 3 * size)]
-        self.table = CountTable(size, contexts, [contexts[0][:0], contexts[0][:0]])
-        batches = text.batches(ranks.share(len(text.corpus)), direction, device)
-        keys = union(map_batches(lambda b: distinct(self._keys(b)), batches, device), device)
-        keys = keys if ranks.size == 1 else union(ranks.gather(keys), device)
-        self.table.events.append(keys[keys >= 0])
-        self.batches = indexed(self._with_ngrams, batches, runtime)
-        self.histories = self.table.event_contexts(-1)
-
-    def e_step(self, probs: Tensor) -> tuple[Tensor, Tensor]:
-        log_probs, counts = probs.log(), self._zeros()
-        log_likelihood = counts.new_zeros(())
-
-        def of_batch(batch: IndexedBatch) -> tuple[Tensor, Tensor, Tensor]:
-            plan, links = tagged_factors(batch, self.direction).plan, batch.events[-1]
-            return links, *expectations(plan, take(log_probs, links), batch.lengths)
-
-        for links, totals, used in map_batches(of_batch, self.batches, self.runtime.device):
-            log_likelihood += totals.double().sum()
-            add_at(counts, links.flatten(), used.flatten().double())
-        return self.runtime.ranks.sum_(log_likelihood), self._over_ranks(counts)
-
-    def _with_ngrams(self, batch: IndexedBatch) -> IndexedBatch:
-        keys = self.table.events[-1]
-        return replace(batch, events=(narrowed(find(keys, self._keys(batch)), keys),))
-
-    def _keys(self, batch: IndexedBatch) -> Tensor:
-        """[factors, batch]: each factor's key, and -1 in the padding."""
-        (sides, heads), tags = tagged_factors(batch, self.direction).events(batch.tokens)
-        keys = self.table.key(self.table.key(sides, heads), tags)
+    def keys_of(batch: IndexedBatch) -> Tensor:
+        (sides, heads), tags = tagged_factors(batch, direction).events(batch.tokens)
+        keys = table.key(table.key(sides, heads), tags)
         no_head = (heads == NO_TAG) | ((heads == EOS) & (sides != ROOT))
         return keys.masked_fill_(no_head | (tags == NO_TAG) | (tags == EOS), -1)
+
+    batches = text.batches(ranks.share(len(text.corpus)), direction, device)
+    keys, indexed = index_ngrams(batches, keys_of, runtime, of_all_ranks=True)
+    table.events.append(keys)
+    factors = partial(tagged_factors, direction=direction)
+    return table, Em(indexed, Shard.whole(table, ranks), factors, runtime)
