@@ -33,6 +33,8 @@ FEWEST_WORDS = 20_000
 
 
 class DmvLearner(Learner[DmvSettings]):
+    alone = True  # false as the first stages of another model, to which its advice does not apply
+
     def budgets(self) -> list[Budget]:
         members = len(self.settings.classes)
         return [Budget("classes", members, adjustable=False), Budget("trees", 8, fewest=0)]
@@ -48,7 +50,7 @@ class DmvLearner(Learner[DmvSettings]):
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         if kept:
             return _Em(self, Lexicon(self.data.vocabulary.words, kept[0]))
-        if self.train.words < FEWEST_WORDS:
+        if self.alone and self.train.words < FEWEST_WORDS:
             logger.warning(
                 f"{self.train.words:,} words are too few to learn trees from; model=dmv needs "
                 f"about {FEWEST_WORDS:,}, and does better with 100,000."
@@ -86,8 +88,8 @@ class _Classes(Stage):
 
     def __init__(self, learner: DmvLearner) -> None:
         self.learner, self.sizes = learner, learner.settings.classes
-        self.text = _on_one_thread(lambda: TypeCounts(learner.data.vocabulary.words, learner.train))
-        self.vectors = _on_one_thread(lambda: context_vectors(self.text))
+        self.text = on_one_thread(lambda: TypeCounts(learner.data.vocabulary.words, learner.train))
+        self.vectors = on_one_thread(lambda: context_vectors(self.text))
 
     def start(self) -> StateDict:
         return {"classes": torch.empty(0, len(self.text), dtype=torch.long)}
@@ -95,14 +97,14 @@ class _Classes(Stage):
     def step(self, state: StateDict, iteration: int) -> Step:
         seed = int(self.learner.random(f"member {iteration}").integers(2**62))
         size, generator = self.sizes[iteration - 1], torch.Generator().manual_seed(seed)
-        new = _on_one_thread(lambda: induce(self.text, self.vectors, size, generator))
+        new = on_one_thread(lambda: induce(self.text, self.vectors, size, generator))
         classes = torch.cat([state["classes"].cpu(), new[None]])
         if iteration < len(self.sizes):
             return Step({"classes": classes}, {"classes": classes})
-        return Step({}, _on_one_thread(lambda: Lexicon.learn(self.text, classes, self.sizes)))
+        return Step({}, on_one_thread(lambda: Lexicon.learn(self.text, classes, self.sizes)))
 
 
-def _on_one_thread(work: Callable[[], Result]) -> Result:
+def on_one_thread(work: Callable[[], Result]) -> Result:
     """Clustering would turn the rounding that varies with the threads into other classes."""
     (result,) = side_by_side(lambda job: job(), [work], torch.device("cpu"))
     return result

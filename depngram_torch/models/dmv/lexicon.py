@@ -23,7 +23,9 @@ class ClassedText:
     """Sentences as the members see them. A token is a word or a punctuation mark."""
 
     is_word: Tensor  # [tokens]
-    shown: Tensor  # [tokens]: the classes in the first member
+    types: Tensor  # [tokens]
+    token_classes: Tensor  # [members, tokens]
+    token_roles: Tensor  # [tokens, 4]
     token_lengths: Tensor  # [sentences]
     lengths: Tensor  # [sentences]; 0 for one that is all punctuation
     classes: Tensor  # [members, words]
@@ -89,11 +91,13 @@ class Lexicon:
         phrase = breaks - take(breaks, corpus.starts).repeat_interleave(corpus.lengths)
         cues = torch.column_stack([roles, counts.clamp(min=1).log(), in_name, phrase])
         sentence = torch.repeat_interleave(corpus.lengths)[is_word]
-        shown, classes, counts = classes[0], classes[:, is_word], counts[is_word]
+        token_classes, classes, counts = classes, classes[:, is_word], counts[is_word]
         emissions = [self.emissions(m, own, counts).log() for m, own in enumerate(classes)]
         return ClassedText(
             is_word,
-            shown,
+            types,
+            token_classes,
+            roles,
             corpus.lengths,
             sentence.bincount(minlength=len(corpus)),
             classes,

@@ -92,7 +92,7 @@ class DmvModel(
     def _parse_around(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         if not sentences:
             return []
-        is_word = _split(tag(self.lexicon, sentences).is_word.tolist(), sentences)
+        is_word = by_sentence(tag(self.lexicon, sentences).is_word.tolist(), sentences)
         words = ([number for number, own in enumerate(row, 1) if own] for row in is_word)
         given = heads_corpus(list(map(restrict, (s.given_heads for s in sentences), words)))
 
@@ -133,11 +133,11 @@ class DmvModel(
             scores[:, rows] += score
             heads[:, words], hosts[:, words], posteriors[:, words] = head, host, posterior.double()
 
-        classes = list(_split(text.shown.tolist(), sentences))
+        classes = list(by_sentence(text.token_classes[0].tolist(), sentences))
         trees: list[list[Tree]] = [[] for _ in sentences]
         for tree in range(count):
             own = (values[tree, 1:] for values in (heads, hosts, posteriors))
-            links = (_split(x.tolist(), sentences) for x in punctuation.with_marks(text, *own))
+            links = (by_sentence(x.tolist(), sentences) for x in punctuation.with_marks(text, *own))
             columns = zip(scores[tree].tolist(), totals.tolist(), *links, strict=True)
             for row, (log_prob, whole, its_heads, shades) in enumerate(columns):
                 if log_prob > -math.inf:
@@ -226,6 +226,7 @@ class DmvModel(
         ]
 
 
-def _split(values: list[Any], sentences: Sequence[Sentence]) -> Iterator[list[Any]]:
+def by_sentence(values: list[Any], sentences: Sequence[Sentence]) -> Iterator[list[Any]]:
+    """One value for each token, cut into a list for each sentence."""
     flat = iter(values)
     return (list(islice(flat, len(sentence))) for sentence in sentences)

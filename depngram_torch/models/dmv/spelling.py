@@ -35,8 +35,8 @@ class Spellings:
 
         A value that none of those has gets the number one past the last.
         """
-        endings = known.endings.find_contexts(self._letters(3, backwards=True))
-        beginnings = known.beginnings.find_contexts(self._letters(2))
+        endings = known.endings.find_contexts(code_points(self.words, 3, backwards=True))
+        beginnings = known.beginnings.find_contexts(code_points(self.words, 2))
         kind = torch.where(self.is_mark, 2, self.has_digit.long())
         return [*endings[1:], beginnings[2], 2 * kind + capitalised]
 
@@ -46,24 +46,29 @@ class Spellings:
         return [*(len(keys) + 1 for keys in tables), SHAPES]
 
     def stems(self) -> Tensor:
-        """A number for each word's first letters: a little over half of an average word."""
-        letters = max(1, round(0.55 * sum(map(len, self.words)) / len(self)))
-        history = self._letters(min(letters, 12))
+        """A number for each word's first `stem_length` letters."""
+        history = code_points(self.words, self.stem_length)
         return _numbered(history).find_contexts(history)[-1]
 
     @cached_property
+    def stem_length(self) -> int:
+        """A little over half of an average word."""
+        return min(max(1, round(0.55 * sum(map(len, self.words)) / len(self))), 12)
+
+    @cached_property
     def endings(self) -> CountTable:
-        return _numbered(self._letters(3, backwards=True))
+        return _numbered(code_points(self.words, 3, backwards=True))
 
     @cached_property
     def beginnings(self) -> CountTable:
-        return _numbered(self._letters(2))
+        return _numbered(code_points(self.words, 2))
 
-    def _letters(self, count: int, backwards: bool = False) -> list[Tensor]:
-        """The words' first code points, then their second, and so on; 0 past a word's end."""
-        words = [word[::-1] for word in self.words] if backwards else self.words
-        codes = np.array(words, dtype=f"<U{count}").view(np.uint32).reshape(len(words), count)
-        return list(torch.from_numpy(codes.astype(np.int64)).unbind(1))
+
+def code_points(words: Sequence[str], count: int, backwards: bool = False) -> list[Tensor]:
+    """The words' first code points, then their second, and so on; 0 past a word's end."""
+    words = [word[::-1] for word in words] if backwards else words
+    codes = np.array(words, dtype=f"<U{count}").view(np.uint32).reshape(len(words), count)
+    return list(torch.from_numpy(codes.astype(np.int64)).unbind(1))
 
 
 def _numbered(history: Sequence[Tensor]) -> CountTable:
