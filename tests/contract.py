@@ -24,6 +24,7 @@ SENTENCES = [
 MEMBERS = [DATA / "saved" / "format2" / "kneser_ney", DATA / "pruned.arpa"]
 SETTINGS = {  # for the kinds whose defaults are too large, or that have none
     "dmv": {"classes": [3, 4]},
+    "parser": {"classes": [3, 4], "size": 8, "networks": 1, "folds": 2},
     "depngram": {"order": 3},
     "depngram_kn": {"order": 3},
     "hybrid_neural": {"size": 8},

@@ -1,0 +1,105 @@
+"""The linear models and the networks together: a weighted mean of their scores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
+from depngram_torch.models.parser.encoding import TokenBatch
+from depngram_torch.models.parser.linear import LinearParser
+from depngram_torch.models.parser.network import Network
+
+# The least share of the linear scores in a sentence with all its tags given, which only they read.
+SHARE_WITH_TAGS = 0.6
+
+
+def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The inverse of `prefixed`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): t for name, t in tensors.items() if name.startswith(start)}
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    linear: LinearParser
+    networks: Sequence[Network]
+    linear_share: float  # of each score; the networks have equal parts of the rest
+
+    def tensors(self) -> dict[str, Tensor]:
+        tensors = prefixed("linear", self.linear.tensors())
+        for number, network in enumerate(self.networks):
+            tensors |= prefixed(f"network.{number}", network.state_dict())
+        share = torch.tensor(self.linear_share, dtype=torch.float64)
+        return tensors | {"embedded_keys": self.networks[0].keys, "linear_share": share}
+
+    @classmethod
+    def restore(cls, inventory: Inventory, tensors: Mapping[str, Tensor]) -> Self:
+        networks: list[Network] = []
+        while weights := under(f"network.{len(networks)}", tensors):
+            networks.append(Network.restore(tensors["embedded_keys"], inventory, weights))
+        linear = LinearParser.restore(inventory, under("linear", tensors))
+        return cls(linear, networks, float(tensors["linear_share"]))
+
+
+class Analysis:
+    """An ensemble's scores for one batch, on the networks' device. Heads go in on the CPU.
+
+    The tags come first, then the arcs given the best tags, then the labels given a tree.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, ensemble: Ensemble, batch: TokenBatch, given: Annotation | None = None
+    ) -> None:
+        self.batch, self.linear, self.share = batch, ensemble.linear, ensemble.linear_share
+        self.inventory, self.like = self.linear.inventory, ensemble.networks[0].root
+        self.networks = ensemble.networks if self.share < 1 else []
+        self.outputs = [network(batch) for network in self.networks]
+
+        scores = self._mixed(self.linear.tag_log_probs(batch), [own.tags for own in self.outputs])
+        self.tag_log_probs = self.inventory.tag_log_probs(scores, batch)
+        self.tags = self.tag_log_probs.argmax(2).cpu()
+        share = torch.full((len(batch.rows),), self.share)
+        if given is not None:
+            self.tags = given.tags.where(given.tags != MISSING, self.tags)
+            tagged = ((given.tags != MISSING) & batch.at(batch.text.is_word)).sum(1) / batch.lengths
+            share += tagged * max(SHARE_WITH_TAGS - self.share, 0)
+        linear = self.linear.arc_scores(batch, self.tags)
+        self.arcs = self._mixed(linear, [own.arcs for own in self.outputs], share[:, None, None])
+        if given is not None and ((given.labels != MISSING) & (given.heads == MISSING)).any():
+            self.arcs += self._given_label_log_probs(given.labels)
+
+    @torch.no_grad()
+    def label_log_probs(self, heads: Tensor) -> Tensor:
+        """[batch, n + 1, labels], for the tree with [batch, n + 1] `heads`."""
+        linear = self.linear.label_scores(self.batch, self.tags, heads)[:, :, None]
+        scores = self._mixed(linear, self._network_labels(heads[..., None]))
+        return self.inventory.label_log_probs(scores, self.batch, heads[..., None])[:, :, 0]
+
+    def _given_label_log_probs(self, labels: Tensor) -> Tensor:
+        """[batch, dependent, head]: ln p(the given label | arc), by the networks; or else 0."""
+        heads = torch.arange(labels.shape[1]).expand(*labels.shape, -1)
+        scores = self.like.new_zeros(*heads.shape, len(self.inventory.labels))
+        for own in self._network_labels(heads):
+            scores += own / len(self.networks)
+        log_probs = self.inventory.label_log_probs(scores, self.batch, heads)
+        wanted = labels.to(scores.device)[..., None, None].expand(*heads.shape, 1)
+        given = log_probs.gather(3, wanted.clamp(min=0)).clamp(min=-30) * (wanted != MISSING)
+        return given[..., 0]
+
+    def _network_labels(self, heads: Tensor) -> list[Tensor]:
+        both = zip(self.networks, self.outputs, strict=True)
+        return [network.label_scores(own.label_inputs, heads) for network, own in both]
+
+    def _mixed(self, linear: Tensor, networks: list[Tensor], share: Tensor | None = None) -> Tensor:
+        if not networks:
+            return linear.to(self.like)
+        weight = self.share if share is None else share.to(self.like)
+        return torch.stack(networks).mean(0).lerp(linear.to(self.like), weight)

@@ -1,0 +1,114 @@
+"""An epoch of the networks: on the given trees, and on raw text as the ensemble annotates it.
+
+At first the linear models annotate alone. Later the networks join in, and so teach each other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from depngram_torch.chart import log_partition, marginals
+from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
+from depngram_torch.models.parser.encoding import TokenBatch
+from depngram_torch.models.parser.ensemble import Analysis, Ensemble
+from depngram_torch.models.parser.loss import GivenTrees
+from depngram_torch.models.parser.network import Network
+
+# The ensemble's scores are multiplied by these, so that a network learns to be surer than it.
+ARC_SHARPNESS, SHARPNESS = 1.8, 1.5
+TAG_WEIGHT, LABEL_WEIGHT = 0.5, 0.5  # in the loss, where the arcs have 1
+MARGIN = 0.0
+WARM_UP = 0.04  # of training; the learning rate then stays until halfway, and falls to 0
+WORDS_A_LOSS = 500  # so that most gradients are near the length at which they are clipped
+MOMENTS = ("exp_avg", "exp_avg_sq", "step")  # Adam's state
+
+
+class Targets(NamedTuple):
+    """What a network should say of a batch. A distribution is all 0 where nothing is known."""
+
+    batch: TokenBatch
+    tags: Tensor  # [batch, n + 1, tags]
+    arcs: Tensor | GivenTrees  # [batch, dependent, head] posteriors, or the trees
+    heads: Tensor  # [batch, n + 1], on the CPU: the arcs that the labels are for
+    labels: Tensor  # [batch, n + 1, labels]
+
+
+def given_targets(
+    batch: TokenBatch, given: Annotation, completed_heads: Tensor, inventory: Inventory
+) -> Targets:
+    own = given.of_batch(batch)
+    tags, labels = (
+        one_hot(numbers - MISSING, len(names) + 1)[..., 1:].bool()
+        for numbers, names in ((own.tags, inventory.tags), (own.labels, inventory.labels))
+    )
+    trees = GivenTrees(own.heads, batch.lengths)
+    return Targets(batch, tags, trees, batch.at(completed_heads), labels)
+
+
+def predicted_targets(batch: TokenBatch, ensemble: Ensemble) -> Targets:
+    analysis = Analysis(ensemble, batch)
+    posteriors = marginals(ARC_SHARPNESS * analysis.arcs, batch.lengths)
+    heads, mask = posteriors.argmax(2).cpu(), batch.mask[..., None].to(posteriors.device)
+    tags, labels = (
+        (SHARPNESS * log_probs).softmax(2) * mask
+        for log_probs in (analysis.tag_log_probs, analysis.label_log_probs(heads))
+    )
+    return Targets(batch, tags, posteriors, heads, labels)
+
+
+def network_loss(
+    network: Network, targets: Targets, noise: torch.Generator | None = None
+) -> Tensor:
+    """The cross-entropy of the tags, the trees and the labels, summed over the batch."""
+    scores = network(targets.batch, noise)
+    if isinstance(targets.arcs, GivenTrees):
+        loss = targets.arcs.loss(scores.arcs, MARGIN).sum()
+    else:  # -E[ln p(tree)] = ln Z - E[score]
+        log_z = log_partition(scores.arcs, targets.batch.lengths)
+        loss = log_z.sum() - (targets.arcs * scores.arcs).sum()
+    labels = network.label_scores(scores.label_inputs, targets.heads[..., None])[:, :, 0]
+    loss = loss - TAG_WEIGHT * (targets.tags.to(loss) * scores.tags.log_softmax(2)).sum()
+    return loss - LABEL_WEIGHT * (targets.labels.to(loss) * labels.log_softmax(2)).sum()
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One network's pass over some batches, which is epoch `number` of `epochs`."""
+
+    network: Network  # changed in place
+    moments: dict[str, Tensor]  # after the last epoch; empty before the first
+    targets: Sequence[Targets]
+    number: int
+    epochs: int
+    generator: torch.Generator
+
+    def run(self) -> tuple[float, dict[str, Tensor]]:
+        """The loss in nats a token, and the new moments."""
+        parameters = dict(self.network.named_parameters())
+        optimiser = torch.optim.Adam(parameters.values(), betas=(0.9, 0.95), foreach=True)
+        for name, parameter in parameters.items() if self.moments else ():
+            own = {kind: self.moments[f"{name}.{kind}"].clone() for kind in MOMENTS}
+            optimiser.state[parameter] = own | {"step": own["step"].cpu()}
+        peak, losses = min(0.5 / self.network.size, 0.01), []
+        order = torch.randperm(len(self.targets), generator=self.generator).tolist()
+        for step, number in enumerate(order):
+            done = (self.number - 1 + (step + 0.5) / len(order)) / self.epochs
+            optimiser.param_groups[0]["lr"] = peak * min(done / WARM_UP, 1, 2 * (1 - done))
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                loss = network_loss(self.network, self.targets[number], self.generator)
+                (loss / WORDS_A_LOSS).backward()
+            nn.utils.clip_grad_norm_(parameters.values(), 1.0)
+            optimiser.step()
+            losses.append(loss.detach())
+        moments = {
+            f"{name}.{kind}": optimiser.state[parameter][kind]
+            for name, parameter in parameters.items()
+            for kind in MOMENTS
+        }
+        tokens = sum(int(targets.batch.lengths.sum()) for targets in self.targets)
+        return float(torch.stack(losses).sum()) / tokens, moments
