@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import groupby
@@ -70,7 +71,8 @@ def draw(points: list[Point]) -> Any:
             if not own:
                 continue
             plot = picture.add_subplot(len(splits), len(columns), row * len(columns) + column + 1)
-            plot.set(title=f"{stage}, {split}", xlabel="iteration", ylabel=measure)
+            title = re.sub(r"(?<=[a-z])(?=\d)", " ", f"{stage}, {split}")  # "order 2, dev"
+            plot.set(title=title, xlabel="iteration", ylabel=measure)
             plot.locator_params("x", integer=True, min_n_ticks=1)
             if measure == "perplexity":  # entropy is a logarithm already
                 plot.set_yscale("log")
@@ -78,20 +80,25 @@ def draw(points: list[Point]) -> Any:
                 plot.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
             curves = [list(curve) for _, curve in groupby(own, lambda point: point.job)]
             # Short curves go on top, since a job of few iterations lies on its longer twin.
-            for curve in sorted(curves, key=len, reverse=True):
+            curves.sort(key=len, reverse=True)
+            values = [[point.value for point in curve] for curve in curves]
+            for place, curve in enumerate(curves):
                 job, name = curve[0][:2]
-                legend[job] = _plot(plot, curve), f"{job}: {name}".replace("$", r"\$")
+                line = _plot(plot, curve, covered=values[place + 1 :].count(values[place]))
+                legend.setdefault(job, (line, f"{job}: {name}".replace("$", r"\$")))
     entries = zip(*(legend[job] for job in sorted(legend)), strict=True)
     title = "A ring marks the iteration kept in each stage"
     picture.legend(*entries, title=title, loc="outside lower center", ncols=2, frameon=False)
     return picture
 
 
-def _plot(plot: Any, curve: list[Point]) -> Any:
-    job = curve[0].job
+def _plot(plot: Any, curve: list[Point], covered: int) -> Any:
+    """A curve, drawn wider if it will be `covered` by equal ones, so that its colour shows."""
+    job, width = curve[0].job, 1.5 + 3 * min(covered, 2)
     colour, dashes = f"C{job % 10}", ("-", "--", ":")[job // 10 % 3]
     rings = [point for point in curve if point.kept]
     steps, values = [p.iteration for p in rings], [p.value for p in rings]
-    plot.scatter(steps, values, s=90, facecolors="none", edgecolors=colour)
+    plot.scatter(steps, values, s=(10 + 1.5 * width) ** 2, facecolors="none", edgecolors=colour)
     steps, values = [p.iteration for p in curve], [p.value for p in curve]
-    return plot.plot(steps, values, color=colour, linestyle=dashes, marker=".")[0]
+    style = {"linestyle": dashes, "linewidth": width, "marker": "o", "markersize": 2 + width}
+    return plot.plot(steps, values, color=colour, **style)[0]

@@ -17,12 +17,22 @@ def test_each_order_has_its_own_log_axis_and_rows(tmp_path, monkeypatch):
     assert curves.write_curves(tmp_path, [{"job": 0, "name": "order=3,a=$", "metrics": METRICS}])
     plots = {plot.get_title(): plot for plot in drawn[0].axes}
     assert {plot.get_yscale() for plot in plots.values()} == {"log"}
-    assert plots["order3, dev"].lines[0].get_xydata().tolist() == [[1, 110], [2, 100]]
-    assert plots["order2, train"].lines[0].get_xydata().tolist() == [[1, 9000], [2, 80]]
+    assert plots["order 3, dev"].lines[0].get_xydata().tolist() == [[1, 110], [2, 100]]
+    assert plots["order 2, train"].lines[0].get_xydata().tolist() == [[1, 9000], [2, 80]]
     rows = list(csv.DictReader((tmp_path / "curves.csv").read_text().splitlines()))
     assert len(rows) == 7
     kept = [(row["stage"], row["iteration"], row["value"]) for row in rows if row["kept"] == "true"]
     assert kept == [("order2", "1", "120.0"), ("order3", "2", "100.0")]
+
+
+def test_a_curve_shows_under_an_equal_one():
+    points = [
+        curves.Point(job, "", "order2", step, "dev", "perplexity", 9.0 - step, False)
+        for job in (0, 1)
+        for step in (1, 2)
+    ]
+    under, over = curves.draw(points).axes[0].lines
+    assert under.get_linewidth() > over.get_linewidth()
 
 
 def test_a_sweep_without_curves_removes_those_of_an_earlier_one(tmp_path):
