@@ -1,8 +1,7 @@
 """Time the chart beside supar's and torch-struct's, after checking that they agree.
 
 pip install --no-deps supar==1.1.4 torch-struct==0.5
-python benchmarks/chart.py [table=batches|quantities|curve] [treebank=FILE] [device=cuda]
-    [words=10,15,30]
+python benchmarks/chart.py [table=batches|quantities] [treebank=FILE] [device=cuda]
 
 Without `treebank`, the ragged batches' lengths are those of the demo corpus.
 """
@@ -31,10 +30,8 @@ from depngram_torch.text.reader import read_sentences
 Chart = Callable[[Tensor, Tensor], Tensor]
 Problem = tuple[Tensor, Tensor]
 
-BATCH_SIZES = (1, 8, 32, 128, 1024, 8192, 65536)
 RAGGED_BATCHES = 10
 SECONDS_A_CELL = 0.8  # for all the charts together
-SLOWEST_CALL = 0.15  # seconds; no larger batch is tried after it
 
 
 def supar_crf() -> Any:
@@ -146,19 +143,6 @@ def batches_table(charts: list[Chart], lengths: list[int], device: torch.device)
         row(*cells, f"{peak_megabytes(ours):.3g}", f"{peak_megabytes(supar):.3g}")
 
 
-def curve_table(charts: list[Chart], words: int, device: torch.device) -> None:
-    print(f"\nMicroseconds a sentence, at {words} words\n")
-    heading("sentences", "ours", "supar", "torch-struct")
-    running = list(charts)
-    for size in BATCH_SIZES:
-        scores, lengths = problem(size, words, device)
-        works = [partial(forward_backward, chart, scores, lengths) for chart in running]
-        times = dict(zip(running, medians(works), strict=True))
-        row(size, *(f"{1e6 * times[c] / size:.1f}" if c in times else "" for c in charts))
-        if not (running := [chart for chart in running if times[chart] < SLOWEST_CALL]):
-            break
-
-
 def partial_score(trees: Any, known: Tensor) -> Tensor:
     if isinstance(trees, DependencyCRF):
         return trees.score(known, partial=True)
@@ -221,7 +205,7 @@ def quantities_table(lengths: list[int], device: torch.device) -> None:
 
 
 def main() -> None:
-    options = {"table": "batches", "treebank": "", "device": "cpu", "words": "10,15,30"}
+    options = {"table": "batches", "treebank": "", "device": "cpu"}
     options |= dict(argument.split("=") for argument in sys.argv[1:])
     device = torch.device(options["device"])
     warnings.simplefilter("ignore")
@@ -240,9 +224,6 @@ def main() -> None:
         batches_table(charts, lengths, device)
     elif options["table"] == "quantities":
         quantities_table(lengths, device)
-    elif options["table"] == "curve":
-        for words in map(int, options["words"].split(",")):
-            curve_table(charts, words, device)
     else:
         sys.exit(__doc__)
 
