@@ -21,7 +21,8 @@ def random_sentence(generator, length):
 def near_in_tree(heads, first, second):
     def with_linked(word):
         dependents = {other for other, head in enumerate(heads, 1) if head == word}
-        return {word, heads[word - 1], *dependents} - {0}
+        linked = {word, heads[word - 1], *dependents} - {0}
+        return {other for other in linked if abs(other - word) < pieces.SPAN}
 
     return abs(first - second) == 1 or bool(with_linked(first) & with_linked(second))
 
