@@ -34,18 +34,28 @@ class Sentence:
 
 @dataclass(slots=True)
 class Tree:
-    """A parse. `heads` is 1-based with 0 for the root, and empty if there is no parse."""
+    """A parse of one sentence. A field that the model does not give is None.
+
+    Attributes:
+        words, heads: each word's head counts from 1, with 0 for the root. No parse has no heads.
+        log_prob, sentence_log_prob: ln P(S, tree), and ln P(S).
+        link_probs: each word's probability, given its history in this tree.
+        posteriors: each head's probability, given the sentence. `confidence` is their mean.
+        labels, tags: each word's relation to its head, such as nsubj, and its part of speech.
+        number: from 1, if it is one of several trees of its sentence.
+        classes: the word classes that the model induced.
+    """
 
     words: list[str]
     heads: list[int]
-    log_prob: float  # ln P(S, tree)
-    sentence_log_prob: float  # ln P(S)
-    link_probs: list[float] | None = None  # p(word | its history in this tree)
-    posteriors: list[float] | None = None  # P(this head | S)
-    labels: list[str] | None = None  # each word's relation to its head, such as nsubj
-    tags: list[str] | None = None  # each word's part of speech
-    number: int | None = None  # from 1, if it is one of several trees of its sentence
-    classes: list[int] | None = None  # word classes that the model induced
+    log_prob: float
+    sentence_log_prob: float
+    link_probs: list[float] | None = None
+    posteriors: list[float] | None = None
+    labels: list[str] | None = None
+    tags: list[str] | None = None
+    number: int | None = None
+    classes: list[int] | None = None
 
     _draw: ClassVar[Callable[["Tree"], str] | None] = None  # set by `protocol/trees.py`
 
