@@ -106,7 +106,9 @@ def _read_moses(lines: Iterator[str], name: str) -> list[NBest]:
         if not line.strip():
             continue
         fields = [field.strip() for field in line.split("|||")]
-        if len(fields) < 4 or (score := parse_score(fields[3])) is None:
+        # Moses puts any alignment after the score, and Marian before the features.
+        scores = (score for score in map(parse_score, fields[3:]) if score is not None)
+        if (score := next(scores, None)) is None:
             raise UserError(
                 f"{name}, line {number}: its fourth field is no finite score; Moses's format is "
                 "`0 ||| text ||| features ||| score`."

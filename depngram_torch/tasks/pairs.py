@@ -16,7 +16,7 @@ from depngram_torch.text.chunks import chunks
 from depngram_torch.text.diagnostics import watch
 from depngram_torch.text.documents import Document, sentences_of
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.records import MISSING, Records
+from depngram_torch.text.records import MISSING, Record, Records
 from depngram_torch.text.sentence import Sentence
 
 # Scores within this share of each other are a tie: sums in another order round otherwise.
@@ -108,10 +108,16 @@ def _pairs(records: Records, options: Options, preprocessing: Preprocessing) -> 
                 break
             sides.append(Document([record], sentences))
         else:
-            value = record.get(options.by) if options.by else ""
-            is_literal = isinstance(value, bool) or value is None or value is MISSING
-            group = json.dumps(None if value is MISSING else value) if is_literal else str(value)
-            yield Pair(sides[0], sides[1], group)
+            yield Pair(
+                sides[0], sides[1], _group(records, record, options.by) if options.by else ""
+            )
+
+
+def _group(records: Records, record: Record, field: str) -> str:
+    value = record.get(field)
+    if isinstance(value, bool) or value is None or value is MISSING:
+        return json.dumps(None if value is MISSING else value)
+    return records.label(record, field)
 
 
 def _outcomes(pairs: list[Pair], long_lines: LongLines) -> Iterator[tuple[bool, bool, bool] | None]:

@@ -98,7 +98,9 @@ def warn_about_mismatch(
     cuts = {way: sum(n for w, n in whole.items() if way.words(w) != [w]) for way in ways}
     best = min(ways, key=lambda way: trials[way][1].total() + cuts[way])
     (words, before), (best_words, after) = trials[preprocessing], trials[best]
-    if before.total() - after.total() >= max(MISMATCH_RATE * words, 1):
+    # A tokenizer that splits off marks leaves the odd one on a word, as in "Ms.", and rightly.
+    fewest = 2 if preprocessing.tokenizer in MARK_SPLITTERS else 1
+    if before.total() - after.total() >= max(MISMATCH_RATE * words, fewest):
         keys = [f"tokenizer={best.tokenizer}"] * (best.tokenizer != preprocessing.tokenizer)
         keys += ["lowercase=true"] * (best.lowercase != preprocessing.lowercase)
         rate = after.total() / max(best_words, 1)

@@ -1,6 +1,5 @@
 """Documents: the sentences of one record, or of neighbouring records that form one text."""
 
-import logging
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,11 +9,9 @@ import regex
 
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import numbered_sentences
-from depngram_torch.text.records import MISSING, Record, Records
+from depngram_torch.text.records import Record, Records
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import ASCII_SPACE, CJK
-
-logger = logging.getLogger(__name__)
 
 REMEMBERED_GROUPS = 100_000
 UNSPACED = regex.compile(rf"[{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}]{{2}}")
@@ -77,25 +74,22 @@ def _runs(
     """Neighbours that agree in `group`, and their texts. It warns once if a text is cut short."""
 
     def key(record: Record) -> tuple[str, ...]:
-        values = map(record.get, group)
-        return tuple("" if v is None or v is MISSING else str(v).strip() for v in values)
+        return tuple(records.label(record, name) for name in group)
 
     seen: set[tuple[str, ...]] = set()
-    warned = records.quiet
     for values, members in groupby(records, key):
         run, texts = [], []
         for record in members:
             run.append(record)
             texts.append(records.text(record, field).strip())
-        if not warned and (values in seen or (seen and "" in values)):
-            warned = True
+        if values in seen or (seen and "" in values):
             fault = (
                 "this group came earlier too, and only neighbouring rows are joined; sort the rows"
                 if values in seen
                 else f"{group[values.index('')]} is empty, which starts a new text; if the cell "
                 "was merged with the one above, fill it in"
             )
-            logger.warning(f"{records.name}, {records.unit} {run[0].line}: {fault}.")
+            records.warn_once("group", run[0].line, fault)
         if len(seen) < REMEMBERED_GROUPS:
             seen.add(values)
         yield run, texts

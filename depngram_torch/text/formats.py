@@ -26,7 +26,8 @@ LISTED_FIELDS = 30
 TABLE_NAME = re.compile(r"\.(csv|tsv|tab)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 USUAL_COLUMN = re.compile(
     r"(.*[_ .])?(id|text|sent|sentence|word|token|item|cond|condition|region|zone|stimulus|label|"
-    r"content|title|utterance|transcript|transcription|url|count|freq|frequency)s?([_ .].*|\d+)?",
+    r"content|title|utterance|transcript|transcription|url|count|freq|frequency|good|bad|"
+    r"grammatical|ungrammatical|source|target|src|tgt|premise|hypothesis)s?([_ .].*|\d+)?",
     re.IGNORECASE,
 )
 NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?")
@@ -34,12 +35,18 @@ UTTERANCE_ID = re.compile(r"(?=.*\d)(?=.*[A-Za-z_-])\w[\w.-]+\w", re.ASCII)
 JSON_START = re.compile(
     r'\s*(?:\[\s*)?\{\s*"(?:[^"\\\n]|\\.)*"\s*:\s*(?:["\[{\d-]|true|false|null)'
 )
+JSON_STRINGS = re.compile(r'\s*\[\s*"(?:[^"\\\n]|\\.)*"\s*(?:,\s*["\d-]|\]\s*$)')  # a list of them
+THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}\b)")
+TAG = re.compile(r"[A-Z][A-Z$_-]*|[^\w\s]+")
 SUBTITLES = {
     "WebVTT": re.compile(r"\AWEBVTT\b"),
     "SubRip (SRT)": re.compile(r"^\s*[\d:]+:\d\d[,.]\d+ *--> *[\d:]+:\d\d[,.]\d+", re.MULTILINE),
     "SubStation Alpha": re.compile(r"\A\[Script Info\]|^Dialogue: *\w+,\d:\d\d:", re.MULTILINE),
     "SubViewer": re.compile(r"^\d+:\d\d:\d\d\.\d+,\d+:\d\d:\d\d\.\d+$", re.MULTILINE),
     "MicroDVD": re.compile(r"\A\{\d+\}\{\d+\}"),
+    "TTML": re.compile(r"\A(?:<\?xml[^>]*>\s*)?<tt\s[^>]*xmlns"),
+    "SAMI": re.compile(r"\A<SAMI>", re.IGNORECASE),
+    "LRC": re.compile(r"^(?:\[\d\d:\d\d\.\d+\].*\n){2}", re.MULTILINE),
 }
 ARPA_START = re.compile(r"^\\data\\\s+ngram +1 *=", re.MULTILINE)
 COUNT_LAST = re.compile(r"(?P<words>\S.*?)(?P<gap>[ \t]+)(?P<count>\d{1,18})\s*")
@@ -143,9 +150,15 @@ def listed(names: Iterable[str]) -> str:
 
 
 def is_other_json(filled: Sequence[str]) -> bool:
-    """Whether these lines start a JSON list of objects, or an object of several lines."""
+    """Whether these lines start a JSON list, or an object of several lines."""
     start = "\n".join(line[:1000] for line in filled)
-    return bool(JSON_START.match(start)) and filled[0].rstrip()[-1] in "[]{},"
+    if not (JSON_START.match(start) or JSON_STRINGS.match(start)):
+        return False
+    try:
+        _, end = json.JSONDecoder(strict=False).raw_decode(first := filled[0].strip())
+    except (ValueError, RecursionError):
+        return first[-1] in '[]{},"'
+    return first[end:].lstrip()[:1] in ("", ",", "{", "[")  # and not prose about that value
 
 
 def not_json_lines(name: str, section: str) -> str:
@@ -227,22 +240,37 @@ def headless_table(filled: Sequence[str], name: str) -> str | None:
         rows, numeric = len(columns[0]), list(map(_is_numeric, columns))
         if all(numeric):
             continue
+        ids = any(all(map(UTTERANCE_ID.fullmatch, column)) for column in columns)
         if delimiter == "\t":
-            ids = any(all(map(UTTERANCE_ID.fullmatch, column)) for column in columns)
             words = not any(" " in cell for column in columns for cell in column)
             # Numbered lines of prose get the warning about ids instead.
             numbered = width == 2 and not numeric[1] and not words and not TABLE_NAME.search(name)
             plainly = not numbered and (any(numeric) or ids or (words and rows > 3))
-        elif delimiter == " ":  # a word, and numbers
-            varied = len(set(columns[numeric.index(False)])) > rows / 2
-            plainly = rows > 4 and varied and numeric.count(False) == 1 and width > 2
+        elif delimiter == " ":
+            plainly = rows > 4 and _has_a_word_on_each_row(columns, numeric, ids)
         else:
             # In prose a space follows the mark, unless it is inside a number.
             prose = any(all(re.match(r" |\d+ ", cell) for cell in column) for column in columns)
-            plainly = not prose and (bool(TABLE_NAME.search(name)) or (any(numeric) and rows > 2))
+            prose = prose or not any(delimiter in THOUSANDS.sub("", line) for line in lines)
+            coded = (any(numeric) or ids) and rows > 2
+            plainly = not prose and (bool(TABLE_NAME.search(name)) or coded)
         if plainly:
             return delimiter
     return None
+
+
+def _has_a_word_on_each_row(columns: list[tuple[str, ...]], numeric: list[bool], ids: bool) -> bool:
+    """Whether one column has words, and the others only numbers, tags or ids."""
+    worded = [
+        column
+        for column, is_numeric in zip(columns, numeric, strict=True)
+        if not is_numeric and not all(map(TAG.fullmatch, column))
+    ]
+    if ids and sum(numeric) > 1:  # as in a recogniser's CTM file
+        worded = [column for column in worded if not all(map(UTTERANCE_ID.fullmatch, column))]
+    # A word and a mark, as in "yes .", make a sentence.
+    coded = any(numeric) or any(c not in worded and any(map(str.isupper, c)) for c in columns[1:])
+    return coded and len(worded) == 1 and len(set(worded[0])) > len(worded[0]) / 2
 
 
 def _columns(lines: Sequence[str], delimiter: str, width: int) -> list[tuple[str, ...]]:

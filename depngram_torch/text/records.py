@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 from depngram_torch.errors import UserError
 from depngram_torch.text import formats
@@ -19,12 +20,14 @@ from depngram_torch.text.tables import (
     could_be_header,
     free_name,
     line_cells,
+    may_be_several_rows,
     read_rows,
 )
 
 logger = logging.getLogger(__name__)
 
 NAMED_FAULTS = 10  # later ones are only counted
+REMEMBERED_LABELS = 100_000
 KALDI_FIELDS = ["id", "text"]
 MISSING = object()
 SURROGATE = re.compile("[\ud800-\udfff]")  # half a character, which JSON's escapes allow
@@ -75,6 +78,8 @@ class Records(Iterable[Record]):
         self._records: Iterator[Record] = iter(())
         self._has_text = False
         self._field: str | None = None  # the one whose text is asked for
+        self._labels: dict[tuple[str, str], str] = {}  # by the field and a looser spelling
+        self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Record]:
         yield from self._records
@@ -100,6 +105,28 @@ class Records(Iterable[Record]):
         elif value is not None:
             self.fault(record.line, f"{field} is {value!r:.40}, not text", "taken to have no words")
         return ""
+
+    def label(self, record: Record, field: str) -> str:
+        """A value by which records are grouped. A likely misspelling of one gets a warning."""
+        value = record.get(field)
+        label = "" if value is None or value is MISSING else normalize("NFC", str(value).strip())
+        loose = field, normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
+        if len(self._labels) < REMEMBERED_LABELS:
+            self._labels.setdefault(loose, label)
+        if (earlier := self._labels.get(loose, label)) != label:
+            self.warn_once(
+                "label",
+                record.line,
+                f"{field} is {label!r:.40} here and {earlier!r:.40} earlier, which makes two "
+                "groups; if they are one, spell them alike",
+            )
+        return label
+
+    def warn_once(self, kind: str, line: int, message: str) -> None:
+        """Only the first warning of each `kind` is given."""
+        if kind not in self._warned and not self.quiet:
+            self._warned.add(kind)
+            logger.warning(f"{self.name}, {self.unit} {line}: {message}.")
 
     def fault(self, line: int, fault: str, fate: str = "left out") -> None:
         self.faults += 1
@@ -197,6 +224,8 @@ class FileRecords(Records):
                 raise UserError(f"{name} has several columns called {field}; rename all but one.")
 
     def _table(self, lines: Numbered, header: list[str]) -> None:
+        if self.delimiter in "\t ":
+            lines, header = self._with_row_names(lines, header)
         width = len(header)
         if not header[-1]:  # a spreadsheet also saves columns that were once used
             opening = list(islice(lines, OPENING_LINES))
@@ -208,10 +237,24 @@ class FileRecords(Records):
             self.columns.append(free_name(name, self.columns))
         self._records = self._rows(lines, self.columns, header)
 
+    def _with_row_names(self, lines: Numbered, header: list[str]) -> tuple[Numbered, list[str]]:
+        """R's `write.table` starts each row with its number, for which the header has no cell."""
+        opening: list[tuple[int, str]] = []
+        for line in islice(lines, 3):
+            opening.append(line)
+            cells = line_cells(line[1], self.delimiter)
+            if len(cells) != len(header) + 1 or not cells[0].isdecimal() or not cells[-1]:
+                return chain(opening, lines), header
+        if len(opening) > 1:
+            message = "the header is one cell short, so the first column is taken for row numbers"
+            self.warn_once("row names", opening[0][0], message)
+            header = ["", *header]
+        return chain(opening, lines), header
+
     def _rows(
         self, lines: Numbered, columns: list[str], header: list[str] | None
     ) -> Iterator[Record]:
-        width, warned = len(columns), self.quiet
+        width = len(columns)
         for row in read_rows(lines, self.delimiter, len(header or columns)):
             cells = row.cells
             if row.fault:
@@ -220,11 +263,19 @@ class FileRecords(Records):
                 hint = "" if self.delimiter == "\t" else f" (a {self.delimiter!r} needs quotes)"
                 self.fault(row.line, f"there are {len(cells)} cells for {width} columns{hint}")
             elif cells != header or width == 1:  # files that were joined repeat their header
-                if len(cells) < width and not warned:
-                    warned = True
-                    logger.warning(
-                        f"{self.name}, line {row.line}: there are {len(cells)} cells for {width} "
-                        "columns. Here and in later rows, the last cells are taken to be empty."
+                if len(cells) < width:
+                    self.warn_once(
+                        "short",
+                        row.line,
+                        f"there are {len(cells)} cells for {width} columns. Here and in later "
+                        "rows, the last cells are taken to be empty",
+                    )
+                elif may_be_several_rows(cells, self.delimiter):
+                    self.warn_once(
+                        "quote",
+                        row.line,
+                        "a quote joins the next lines to this row. If they are rows of their own, "
+                        'write it as a spreadsheet does: """Hello" for "Hello',
                     )
                 cells += [""] * (width - len(cells))
                 yield Record(row.line, dict(zip(columns, cells, strict=False)))

@@ -11,6 +11,7 @@ from depngram_torch.text.files import LONGEST_LINE, Unreadable
 DELIMITERS = "\t,;| "
 LONGEST_HEADER = 100_000  # characters
 COLUMN_NAME = re.compile(r"[^\W\d][\w .()/#%:\[\]-]{0,39}(?<![.:])|[#%]\w*")
+MARKDOWN_RULE = re.compile(r"[ |:]*--[ |:-]*")  # under a header
 
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
@@ -62,8 +63,16 @@ def read_rows(lines: Iterable[tuple[int, str]], delimiter: str, width: int) -> I
             elif delimiter != "\t" and (line.count('"') % 2 or len(cells) != width):
                 yield Row(number, [], "a quote is not closed, or is not doubled inside its cell")
                 continue
-        if any(map(str.strip, cells)):
+        if any(map(str.strip, cells)) and not (delimiter == "|" and MARKDOWN_RULE.fullmatch(line)):
             yield Row(number, cells)
+
+
+def may_be_several_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell has line breaks, and each line would be a row if its quotes were only text."""
+    lines = delimiter.join(cells).split("\n")
+    prose = f"{delimiter} " if len(cells) > 1 else " "
+    whole = (line.count(delimiter) == len(cells) - 1 and prose not in line for line in lines)
+    return len(lines) > 1 and all(whole)
 
 
 class _Lines(Iterator[tuple[int, str]]):

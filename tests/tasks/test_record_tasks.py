@@ -164,6 +164,19 @@ def test_rows_that_are_probably_meant_to_be_joined_get_a_warning(content, keys, 
     assert warning in run("task=surprisal", "input=in", "field=w", *keys).err
 
 
+@pytest.mark.parametrize(
+    ("other", "same"), [(" é1 ", True), ("e\u03011", True), ("É1", False), ("é1.", False)]
+)
+def test_a_label_that_is_spelt_otherwise_is_joined_or_named(other, same, run):
+    rows = [{"c": "é1", "a": "The dog", "b": "dog The"}, {"c": other, "a": "barks.", "b": "bark"}]
+    write_csv("in", rows)
+    regions = run("task=surprisal", "input=in", "field=a", "group=c")
+    pairs = run("task=pairs", "input=in", "good=a", "bad=b", "by=c")
+    assert regions.out.count("</s>") == len(json.loads(pairs.out)["groups"]) == (1 if same else 2)
+    for done in (regions, pairs):
+        assert (f"line 3: c is {other!r} here and 'é1' earlier" in done.err) != same
+
+
 @pytest.mark.parametrize("task", ["surprisal", "score"])
 def test_no_cell_for_a_spreadsheet_is_a_formula(task, evaluate_cli):
     save(model_of("whitespace"), "kn")
@@ -261,6 +274,12 @@ def test_a_tokenizer_that_does_not_match_is_named(trained, typed, word, keys, ev
     assert repr(word) in warning and f"Add {keys}," in warning
     done = evaluate_cli("checkpoint=kn", "input=in", *keys.split())
     assert json.loads(done.out)["oov"] == 0 and not done.err
+
+
+def test_one_unknown_title_is_no_sign_of_another_tokenizer(run):
+    Path("in").write_text("The Ms. dog barks.")
+    save(train(["the ms . dog barks ."], "kneser_ney", data={"lowercase": True}), "kn")
+    assert "tokenizer=" not in run("input=in", "tokenizer=treebank").err
 
 
 @pytest.mark.parametrize("split", ["false", "true"])

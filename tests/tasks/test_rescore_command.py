@@ -88,7 +88,7 @@ def test_espnet_lists_are_rescored(evaluate_cli):
 def test_moses_lists_are_read_and_other_text_is_named(rescore):
     Path("lists").write_text(
         "\n0 ||| the barks |0-1| dog |2-2| ||| LM0= -9.1 TM0= -2.0 ||| -1.0 ||| 0-0 1-2\n"
-        "0 ||| the dog barks ||| LM0= -8.0 TM0= -2.9 ||| -1.5\n"
+        "0 ||| the dog barks ||| 0-0 1-1 ||| F0= -8.0 ||| -1.5\n"  # as Marian writes it
         "1 |||  ||| LM0= 0 ||| -3\n"
     )
     chosen = map(json.loads, rescore("lm_weight=1", "output=-").out.splitlines())

@@ -54,6 +54,26 @@ def test_a_table_reads_alike_however_it_was_saved(content, caplog):
     assert not caplog.messages
 
 
+def test_the_row_numbers_of_rs_write_table_get_a_column(caplog):
+    content = '"item" "sentence"\n"1" 7 "Well, no."\n"2" 8 "Dogs bark."\n'
+    rows = [list(row.items()) for row in read(content)]
+    assert rows[0] == [("", "1"), ("item", "7"), ("sentence", "Well, no.")] and len(rows) == 2
+    assert "row numbers" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "warned"),
+    [
+        ('sentence\n"Hello\nthere"\nhe\n', True),
+        ('item,sentence\n1,"\n1,Hello\n1,"\n', True),
+        ('item,sentence\n1,"Hello,\nand so, goodbye"\n', False),
+    ],
+)
+def test_quotation_marks_that_swallow_rows_get_a_warning(content, warned, caplog):
+    read(content)
+    assert ("line 2: a quote joins the next lines" in caplog.text) == warned
+
+
 CELLS = st.text('a1 ,;\t"\n', max_size=6)
 
 
