@@ -1,5 +1,6 @@
 """A grammar compiled, for one sentence length, into a plan: levels of rows to multiply and add."""
 
+import heapq
 import threading
 from collections import defaultdict
 from dataclasses import dataclass
@@ -95,6 +96,7 @@ def plan_for(grammar: Grammar, device: torch.device) -> Plan:
 def _expand(grammar: Grammar, goals: Nodes) -> tuple[dict[int, Nodes], dict[int, Nodes]]:
     """Each level's nodes and rule. Working down from the goals keeps only what a tree uses."""
     wanted: defaultdict[int, list[Nodes]] = defaultdict(list)
+    highest_first: list[int] = []  # a heap, since a windowed grammar has a level for each word
 
     def want(nodes: Nodes) -> None:
         ordered = _distinct(nodes)
@@ -102,12 +104,14 @@ def _expand(grammar: Grammar, goals: Nodes) -> tuple[dict[int, Nodes], dict[int,
         starts = np.flatnonzero(np.diff(levels, prepend=-1))
         bounds = pairwise([*starts.tolist(), len(ordered)])
         for level, (start, end) in zip(levels[starts].tolist(), bounds, strict=True):
+            if level not in wanted:
+                heapq.heappush(highest_first, -level)
             wanted[level].append(ordered[start:end])
 
     want(np.append(goals, [ONE, ZERO]))
     by_level, rules = {}, {}
     while wanted:
-        level = max(wanted)
+        level = -heapq.heappop(highest_first)
         by_level[level] = _distinct(np.concatenate(wanted.pop(level)))
         if level >= FIRST_ITEM_LEVEL:
             rules[level] = grammar.rule(level, by_level[level] % LEVEL)
