@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+SPOKEN = "data.tokenizer=punctuation", "data.lowercase=true", "data.drop_punctuation=true"
 
 
 def command(script: str, *keys: str) -> str:
@@ -30,6 +31,13 @@ def trained(folder: Path, *keys: str) -> dict[str, Any]:
     if not (folder / "metrics.json").exists():
         command("train.py", *keys, f"hydra.run.dir={folder}", "overwrite=true")
     return json.loads((folder / "metrics.json").read_text())
+
+
+def spoken_novels(novels: Path, runs: Path, kind: str, train: str = "train-small") -> Path:
+    """A run with its defaults on the novels, without punctuation, as speech has none."""
+    folder = runs / f"{train}-{kind}"
+    trained(folder, f"model={kind}", *SPOKEN, *splits(novels, train=train))
+    return folder
 
 
 def evaluated(task: str, checkpoints: list[Path], *keys: str) -> dict[str, Any]:
