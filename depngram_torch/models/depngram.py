@@ -45,6 +45,7 @@ from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
 DEV_PASSES = 12  # in each iteration, starting from the last one's weights
+FLAT_SLOPE = {torch.float32: 2e-4, torch.float64: 1e-5}  # less, and a line search sees only rounding
 SHARDED = ("probs", "seen", "table.contexts.", "table.events.", "words.")  # how their names start
 
 
@@ -207,8 +208,9 @@ class _OrderStage(Stage):
             return log_totals(factors.plan, log_probs, batch.lengths)
 
         if self.dev_words:
+            limits = DEV_PASSES, FLAT_SLOPE[self.runtime.dtype]
             weights, dev = tune(
-                dev_log_probs, self.dev_batches, weights, self.dev_words, self.runtime, DEV_PASSES
+                dev_log_probs, self.dev_batches, weights, self.dev_words, self.runtime, *limits
             )
         state = {"probs": probs, "seen": seen, "weights": weights}
         return Step(state, state, dev=dev, scalars=self.settings.named_weights(weights))

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,13 +23,21 @@ Derivative = Callable[[Tensor], Tensor]
 Reduction = Callable[[Tensor, Tensor], Derivative]
 
 
+def plain_log(values: Tensor) -> Tensor:
+    """`values.log()`. On a CPU, NumPy's is three times as fast, and more so on 0 and near it."""
+    if not values.is_cpu or values.requires_grad:
+        return values.log()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return torch.from_numpy(np.log(values.numpy()))
+
+
 def log_sum(terms: Tensor, out: Tensor) -> Derivative:
-    # A finite shift turns nothing but -inf into a sum of 0, with no NaN in either direction.
-    shift = terms.amax(0).clamp_(min=torch.finfo(terms.dtype).min)
+    # A finite shift turns nothing but -inf into weights of 0, with no NaN in either direction.
+    shift = torch.amax(terms, 0, out=out).clamp(min=torch.finfo(terms.dtype).min)
     weights = terms.sub_(shift).exp2_()
-    total = weights.sum(0)
-    torch.add(shift, torch.log(total, out=out), alpha=1 / LN2, out=out)  # `log2` is slower
-    return lambda grad: weights.mul_(torch.div(grad, total.clamp_(min=1), out=total))
+    total = torch.sum(weights, 0, out=shift).clamp_(min=1)
+    out.add_(plain_log(total), alpha=1 / LN2)
+    return lambda grad: weights.mul_(torch.div(grad, total, out=total))
 
 
 def log_max(terms: Tensor, out: Tensor) -> Derivative:
@@ -76,7 +85,8 @@ def expectations(
     with torch.inference_mode(False), torch.enable_grad():
         leaves = (factors.clone() if factors.is_inference() else factors.detach()).requires_grad_()
         totals = _inside(plan, leaves, lengths, reduction)
-        (counts,) = torch.autograd.grad(totals, leaves, totals.isfinite().to(totals.dtype))
+        # Of a scalar: given a vector to multiply by, autograd first takes a second to import sympy.
+        (counts,) = torch.autograd.grad(totals.where(totals.isfinite(), 0).sum(), leaves)
     return totals.detach() * LN2, counts
 
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.planned.executor import plain_log
 from depngram_torch.counts.keys import add_at, take, total_by, zero_counts
 from depngram_torch.counts.sharded import Shard
 from depngram_torch.models.dependency.forest import Links
@@ -60,7 +61,7 @@ class Em:
         probs = self.shard.pull(probs)
 
         def of_batch(batch: EmBatch) -> tuple[Tensor, Tensor]:
-            log_probs = take(take(probs, batch.ngrams).log_(), batch.places)  # [factors, batch]
+            log_probs = take(plain_log(take(probs, batch.ngrams)), batch.places)
             return expected_counts(self.factors(batch), log_probs, batch)
 
         log_likelihood, counts = self._summed(of_batch)

@@ -13,6 +13,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.planned.executor import plain_log
 from depngram_torch.chart.planned.plan import Grammar, Plan, plan_for
 from depngram_torch.chart.planned.projective import Projective, forbidden, forced_stops
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate
@@ -167,5 +168,6 @@ def ngram_log_probs(factors: Factors, gathered: Estimate, floor: Tensor, tokens:
     elif grammar.direction != "both":  # a forbidden side's only factor is its stop, which is sure
         sides = take(factors.sides, factors.top.context)
         probs = probs.masked_fill(forbidden(sides, grammar.direction)[:, None], 1)
-    # Padding may have probability 0, whose logarithm would make every gradient NaN.
-    return (probs.clamp(min=torch.finfo(probs.dtype).tiny) if probs.requires_grad else probs).log()
+    if probs.requires_grad:  # padding may have probability 0, which would make every gradient NaN
+        probs = probs.clamp(min=torch.finfo(probs.dtype).tiny)
+    return plain_log(probs)

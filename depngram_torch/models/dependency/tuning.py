@@ -33,8 +33,12 @@ def tune(
     words: int,
     runtime: Runtime,
     evaluations: int,
+    flat_slope: float = 1e-5,
 ) -> tuple[Tensor, float]:
-    """Improve `weights` by L-BFGS; give them and their perplexity over all ranks' `words`."""
+    """Improve `weights` by L-BFGS; give them and their perplexity over all ranks' `words`.
+
+    It stops early where no gradient, in nats a word, is above `flat_slope`.
+    """
     logits = weights.double().cpu().logit().requires_grad_()  # too few numbers for a GPU
     tried: list[tuple[float, float, Tensor]] = []
 
@@ -56,6 +60,6 @@ def tune(
         return float(value)
 
     limits = {"max_iter": evaluations, "max_eval": evaluations}
-    Lbfgs(logits, tolerance_grad=1e-5, tolerance_change=1e-7, **limits).step(loss)
+    Lbfgs(logits, tolerance_grad=flat_slope, tolerance_change=1e-7, **limits).step(loss)
     _, perplexity, best = min(tried, key=lambda trial: trial[0])
     return best.sigmoid().to(weights.device), perplexity
