@@ -9,7 +9,7 @@ from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.tasks.table_output import TableWriter
+from depngram_torch.tasks.table_output import RecordTable
 from depngram_torch.text.reader import UnreadLine
 from depngram_torch.text.sentence import Sentence
 
@@ -26,17 +26,24 @@ def run(options: Options, request: Request) -> int:
     # Its lines are the starts of sentences, even for a model that was trained on prose.
     request = replace(request, split_sentences=bool(request.split_sentences))
     model, done = require(request.model, WordByWord), 0
-    chunks, long_lines = request.chunks(), LongLines(model, request.source)
+    columns, chunks = request.table(model, request.lines())
+    long_lines = LongLines(model, request.source)
     with results(request.output) as out:
-        table = TableWriter(out, ["sentence", "rank", "word", "probability"], request.spreadsheet)
-        for chunk in chunks:
-            found = long_lines.scored(chunk, partial(_predictions, model, options.top))
+        table = RecordTable(out, request, columns, ["sentence", "rank", "word", "probability"])
+        for documents in chunks:
+            sentences = [sentence for document in documents for sentence in document.sentences]
+            starts = [
+                "".join(map(table.input_cells, document.records))
+                for document in documents
+                for _ in document.sentences
+            ]
+            found = long_lines.scored(sentences, partial(_predictions, model, options.top))
             table.write(
-                f"{done + number}\t{rank}\t{table.cell(word)}\t{probability:.6g}"
+                f"{starts[number - 1]}{done + number}\t{rank}\t{table.cell(word)}\t{p:.6g}"
                 for number, words in found.items()
-                for rank, (word, probability) in enumerate(words, 1)
+                for rank, (word, p) in enumerate(words, 1)
             )
-            done += len(chunk)
+            done += len(sentences)
         table.write([])
     return 1 if long_lines.close() or request.bad_records else 0
 

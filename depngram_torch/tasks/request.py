@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from io import TextIOWrapper
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
@@ -26,7 +27,7 @@ from depngram_torch.text.files import is_regular_file, read_lines, source_name
 from depngram_torch.text.formats import Format, Layout
 from depngram_torch.text.languages import language_code
 from depngram_torch.text.reader import sentences_in
-from depngram_torch.text.records import FileRecords, Records
+from depngram_torch.text.records import FileRecords, Record, Records
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer
 
@@ -106,6 +107,11 @@ class Request:
     def load(self, path: str) -> TrainedModel[Any]:
         model = store.load(path, self.device, self.encoding)
         model.length_limit = self.length_limit or model.length_limit
+        if self.length_limit and model.length_limit != self.length_limit:
+            logger.warning(
+                f"A {model.kind} model takes at most {model.length_limit:,} words, "
+                "whatever length_limit says."
+            )
         keys: dict[str, Any] = {
             "split_sentences": self.split_sentences,
             "lowercase": self.lowercase,
@@ -143,7 +149,8 @@ class Request:
         """Streams the text of `records` through the model's own preprocessing."""
         field, preprocessing = self.layout.text_field or "", model.preprocessing
         documents = read_documents(records, field, preprocessing, group)
-        return watch(documents, model.vocabulary, preprocessing, self.source, lambda d: d.sentences)
+        name = self._source_for(model)
+        return watch(documents, model.vocabulary, preprocessing, name, lambda d: d.sentences)
 
     def sentences(
         self, model: TrainedModel[Any] | None = None, lines: Iterator[str] | None = None
@@ -160,7 +167,33 @@ class Request:
             sentences = _noting_splits(split, counted, self.source)
         else:
             sentences = sentences_in(lines, path, preprocessing, self.layout)
-        return watch(sentences, model.vocabulary, preprocessing, self.source)
+        return watch(sentences, model.vocabulary, preprocessing, self._source_for(model))
+
+    def table(
+        self,
+        model: TrainedModel[Any],
+        lines: Iterator[str],
+        group: Sequence[str] | None = None,
+        first: bool = True,
+    ) -> tuple[list[str], Iterator[list[Document]]]:
+        """The input's columns, and its documents in lists. Of plain text, each sentence is one.
+
+        Only the `first` reading of an input looks for JSON's keys, and warns about bad records.
+        """
+        if (field := self.layout.text_field) is None:
+            return [], self.in_chunks(Document([], [s]) for s in self.sentences(model, lines))
+        fields = [field, *(group or ())]
+        records = self.records(fields, lines, quiet=not first)
+        documents = self.in_chunks(self.documents(model, records, group))
+        if not first or records.columns is not None:
+            return records.columns or [], documents
+        seen: Iterable[Record]  # of JSON Lines, where any record may add a key
+        if is_regular_file(str(self.input)):
+            seen = self.records(fields, quiet=True)
+        else:
+            opening = next(documents, [])
+            seen, documents = (r for d in opening for r in d.records), chain([opening], documents)
+        return list(dict.fromkeys(key for record in seen for key in record.values)), documents
 
     def chunks(self) -> Iterator[list[Sentence]]:
         """`sentences` in lists."""
@@ -169,6 +202,12 @@ class Request:
     def in_chunks(self, items: Iterable[T]) -> Iterator[list[T]]:
         """What is read from `input`, in lists. A pause in a pipe ends one, to answer its writer."""
         return chunks(items) if is_regular_file(str(self.input)) else live_chunks(items)
+
+    def _source_for(self, model: TrainedModel[Any]) -> str:
+        """For a warning that holds for this model, and perhaps not for the others."""
+        if len(self.checkpoints) == 1 or model not in self.models:
+            return self.source
+        return f"{self.source} (for {self.checkpoints[self.models.index(model)]})"
 
     @cached_property
     def _readings(self) -> list[Records]:

@@ -24,5 +24,5 @@ def run(options: Options, request: Request) -> int:
     model = require(request.model, Sampling)
     sentences = model.sample(options.count, request.seed, options.max_length or MAX_LENGTH)
     with results(request.output) as out:
-        out.writelines(" ".join(words) + "\n" for words in sentences)
+        out.writelines(model.preprocessing.joined(words) + "\n" for words in sentences)
     return 0

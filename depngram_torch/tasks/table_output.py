@@ -1,6 +1,7 @@
 """Tables that pandas, R and spreadsheets read back as they were meant."""
 
 import json
+import logging
 import math
 import re
 import sys
@@ -8,6 +9,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
 from depngram_torch.runtime.atomic import encoded
+from depngram_torch.tasks.request import Request
+from depngram_torch.text.formats import listed
+from depngram_torch.text.records import Record
+from depngram_torch.text.tables import free_name
+
+logger = logging.getLogger(__name__)
 
 # What pandas or R would take for a quote, a comment or an escape.
 NEEDS_QUOTES_IN_TSV = re.compile(r"""["'#=\\\s]""")
@@ -58,6 +65,33 @@ class TableWriter:
         if parted or self._needs_quotes.search(text):
             return '"' + text.replace('"', '""') + '"'
         return text
+
+
+class RecordTable(TableWriter):
+    """Tab-separated: the input's columns that are `kept`, then the task's `own`."""
+
+    def __init__(self, out: TextIO, request: Request, kept: list[str], own: Sequence[str]) -> None:
+        self.kept, self.source = kept, request.source
+        # None after a warning about another key.
+        self._known: set[str] | None = {*kept, request.layout.text_field or ""}
+        names = [free_name(name, kept) for name in own]
+        if renamed := [f"{a} is {b}" for a, b in zip(own, names, strict=True) if a != b]:
+            logger.info(
+                f"Beside the columns of {self.source}, the table's {' and '.join(renamed)}."
+            )
+        if (request.output or "").lower().endswith(".csv"):
+            logger.info(f"{request.output} has tabs between its cells, whatever its name.")
+        super().__init__(out, [*kept, *names], request.spreadsheet)
+
+    def input_cells(self, record: Record) -> str:
+        """The start of a row: each kept cell, and a tab."""
+        if self._known is not None and (new := record.values.keys() - self._known):
+            self._known = None
+            logger.warning(
+                f"{self.source}, line {record.line}: {listed(sorted(new))} came after the header "
+                "was written, and is left out; give the input as a file."
+            )
+        return "".join(f"{self.cell(record.values.get(name))}\t" for name in self.kept)
 
 
 def decimal(number: float) -> str:

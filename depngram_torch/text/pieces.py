@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,9 @@ class PieceModel:
             elif part := part.translate(self._respelling).strip(" "):
                 words += self._processor.encode(part, out_type=str)
         return words
+
+    def joined(self, pieces: Sequence[str]) -> str:
+        return self._processor.decode_pieces(list(pieces))
 
     def normalised(self, text: str) -> str:
         """The characters that the pieces of `text` spell."""

@@ -121,6 +121,12 @@ class Preprocessing:
         """
         return self.sentence(f"x {word}").tokens[len(self.sentence("x")) :]
 
+    def joined(self, words: Sequence[str]) -> str:
+        """A line of these words, in which subwords are put together again."""
+        if self.pieces is not None:
+            return piece_model(self.pieces).joined(words)
+        return "".join(words).replace(WORD_START, " ").strip() if self.spaces else " ".join(words)
+
     def tokens(self, words: list[str]) -> list[str]:
         """One token for each word; `words` itself if none changes."""
         tokens = list(map(_known_tokens(self).__getitem__, words))

@@ -212,6 +212,9 @@ class FileRecords(Records):
         elif format == "kaldi":
             self.columns, self._records = KALDI_FIELDS, self._utterances(chain(opening, numbered))
         elif filled:  # the field is a column's number
+            if names := formats.table_header(texts, name):
+                message = f"if this is a header, give the field as one of {formats.listed(names)}"
+                self.warn_once("header", texts.index(filled[0]) + 1, message)
             found = formats.headless_table(filled, name)
             self.delimiter = "\t" if format == "tsv" else found or _delimiter(filled[0], format)
             width = len(line_cells(filled[0], self.delimiter))

@@ -31,9 +31,10 @@ TITLES = {
     "uk": "проф акад доц св ім вул",
     "pl": "prof dr hab inż mgr ks św gen im ul",
     "cs": "prof doc Ing Mgr Bc MUDr JUDr PhDr RNDr sv",
+    "hi": "डॉ प्रो पं",
     "tr": "Doç Av Sn Yrd Öğr Op Uzm Hz",
 }
-LAST_WORD = regex.compile(r"(?:^|[\s(\[/-])(\p{L}+)\.$")
+LAST_WORD = regex.compile(r"(?:^|[\s(\[/-])([\p{L}\p{M}]+)\.$")
 INITIAL = regex.compile(r"\b\p{Lu}\.\n(?:-\p{Lu}|\p{Lu}\.)|^-\p{Lu}\.\n")  # J.-P. and J. R.
 
 # Languages that write "9th" as "9.". In German the noun after it has a capital too.
@@ -57,7 +58,9 @@ SPEECH_VERBS = (
     "muttered|murmured|exclaimed|demanded|[ie]nquired|added|continued|repeated|insisted|protested|"
     "snapped|gasped|sighed|laughed|roared|growled|hissed|begged|pleaded|wondered|thought|told|"
     "suggested|interrupted|retorted|echoed|remarked|observed|declared|announced|agreed|urged|"
-    "warned|explained|stammered|groaned|sobbed|shrieked|queried|ventured|responded|went on"
+    "warned|explained|stammered|groaned|sobbed|shrieked|queried|ventured|responded|went on|"
+    "barked|bellowed|bawled|breathed|mumbled|snarled|wailed|moaned|grumbled|prompted|persisted|"
+    "teased|chimed in|put in|wanted to know"
 )
 # A speech tag that starts with a name, or in a script without capitals. "He said" with a capital
 # starts a sentence of its own.

@@ -36,7 +36,8 @@ OUTER_APOSTROPHE = re.compile(r"(?<=\w)’|’(?=\w)")
 
 # Typography, which from revision 3 makes no difference to the tokenizers that split off marks.
 MARK_SPLITTERS: tuple[Tokenizer, ...] = ("moses", "treebank", "punctuation")
-PLAIN_MARKS = dict.fromkeys("‘’‚‛‹›ʼ´", "'") | dict.fromkeys("“”„‟«»", '"') | {"‐": "-", "‑": "-"}
+PLAIN_MARKS = dict.fromkeys("‘’‚‛‹›ʼ´′＇", "'") | dict.fromkeys("“”„‟«»″＂", '"')
+PLAIN_MARKS |= {"‐": "-", "‑": "-"}
 PLAIN_TOKENS = PLAIN_MARKS | {"…": "...", "—": "--"}
 TYPOGRAPHIC_MARK = re.compile(f"[{''.join(PLAIN_MARKS)}]")
 TYPOGRAPHIC_TOKEN = re.compile(f"[{''.join(PLAIN_TOKENS)}]")

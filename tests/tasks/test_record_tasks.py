@@ -230,8 +230,11 @@ def test_a_table_of_documents_keeps_its_delimiter_and_a_long_one_gets_nulls(run)
 def test_every_task_reads_a_field_and_refuses_a_table_without_one(run):
     write_csv("in", REGIONS)
     Path("plain").write_text("\n".join(row["words"] for row in REGIONS), encoding="utf-8")
+    assert run("input=in", "field=words").out == run("input=plain").out != ""
+    predicted = read_back(run("task=predict", "input=in", "field=words").out)
+    plain = read_back(run("task=predict", "input=plain").out)
+    assert [{key: row[key] for key in plain[0]} for row in predicted] == plain
     for task in ("task=perplexity", "task=predict"):
-        assert run(task, "input=in", "field=words").out == run(task, "input=plain").out != ""
         assert "item, note, words" in run(task, "input=in").refusal
     assert len(run("task=score", "input=in", "input_format=text").out.split()) == 5
 
@@ -274,6 +277,37 @@ def test_a_tokenizer_that_does_not_match_is_named(trained, typed, word, keys, ev
     assert repr(word) in warning and f"Add {keys}," in warning
     done = evaluate_cli("checkpoint=kn", "input=in", *keys.split())
     assert json.loads(done.out)["oov"] == 0 and not done.err
+
+
+def test_a_warning_names_the_model_that_it_is_about(evaluate_cli):
+    save(model_of(), "kn")
+    save(train(["the dog barks ."], "kneser_ney"), "plain")
+    Path("in").write_text("The dog barks.")
+    done = evaluate_cli("checkpoint=[kn,plain]", "task=surprisal", "input=in")
+    assert "in (for plain) is not written" in done.err and "(for kn)" not in done.err
+
+
+def test_predictions_come_back_beside_their_records(run):
+    write_csv("in", [{"item": "007", "start": "The dog"}, {"item": "NA", "start": "A"}])
+    rows = read_back(run("task=predict", "input=in", "field=start", "top=1").out)
+    found = [(row["item"], row["start"], row["word"]) for row in rows]
+    assert found == [("007", "The dog", "barks"), ("NA", "A", "cat")]
+
+
+@pytest.mark.parametrize("reading", ["spaces", "sentencepiece"])
+def test_samples_of_subwords_are_written_as_text(reading, evaluate_cli):
+    save(model_of(reading, order=8), "kn")
+    lines = evaluate_cli("checkpoint=kn", "task=sample", "count=20").out.splitlines()
+    assert set(lines) & set(TEXT) and "▁" not in "".join(lines)
+
+
+def test_a_hybrid_leaves_out_what_its_chart_cannot_number(evaluate_cli):
+    save(train(TEXT, "hybrid", iterations=1), "hybrid")
+    Path("in").write_text("The dog barks.\n" + "a " * 500_001 + "\nThe dog barks.\n")
+    done = evaluate_cli("checkpoint=hybrid", "task=score", "input=in", "length_limit=600000")
+    first, second, third = done.out.split()
+    assert first == third != second == "nan"
+    assert done.status == 1 and "line 2" in done.err and "at most 450,000 words" in done.err
 
 
 def test_one_unknown_title_is_no_sign_of_another_tokenizer(run):

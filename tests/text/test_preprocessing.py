@@ -142,7 +142,7 @@ def test_revision_2_keeps_curly_quotation_marks():
         ("They didn’t cut the state’s budget.", "They didn't cut the state's budget."),
         ("‘I can’t go’", "'I can't go'"),
         ("““No,”” she said… „so“ — «oui»", '""No,"" she said... "so" -- "oui"'),
-        ("didnʼt didn´t well‑fed", "didn't didn't well-fed"),
+        ("didnʼt didn´t didn′t didn＇t well‑fed", "didn't didn't didn't didn't well-fed"),
     ],
 )
 def test_typography_changes_no_token_and_stays_in_the_words(tokenizer, curly, straight):

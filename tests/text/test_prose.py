@@ -101,6 +101,8 @@ def test_short_lines_in_lower_case_stay_apart():
             ["“Why?” Mr. Li quietly replied.", "“Go!”", "He said nothing.", "“Now!”", "Li ran."],
         ),
         ("en", ['"It is late."', "Nora asked for tea.", "``Good.''", "``Go.''"]),
+        ("en", ['"Who?" Nora wanted to know.', '"Me!" Sam barked.']),
+        ("hi", ["डॉ. शर्मा घर पर हैं।", "वह देर से आएंगे।"]),
         ("ru", ["— Ты дома? — спросил он.", "— Да."]),
         ("ka", ["დღეს წვიმს.", "მე სახლში ვარ.", "ჩემი ძმა NATO-ში მუშაობს.", "ის გვიან მოვა."]),
         ("en", ["it rains.", "my brother works for NATO today.", "he is late."]),

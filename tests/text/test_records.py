@@ -54,6 +54,11 @@ def test_a_table_reads_alike_however_it_was_saved(content, caplog):
     assert not caplog.messages
 
 
+def test_a_header_that_is_read_as_a_row_gets_a_warning(caplog):
+    assert read(CLEAN, "3")[0]["3"] == "sentence"
+    assert "line 1: if this is a header" in caplog.text
+
+
 def test_the_row_numbers_of_rs_write_table_get_a_column(caplog):
     content = '"item" "sentence"\n"1" 7 "Well, no."\n"2" 8 "Dogs bark."\n'
     rows = [list(row.items()) for row in read(content)]
