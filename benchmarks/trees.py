@@ -11,12 +11,15 @@ python benchmarks/trees.py circle data --runs runs/circle
 import argparse
 import time
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
+from random import Random
 from statistics import mean
 from typing import Any
 
-from tables import command, evaluated, heading, row, trained
+from tables import heading, row, trained
 
+from depngram_torch import load
 from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
 from depngram_torch.models.dmv.settings import BIASES
 from depngram_torch.protocol.learner import StateDict
@@ -141,38 +144,39 @@ def text(options: argparse.Namespace) -> None:
 
 
 def circle(options: argparse.Namespace) -> None:
-    """`depngram_kn` from its uniform start, and from the trees of `dmv`."""
+    """The dependency N-gram models under each start, on EWT's bare words.
+
+    The given trees are of sentences in that text, which they replace.
+    """
     runs, ewt = options.runs, options.data / TREEBANKS["en"]
-    train, dev, test = (next(ewt.glob(f"{split}.conllu*")) for split in ("train", "dev", "test"))
-    runs.mkdir(parents=True, exist_ok=True)
-    words, parsed = runs / "words.txt", runs / "parsed.conllu"
-    lines = (" ".join(sentence.tokens) for sentence in read_sentences(train, Preprocessing()))
-    words.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
-    trained(runs / "dmv", "model=dmv", f"data.train={words}", "data.holdout=0")
-    if not parsed.exists():
-        keys = [f"checkpoint={runs / 'dmv'}", "task=parse", f"input={words}", f"output={parsed}"]
-        command("evaluate.py", *keys)
-    shared = ["model=depngram_kn", "model.order=2", "data.lowercase=true", "data.max_length=30"]
-    shared += ["data.drop_punctuation=true", f"data.train={parsed}"]
-    shared += [f"data.dev={dev}", f"data.test={test}"]
-    gold = [f"input={test}", "drop_punctuation=true", "max_length=30"]
-    heads = ("</s>", "want", "food")
-    heading("model", "directed", "perplexity", "roots", "right of `want`", "left of `food`")
-    row(
-        "`dmv`",
-        f"{100 * evaluated('attachment', [runs / 'dmv'], *gold)['directed']:.1f}",
-        *[""] * 4,
+    train, dev, scored_on = (
+        next(ewt.glob(f"{s}.conllu*")) for s in ("train", "dev", options.split)
     )
-    for key in ("init=uniform", "init=trees", "supervised=true"):
-        folder = runs / key.replace("=", "-")
-        metrics = trained(folder, *shared, f"model.{key}")
-        tops = []
-        for head, side in zip(heads, ("root", "right", "left"), strict=True):
-            keys = [f"head='{head}'", "top=4", "drop_unknown=true", "format=json"]
-            column = evaluated("inspect", [folder], *keys)[side]
-            tops.append(" ".join(entry["word"] for entry in column["dependents"]))
-        directed = evaluated("attachment", [folder], *gold)["directed"]
-        row(f"`model.{key}`", f"{100 * directed:.1f}", f"{metrics['test_perplexity']:.0f}", *tops)
+    sentences = list(read_sentences(train, Preprocessing()))
+    given = set(Random(0).sample([n for n, s in enumerate(sentences) if 5 <= len(s) <= 30], 100))
+    files = {
+        "words.txt": [" ".join(s.words) for s in sentences],
+        "rest.txt": [" ".join(s.words) for n, s in enumerate(sentences) if n not in given],
+        "given.conllu": [line for n in sorted(given) for line in [*sentences[n].block, ""]],
+    }
+    runs.mkdir(parents=True, exist_ok=True)
+    for name, lines in files.items():
+        (runs / name).write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+    shared = ["data.lowercase=true", "data.max_length=30", "data.drop_punctuation=true"]
+    shared += [f"data.dev={dev}", f"data.test={scored_on}"]
+    raw = [f"data.train={runs / 'words.txt'}"]
+    with_trees = [f"data.train={runs / 'rest.txt'}", f"data.trees={runs / 'given.conllu'}"]
+    starts = {init: (init, raw) for init in ("dmv", "paper", "uniform", "chain", "harmonic")}
+    starts |= {f"{init}-100-trees": (init, with_trees) for init in ("uniform", "dmv")}
+    heading("start", "model", "directed", "perplexity", "vocabulary")
+    for (name, (init, text)), model in product(starts.items(), ("depngram", "depngram_kn")):
+        if (model, init) != ("depngram_kn", "paper"):
+            folder = runs / f"{model}-{name}-{options.split}"
+            metrics = trained(folder, f"model={model}", f"model.init={init}", *text, *shared)
+            loaded = load(folder)
+            gold = list(read_sentences(scored_on, loaded.preprocessing))
+            heads = f"{100 * scored(loaded, gold, max_length=30)['directed']:.1f}"
+            row(name, model, heads, f"{metrics['test_perplexity']:.0f}", metrics["vocabulary_size"])
 
 
 if __name__ == "__main__":

@@ -21,7 +21,8 @@ def moved(tensors):
 
 def stage_on_cpu(kind):
     classes, data = family(kind), build_dataset(TINY, None, None, DataSettings(holdout=0), None)
-    return classes.learner(classes.settings(), data, Runtime()).stage([], 1)
+    settings = classes.settings(**{"classes": ()} if kind == "hybrid" else {})
+    return classes.learner(settings, data, Runtime()).stage([], 1)
 
 
 def test_plain_em_runs_on_the_meta_device():
