@@ -135,7 +135,8 @@ def check_pairs(model, out):
 
 
 def check_expressions(_, out):
-    assert out.startswith("expression\tcount\tscore")
+    (row,) = csv.DictReader(out.splitlines(), delimiter="\t")
+    assert (row["expression"], row["count"]) == ("the dog", "5")
 
 
 def check_export(model, out):
@@ -152,7 +153,7 @@ TASKS = {  # the keys of each, the abilities that allow it, and the check of wha
     "rescore": ("input=lists.jsonl lm_weight=1 output=-", TrainedModel, check_rescore),
     "parse": ("input=known.txt", (Parsing, Linking), check_parse),
     "attachment": (f"input={TREEBANK}", Parsing, check_attachment),
-    "expressions": (f"input={TREEBANK}", Parsing, check_expressions),
+    "expressions": ("input=recurring.txt", Parsing, check_expressions),
     "inspect": ("head=dog", ListingDependents, check_inspect),
     "sample": ("count=2", Sampling, check_sample),
     "surprisal": ("input=text.txt", WordByWord, check_surprisal),
@@ -169,6 +170,7 @@ def test_each_task_works_or_says_why_not(run, task, evaluate_cli):
     Path("lists.jsonl").write_text(json.dumps({"id": 1, "ref": "stop", "hyps": hypotheses}))
     Path("pairs.jsonl").write_text(json.dumps(dict(zip(["good", "bad"], KNOWN, strict=True))))
     Path("text.txt").write_text("\n".join(SENTENCES))
+    Path("recurring.txt").write_text("\n".join(RECURRING))
     Path("known.txt").write_text("\n".join(KNOWN))
     finished = evaluate_cli(f"checkpoint={folder}", f"task={task}", *keys.split())
     if isinstance(model, abilities):

@@ -10,7 +10,9 @@ from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.pieces import Pieces
 
 CHANCE = 1.5  # nats of PMI that grammar alone gives to any two words
-MARGIN = 0.5  # nats by which a common word must beat its own mean PMI
+MARGIN = 0.5  # nats by which a word must beat its own mean PMI
+MOST_CHANCE = 3.0  # nats; a higher mean comes from the word's own expressions
+REPEAT = 4.0  # nats of PMI with itself, which any word has since speakers repeat themselves
 DOUBT = 1.0  # standard deviations off each count, since the best of many rare pieces are lucky
 CEILING = 6.0  # nats; more PMI only says that the words are rare, as those of names are
 
@@ -25,12 +27,13 @@ class Association:
         counts = levels[1].counts.double()
         pmi = self._pmi(counts, *take(text.counts, pairs).T)
         # For each type, as the left word and as the right. "I" goes with most verbs, so it takes
-        # a high PMI to show that it goes with one of them in particular.
+        # a high PMI to show that it goes with one of them in particular. A rarer word's mean owes
+        # more to its own expressions, and counts half.
         self.chance = []
         for words in pairs.T:
             total, weight = (total_by(words, x, len(text.names)) for x in (counts * pmi, counts))
-            usual = (total / weight.clamp(min=1) + MARGIN).clamp(min=CHANCE)
-            self.chance.append(usual.where(text.is_common, CHANCE))
+            usual = (total / weight.clamp(min=1) + MARGIN).clamp(CHANCE, MOST_CHANCE)
+            self.chance.append(usual.where(text.is_common, (usual + CHANCE) / 2))
 
     def strengths(self, pieces: Pieces, types: Tensor) -> Tensor:
         """[pieces]: the strength of each one's weakest cut into a left and a right side.
@@ -49,6 +52,8 @@ class Association:
             ):
                 if side.shape[1] == 1:
                     chance = take(usual, side[:, 0]).where(is_commoner, chance)
+            if pieces.size == 2:
+                chance = chance.where(types[:, 0] != types[:, 1], REPEAT)
             excess = CEILING * ((self._pmi(counts, left, right) - chance) / CEILING).tanh()
             strengths.append((counts / left.minimum(right)).sqrt() * excess)
         return torch.stack(strengths).amin(0)

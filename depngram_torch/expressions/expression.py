@@ -15,10 +15,13 @@ FILLERS = 4  # different ones, without which a gap that is mostly empty is an ac
 # Shares of the occurrences from which another word belongs to the expression. The second is for a
 # common word or one in a gap, where "his" may have a majority and still take turns with "her".
 MOSTLY, NEARLY_ALWAYS = 0.55, 0.75
+ALWAYS = 0.9  # and the share of two words that take turns
 LONGEST = 7  # words; what must grow longer to be whole is boilerplate
 RECURRING = 0.25  # of the occurrences, from which a word near the expression is a fixed one
 FREE_WORDS, PER_FIXED_WORD = 4.5, 0.7  # each fixed word past the first figure costs this factor
 SECOND_GAP = 0.7  # and so does a second gap
+SCATTERED = 0.55  # reduced frequency over count; for random places it is 0.63, give or take
+IN_ONE_BURST = 0.5  # the factor that this costs
 
 
 @dataclass(eq=False)
@@ -43,7 +46,19 @@ class Expression:
         if self.gaps:
             entropy = max(_entropy(self.fillers(gap, words_only=True)) for gap in self.gaps)
             weight = gap_weight(weight, entropy, len(self.gaps))
-        return self.strength * weight * PER_FIXED_WORD ** max(self.fixed_words - FREE_WORDS, 0)
+        weight *= self.dispersion * PER_FIXED_WORD ** max(self.fixed_words - FREE_WORDS, 0)
+        return self.strength * weight
+
+    @property
+    def dispersion(self) -> float:
+        """Under 1 if it keeps to one part of the text, as a name or one speaker's habit does.
+
+        From the average reduced frequency (Savický & Hlaváčová 2002), which counts a burst once.
+        """
+        starts, size = self.places[:, 0], len(self.contexts.types)
+        distances = np.diff(starts, append=starts[0] + size)
+        reduced = np.minimum(distances * len(starts) / size, 1).sum()
+        return float(np.clip(np.log(reduced / SCATTERED) / np.log(len(starts)), IN_ONE_BURST, 1))
 
     @cached_property
     def fixed_words(self) -> float:
@@ -144,16 +159,22 @@ def _neighbour(expression: Expression) -> np.ndarray | None:
         beside = places[:, column] + step
         found = contexts.words_at(beside, places[:, 0])
         word, count = commonest(found)
-        if count and _extends(contexts, step, word, count / len(places)):
+        if count and _extends(contexts, step, word, found):
             return np.where(found == word, beside, OUTSIDE)
     return None
 
 
-def _extends(contexts: Contexts, step: int, word: int, share: float) -> bool:
-    """Whether a `word` that stands one `step` past an expression this often is part of it."""
+def _extends(contexts: Contexts, step: int, word: int, found: np.ndarray) -> bool:
+    """Whether `word`, the commonest `found` one `step` past an expression, belongs to it."""
+    share = np.mean(found == word)
     if not contexts.is_common[word]:
-        return share >= MOSTLY
-    return share >= NEARLY_ALWAYS and not (step > 0 and contexts.is_determiner(word))
+        return bool(share >= MOSTLY)
+    if contexts.is_determiner(word):
+        return bool(step < 0 and share >= NEARLY_ALWAYS)
+    # One of two may always stand there, as "as" or "so" does before "far as … concerned".
+    other, count = commonest(found[found != word])
+    takes_turns = count > 1 and not contexts.leans_right(word) and not contexts.leans_right(other)
+    return bool(share >= NEARLY_ALWAYS or (takes_turns and share + count / len(found) >= ALWAYS))
 
 
 def _companion(expression: Expression) -> np.ndarray | None:

@@ -81,8 +81,9 @@ class _Likeness:
         if len(missing) == len(own) > 2:
             return False
         unmatched = []
+        framed = len(missing) == 1 and len(own) > 2
         for word in missing:
-            alike = (other for other in free if self._are_alike(min(word, other), max(word, other)))
+            alike = (other for other in free if self._are_alike(*sorted([word, other]), framed))
             if (match := next(alike, None)) is None:
                 unmatched.append(word)
             else:
@@ -96,16 +97,17 @@ class _Likeness:
             SHARED_BY_TWO if matched == 2 else SHARED_BY_MORE
         )
 
-    def _alike(self, first: int, second: int) -> bool:
+    def _alike(self, first: int, second: int, framed: bool) -> bool:
+        """If two words are `framed` by the same others, their spelling needs less support."""
         contexts = self.contexts
         one, other = contexts.names[first], contexts.names[second]
         if contexts.is_function_word[[first, second]].all():  # their contexts are all much alike
             return False
         stem = Prefix.similarity(one, other)
         if stem >= min(3, len(one), len(other)) and self._alternate(one[stem:], other[stem:]):
-            needed = SAME_STEM
+            needed = 0 if framed else SAME_STEM
         elif _are_spelt_alike(one, other):
-            needed = LIKE_SPELLING
+            needed = SAME_STEM if framed and stem else LIKE_SPELLING
         else:
             needed = TAKING_TURNS
         return contexts.similarity(first, second) >= needed
@@ -124,4 +126,7 @@ class _Likeness:
 def _are_spelt_alike(one: str, other: str) -> bool:
     """As "took" and "take" are, or "lösen" and "gelöst"."""
     similarity = Indel.normalized_similarity(one, other)
-    return similarity >= 0.5 and one[0] == other[0] if len(one + other) < 10 else similarity > 0.5
+    if len(one) == len(other) and one[0] == other[0]:
+        return similarity >= 0.5
+    is_prefixed = one[:3] in other[1:6] or other[:3] in one[1:6]
+    return similarity > (0.5 if is_prefixed else 0.6)

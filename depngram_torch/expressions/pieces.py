@@ -1,8 +1,8 @@
 """Counting pieces: sets of words in a sentence that hang together, known by their types in order.
 
 Two words are *joined* if they are neighbours, or at most two links apart, as when both are linked
-to the word that fills their gap. A piece is connected by such joins, and neither it nor a link spans
-more than `SPAN` words. Pieces grow a word at a time, and only the frequent ones grow further
+to the word that fills their gap. A piece is connected by such joins, and neither it nor a link
+spans more than `SPAN` words. Pieces grow a word at a time, and only the frequent ones grow further
 (Agrawal & Srikant's Apriori).
 
 An occurrence is one integer: its first position, and under it a bit for each position from there.

@@ -1,20 +1,31 @@
 """The recurring expressions of a text, with and without gaps, as a table or a page."""
 
 import json
+import logging
 import re
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, TextIO
 
 from depngram_torch.display.expressions import expressions_page
+from depngram_torch.errors import UserError
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.search import Search
 from depngram_torch.expressions.sketch import word_sketch
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.trees import Parsing
+from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import TableWriter
+from depngram_torch.text.chunks import chunks
+from depngram_torch.text.corpus import PackedSentences
+from depngram_torch.text.dataset import load_dataset
+from depngram_torch.training.config import PATHS, first_data_settings
+from depngram_torch.training.folder import RunFolder
+
+logger = logging.getLogger(__name__)
 
 COLUMNS = ("expression", "count", "score", "fillers", "variants", "examples")
 NEEDS_QUOTES = re.compile(r'["\t\r\n]')
@@ -33,21 +44,50 @@ class Options:
 def run(options: Options, request: Request) -> int:
     search = Search(options.top, options.gaps, options.word, options.min_count, options.examples)
     model = require(request.model, Parsing)
-    long_lines = LongLines(model, request.source)
+    source = request.source if request.input else "The training text"
+    long_lines = LongLines(model, source)
     parse = partial(long_lines.scored, work=model.parse)
-    chunks = request.chunks()
+    parts = request.chunks() if request.input else chunks(_training_text(request))
     with results(request.output) as out:
-        text = ParsedText.read(chunks, parse, model.preprocessing)
+        text = ParsedText.read(parts, parse, model.preprocessing)
         entries = search.expressions(text)
         if options.format == "html":
             sketch = word_sketch(text, options.word) if options.word else {}
-            about = f"{request.source}: {len(text.lengths):,} different sentences"
+            about = f"{source}: {len(text.lengths):,} different sentences"
             out.write(expressions_page(entries, about, options.word, sketch))
         elif options.format == "json":
             out.writelines(f"{json.dumps(entry, ensure_ascii=False)}\n" for entry in entries)
         else:
             _write_table(entries, out, request.spreadsheet)
     return 1 if long_lines.close() or request.bad_records else 0
+
+
+def _training_text(request: Request) -> PackedSentences:
+    """The sentences that the run learnt from, read again as it read them."""
+    folder, model = RunFolder(Path(request.checkpoints[0]).expanduser()), request.model
+    unknown = UserError(f"The text that {folder.path} was trained on is not known; add input=FILE.")
+    began = folder.began()
+    if not began or "-" in (began.get(f"data.{key}") for key in PATHS):
+        raise unknown
+    settings = first_data_settings(began)
+    reading = logging.getLogger("depngram_torch.text")  # whose notices the training has given
+    level = reading.level
+    reading.setLevel(logging.ERROR)
+    try:
+        data = load_dataset(
+            settings, model.length_limit, model.settings.default_text, model.preprocessing
+        )
+    except UserError as error:
+        raise UserError(f"{error}\nThe run was trained on that; or add input=FILE.") from error
+    finally:
+        reading.setLevel(level)
+    if data.train.checksum() != (folder.began("sentences") or {}).get("train"):
+        if settings.train is None:  # it was not the demo, but sentences given in Python
+            raise unknown
+        logger.warning(
+            f"{spell(settings.train)} now gives other sentences than in training."
+        )
+    return data.train
 
 
 def _write_table(entries: list[dict[str, Any]], out: TextIO, spreadsheet: bool) -> None:

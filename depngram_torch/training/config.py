@@ -136,6 +136,16 @@ class RunConfig:
                 )
 
 
+def first_data_settings(began: Spelt) -> DataSettings:
+    """The `data.*` keys that a run began with, its paths included."""
+    values = _first_values("data", DataSettings, {}, began, ())
+    for key in PATHS:
+        path = str(began.get(f"data.{key}", "null"))
+        is_list = key == "train" and path.startswith("[") and path.endswith("]")
+        values[key] = path[1:-1].split(",") if is_list else None if path == "null" else path
+    return from_mapping(DataSettings, values, "data")
+
+
 def _sections(kind: str) -> dict[str, type]:
     return {"model": family(kind).settings, "data": DataSettings, "train": LoopSettings}
 
@@ -152,10 +162,7 @@ def _first_values(
         if key not in began:
             values[name] = before.get(name, default)
         elif _spelt(own.get(name, default)) == _spelt(default) != began[key]:
-            try:
-                values[name] = json.loads(str(began[key]))  # a number, null, true or false
-            except ValueError:
-                values[name] = began[key]
+            values[name] = _unspelt(began[key])
     return values
 
 
@@ -172,3 +179,10 @@ def _before(settings: type) -> dict[str, Any]:
 
 def _spelt(value: Any) -> int | float | str:
     return value if type(value) in (int, float) else spell(value)
+
+
+def _unspelt(value: Any) -> Any:
+    try:
+        return json.loads(str(value))  # a number, null, true or false
+    except ValueError:
+        return value

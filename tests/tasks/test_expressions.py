@@ -1,0 +1,58 @@
+"""`task=expressions`: its table, its page, and the text that it reads."""
+
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+from depngram_torch import load, train
+from tests.display.test_html import Markup
+from tests.expressions.texts import planted
+
+MARKUP = '"><script>x</script>'
+LINES = [f"turn x{n} off" for n in range(12)] + planted({f"{MARKUP} =sum": 8}, others=100)
+
+
+@pytest.fixture
+def expressions(train_cli, evaluate_cli):
+    Path("text.txt").write_text("\n".join(LINES))
+    keys = "data.holdout=0 model.direction=right train.iterations=1 hydra.run.dir=run"
+    assert train_cli("data.train=text.txt", *keys.split()).status == 0
+    return lambda *keys: evaluate_cli("checkpoint=run", "task=expressions", *keys)
+
+
+def test_the_table_the_json_and_python_agree(expressions):
+    entries = load("run").expressions(iter(LINES))
+    assert {entry["expression"] for entry in entries} == {"turn … off", f"{MARKUP} =sum"}
+    as_json = expressions("input=text.txt", "format=json").out
+    assert list(map(json.loads, as_json.splitlines())) == entries
+    header, *rows = csv.reader(expressions("input=text.txt").out.splitlines(), delimiter="\t")
+    assert header[:3] == ["expression", "count", "score"]
+    assert [row[:3] for row in rows] == [
+        [entry["expression"], str(entry["count"]), f"{entry['score']:.2f}"] for entry in entries
+    ]
+
+
+def test_the_page_marks_the_words_and_keeps_text_as_text(expressions):
+    page = expressions("input=text.txt", "format=html", f"word='{MARKUP}'", "examples=3").out
+    markup = Markup(page)
+    tags = [tag for tag, _ in markup.elements]
+    assert (tags.count("details"), tags.count("mark"), tags.count("script")) == (1, 6, 0)
+    assert not any({"src", "href"} & set(attributes) for _, attributes in markup.elements)
+    assert {f"{MARKUP} =sum", "right dependents"} <= set(markup.texts)
+    assert 'class="arc forward"' in page
+
+
+def test_without_input_it_reads_the_training_text(expressions):
+    assert expressions().out == expressions("input=text.txt").out
+    Path("text.txt").write_text("\n".join(LINES[1:]))
+    assert "other sentences" in expressions().err
+    Path("text.txt").unlink()
+    assert "input=FILE" in expressions().refusal
+
+
+def test_a_run_from_python_has_no_training_text_to_read(evaluate_cli, monkeypatch):
+    monkeypatch.setattr("depngram_torch.text.dataset.demo_lines", lambda: iter(LINES[:50]))
+    train(LINES, iterations=1, folder="run")
+    assert "input=FILE" in evaluate_cli("checkpoint=run", "task=expressions").refusal
