@@ -21,6 +21,9 @@ SENTENCES = [
     "the zebra sleeps",
     "dogs see a cat",
 ]
+# A text with one expression, among enough other words to tell it from chance.
+RECURRING = [f"the old {word}" for word in ("dog barks", "cat", "mat", "dogs", "stop")]
+RECURRING += [f"word{number}" for number in range(200)]
 MEMBERS = [DATA / "saved" / "format2" / "kneser_ney", DATA / "pruned.arpa"]
 SETTINGS = {  # for the kinds whose defaults are too large, or that have none
     "dmv": {"classes": [3, 4]},

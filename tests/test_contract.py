@@ -25,7 +25,7 @@ from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.monitor import Monitor
-from tests.contract import DATA, SENTENCES, TREEBANK, train_tiny
+from tests.contract import DATA, RECURRING, SENTENCES, TREEBANK, train_tiny
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -134,9 +134,10 @@ def check_pairs(model, out):
     assert json.loads(out)["accuracy"] == (good > bad) + (good == bad) / 2
 
 
-def check_expressions(_, out):
-    (row,) = csv.DictReader(out.splitlines(), delimiter="\t")
-    assert (row["expression"], row["count"]) == ("the dog", "5")
+def check_expressions(model, out):
+    rows = csv.DictReader(out.splitlines(), delimiter="\t")
+    expected = [("the old", "5")] * (model.kind != "pdg")  # which parses no unseen word
+    assert [(row["expression"], row["count"]) for row in rows] == expected
 
 
 def check_export(model, out):

@@ -102,7 +102,10 @@ class Parsing(TrainedModel[S]):
         """
         search = Search(top, gaps, word, min_count, examples)
         check_sentences(sentences)
-        read = (self.read([sentence])[0] for sentence in sentences)
+        read = (
+            given if isinstance(given, Sentence) else self.preprocessing.sentence(given, line)
+            for line, given in enumerate(sentences, 1)
+        )
         text = ParsedText.read(chunks(read), self.parse, self.preprocessing)
         return search.expressions(text)
 

@@ -21,7 +21,7 @@ from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor
-from tests.contract import SENTENCES, SETTINGS, TREEBANK
+from tests.contract import RECURRING, SENTENCES, SETTINGS, TREEBANK
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -35,6 +35,7 @@ TASK_KEYS = {  # any other task reads the treebank
     "inspect": {"head": "dog"},
     "sample": {"count": 2},
     "export": {},
+    "expressions": {"input": "recurring.txt"},
     "rescore": {"input": "lists.jsonl", "tune": "lists.jsonl"},
 }
 
@@ -98,6 +99,7 @@ def test_each_task_gives_the_cpus_output(run, task, tmp_path, monkeypatch, capsy
     monkeypatch.chdir(tmp_path)
     hypotheses = [{"text": text, "score": -1.0} for text in SENTENCES]
     (tmp_path / "lists.jsonl").write_text(json.dumps({"id": 1, "ref": "stop", "hyps": hypotheses}))
+    (tmp_path / "recurring.txt").write_text("\n".join(RECURRING))
     words, numbers = outcome_of(task, run[1], "cuda", capsys)
     if task != "sample" or card:  # a real card draws other random numbers
         with without_stand_in():
