@@ -1,45 +1,65 @@
-"""UDPipe 1 (Straka & Straková 2017), with its defaults, for `parser.py` to compare with.
+"""UDPipe 1 (Straka & Straková 2017), with its defaults, for `corrections.py` to compare with.
 
 It needs `pip install ufal.udpipe`. It is given the columns that `model=parser` learns from.
 """
 
 from pathlib import Path
+from typing import NoReturn, Self
 
 from ufal import udpipe
 
+from depngram_torch.protocol.model import ModelSettings
+from depngram_torch.protocol.trees import Decode, Parsing
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
+from depngram_torch.text.vocabulary import Vocabulary
 
 
-def train(trees: list[Sentence], path: Path) -> None:
-    """Train a tagger and a parser, and save them at `path`."""
-    sentences = udpipe.Sentences()
-    for tree in trees:
-        assert tree.tags and tree.heads and tree.labels
-        sentence = udpipe.Sentence()
-        for word, tag in zip(tree.words, tree.tags, strict=True):
-            sentence.addWord(word).upostag = tag
-        for word_id, (head, label) in enumerate(zip(tree.heads, tree.labels, strict=True), 1):
-            sentence.setHead(word_id, head, label)
-        sentences.push_back(sentence)
-    trainer, error = udpipe.Trainer, udpipe.ProcessingError()
-    options = trainer.NONE, trainer.DEFAULT, trainer.DEFAULT  # tokenizer, tagger, parser
-    model = trainer.train("morphodita_parsito", sentences, udpipe.Sentences(), *options, error)
-    if error.occurred():
-        raise RuntimeError(error.message)
-    path.write_bytes(model)
+class UdPipe(Parsing[ModelSettings]):
+    """Just enough of a model for `attachment` to score it as it scores ours."""
 
+    kind = "udpipe"
+    keeps_punctuation = True
 
-def parse(path: Path, sentences: list[list[str]]) -> list[Tree]:
-    """Tag and parse bare words with the model at `path`."""
-    model, trees = udpipe.Model.load(str(path)), []
-    for words in sentences:
+    def __init__(self, path: Path) -> None:
+        super().__init__(ModelSettings(), Vocabulary([]), Preprocessing())
+        self.model = udpipe.Model.load(str(path))
+
+    @classmethod
+    def train(cls, trees: list[Sentence], path: Path) -> Self:
+        """Train a tagger and a parser, and save them at `path`."""
+        sentences = udpipe.Sentences()
+        for tree in trees:
+            assert tree.tags and tree.heads and tree.labels
+            sentence = udpipe.Sentence()
+            for word, tag in zip(tree.words, tree.tags, strict=True):
+                sentence.addWord(word).upostag = tag
+            for word_id, (head, label) in enumerate(zip(tree.heads, tree.labels, strict=True), 1):
+                sentence.setHead(word_id, head, label)
+            sentences.push_back(sentence)
+        trainer, error = udpipe.Trainer, udpipe.ProcessingError()
+        options = trainer.NONE, trainer.DEFAULT, trainer.DEFAULT  # tokenizer, tagger, parser
+        model = trainer.train("morphodita_parsito", sentences, udpipe.Sentences(), *options, error)
+        if error.occurred():
+            raise RuntimeError(error.message)
+        path.write_bytes(model)
+        return cls(path)
+
+    def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
+        return [self._tree(sentence.words) for sentence in sentences]
+
+    def _tree(self, words: list[str]) -> Tree:
         sentence = udpipe.Sentence()
         for word in words:
             sentence.addWord(word)
-        model.tag(sentence, model.DEFAULT)
-        model.parse(sentence, model.DEFAULT)
+        self.model.tag(sentence, self.model.DEFAULT)
+        self.model.parse(sentence, self.model.DEFAULT)
         parsed = [sentence.words[word_id] for word_id in range(1, len(words) + 1)]
         tree = Tree(words, [word.head for word in parsed], 0.0, 0.0)
         tree.tags, tree.labels = [word.upostag for word in parsed], [word.deprel for word in parsed]
-        trees.append(tree)
-    return trees
+        return tree
+
+    def _only_parses(self, *_: object) -> NoReturn:
+        raise TypeError("UDPipe only parses.")
+
+    _log_probs = tensors = restore = _only_parses
