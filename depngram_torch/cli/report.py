@@ -31,6 +31,7 @@ FIGURES = {
     "dev_entropy": "dev bits a word",
     "test_entropy": "test bits a word",
 }
+ACCURACIES = {"directed": "heads", "labelled": "labelled", "upos": "tags"}
 
 
 def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
@@ -38,6 +39,10 @@ def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
     from depngram_torch.protocol.trees import Linking, Parsing
 
     rows = {label: figure(metrics[key]) for key, label in FIGURES.items() if key in metrics}
+    if words := metrics.get("cross_validated_words"):
+        shares = {label: metrics.get(f"cross_validated_{key}") for key, label in ACCURACIES.items()}
+        known = [f"{label} {share:.1%}" for label, share in shares.items() if share is not None]
+        rows["cross-validated"] = f"{', '.join(known)}, of {words:,} words"
     if "test_oov_rate" in metrics:
         rows["unknown test words"] = f"{metrics['test_oov_rate']:.2%}"
     for label, key in (("iterations kept", "chosen_iterations"), ("left out", "skipped_sentences")):
