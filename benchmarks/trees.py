@@ -31,7 +31,7 @@ from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
 
-TREEBANKS = {"en": "ewt-en"} | {name: f"ud/{name}" for name in "fr es id de ko ru zh fa vi".split()}
+TREEBANKS = {"en": "ewt-en"} | {name: f"ud/{name}" for name in ["fr", "es", "id", "de", "ko", "ru", "zh", "fa", "vi"]}
 ABLATION_WORDS = 25_000
 
 Treebank = dict[str, list[Sentence]]

@@ -1,7 +1,6 @@
 """`dmv` against enumeration, and on a toy language whose classes and trees are known."""
 
 import json
-import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -14,6 +13,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.dmv.grammar import m_step
 from depngram_torch.models.dmv.model import DmvModel, tag
 from depngram_torch.models.dmv.settings import BIASES
+from depngram_torch.models.dmv.word_order import position_of
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
@@ -32,7 +32,7 @@ def model():
     generator, tensors = torch.Generator().manual_seed(0), model.tensors()
     roles = torch.rand(tensors["lexicon.roles"].shape, generator=generator)
     tensors["lexicon.roles"] = roles * torch.tensor([0.45, 0.5, 1, 4]) - torch.tensor([0, 0, 0, 2])
-    tensors["lexicon.traits"] = torch.tensor([0.25, 0.5])
+    tensors["lexicon.traits"] = torch.tensor([0.75, 0.5, -0.5, 0.7])
     for member, own in enumerate(model.members):
         counts = torch.rand(own.shape, generator=generator, dtype=own.dtype) ** 3
         tensors[f"log_probs.{member}"] = m_step(50 * counts)
@@ -41,11 +41,12 @@ def model():
 
 def penalty(model, cues, head, dependent):
     """docs/reference/dmv.md's table, for one link. Words count from 0, and the root is -1."""
-    keys, (final, few) = model.settings, model.lexicon.traits
+    keys, (verbs_last, few, nouns_last, compounding) = model.settings, model.lexicon.traits
     function, verb, modifier, lean, log_count, in_name, phrase = cues.double().T.tolist()
     top = dependent if head < 0 else head
     total = keys.function_head * function[top] + keys.modifier_head * modifier[top]
     total += keys.verb_head * (1 + 5 * few) * (1 - verb[top]) + keys.name_head * in_name[top]
+    noun = [1 - own - other for own, other in zip(function, verb, strict=True)]
     if head < 0:
         return total + keys.verb_root * (1 - verb[top])
     passed = range(min(head, dependent) + 1, max(head, dependent))
@@ -53,9 +54,16 @@ def penalty(model, cues, head, dependent):
     total += 3.5 * keys.verb_head * few * sum(verb[word] for word in passed)
     wrong_way = -lean[dependent] if dependent > head else lean[dependent]
     total += keys.function_side * function[dependent] * max(wrong_way, 0)
-    total += keys.head_final * final * (1 - function[dependent]) * (dependent > head)
+    last = verbs_last * verb[head] + nouns_last * (1 - verb[head])
+    against = max(last, 0) if dependent > head else max(-last, 0) * (1 - modifier[dependent]) / 2
+    total += keys.head_final * against * (1 - function[dependent])
+    if head + 1 < len(noun) and phrase[head] == phrase[head + 1]:
+        total += keys.compound_head * compounding * noun[head] * noun[head + 1]
+    if dependent != head + 1:
+        closes = function[dependent] * min(max(lean[dependent], 0), 1)
+        total += keys.compound_head * compounding * closes
     if not passed:
-        nouns = math.prod(1 - function[word] - verb[word] for word in (head, dependent))
+        nouns = noun[head] * noun[dependent]
         total += keys.rarer_head * nouns * max(log_count[dependent] - log_count[head], 0)
     return total
 
@@ -165,7 +173,9 @@ def test_tags_and_heads_change_nothing_that_is_learnt(train_cli, tmp_path):
     (tmp_path / "other.conllu").write_text("".join("\t".join(row) + "\n" for row in rows) + "\n")
     for name, path in (("gold", TREEBANK), ("other", "other.conllu")):
         keys = ["model=dmv", "model.classes=[4]", "train.iterations=2", f"data.train={path}"]
-        assert train_cli(*keys, f"hydra.run.dir={name}").status == 0
+        finished = train_cli(*keys, f"hydra.run.dir={name}")
+        assert finished.status == 0 and "ignores its heads" in finished.err
+        assert "model=parser" in finished.err
     gold, other = (tmp_path / name / "model.safetensors" for name in ("gold", "other"))
     assert gold.read_bytes() == other.read_bytes()
 
@@ -204,6 +214,8 @@ def test_a_small_corpus_is_warned_of_and_an_unusable_one_refused(caplog):
     assert "needs about 20,000" in caplog.text
     with pytest.raises(UserError, match=r"model\.em_length=2"):
         fit(["! ?", "a b c"], "dmv", em_length=2, **WORDS_ALONE)
+    with pytest.raises(UserError, match="all punctuation; give text that has words"):
+        fit(["! ?", "..."], "dmv", **WORDS_ALONE)
 
 
 def toy_sentence(rng, mirrored):
@@ -260,3 +272,47 @@ def test_inspect_lists_the_classes_that_parse_shows(toy, evaluate_cli, tmp_path)
     assert f"# class {own['class']}, function" in evaluate_cli("checkpoint=run", "task=inspect").out
     parsed = evaluate_cli("checkpoint=run", "task=parse", "input=text.txt").out
     assert f"Posterior=1.0000|Class={own['class']}\n" in parsed
+
+
+def ordered_text(verb_position, has_prepositions, count=400):
+    """Clauses of a verb and two or three phrases, each an adposition and one or two nouns."""
+    rng = random.Random(0)
+
+    def word(ending):
+        return "".join(rng.choices("bcdfgklm", k=4)) + ending
+
+    def phrase():
+        nouns, adposition = [word("or") for _ in range(rng.randint(1, 2))], rng.choice(["po", "ti"])
+        return [adposition, *nouns] if has_prepositions else [*nouns, adposition]
+
+    for _ in range(count):
+        phrases = [phrase() for _ in range(rng.randint(2, 3))]
+        phrases.insert(1 if verb_position == "middle" else len(phrases), [word("ates")])
+        yield [word for own in phrases for word in own]
+
+
+def word_order(text, **keys):
+    metrics = fit(list(text), "dmv", iterations=0, classes=[8, 6], **keys, **WORDS_ALONE).metrics
+    return position_of(metrics["head_final"]), position_of(metrics["noun_final"])
+
+
+@pytest.mark.parametrize(
+    ("verbs", "has_prepositions", "nouns"),
+    [("last", True, "first"), ("last", False, "last"), ("middle", False, "last")],
+)
+def test_the_places_of_verbs_and_of_nouns_are_found_apart(verbs, has_prepositions, nouns):
+    assert word_order(ordered_text(verbs, has_prepositions)) == (verbs, nouns)
+
+
+def test_a_doubtful_word_order_is_reported_unless_it_is_stated(caplog, monkeypatch):
+    monkeypatch.setattr("depngram_torch.models.dmv.learner.FEWEST_WORDS", 0)
+    assert word_order(ordered_text("middle", True)) == ("middle", "middle")
+    assert "in doubt" not in caplog.text
+    text = list(ordered_text("middle", False))
+    word_order(text)
+    assert "give model.noun_position=first, middle or last" in caplog.text
+    caplog.clear()
+    assert word_order(text, verb_position="first", noun_position="middle") == ("first", "middle")
+    assert "in doubt" not in caplog.text
+    with pytest.raises(UserError, match="verb_position"):
+        word_order(text, verb_position="SOV")

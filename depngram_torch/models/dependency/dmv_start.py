@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.counts.keys import take
-from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings, punctuation
-from depngram_torch.models.dmv.grammar import BatchInput, EnsembleForest
+from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
+from depngram_torch.models.dmv.links import likely_heads
 from depngram_torch.protocol.learner import Budget, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.ranks import Ranks
@@ -76,33 +76,10 @@ class _DmvStage(Stage):
 
 
 def _likely_heads(model: DmvModel, sentences: list[Sentence]) -> tuple[Tensor, Tensor]:
-    """[tokens, k] heads and posteriors. A punctuation mark has one head, as in a parse."""
-
-    @torch.no_grad()
-    def of_batch(chart: BatchInput) -> tuple[Tensor, ...]:
-        arcs = chart.by_arc(EnsembleForest.of(chart, model.members).posterior[1])[1:]
-        posteriors, heads = pad(arcs, (0, 0, 0, LIKELY_HEADS)).topk(LIKELY_HEADS, dim=1)
-        heads = heads.masked_fill(posteriors == 0, 0)
-        hosts = punctuation.hosts(heads[:, 0], chart.batch.lengths)
-        return chart.batch.tokens[1:-1], heads.transpose(0, 1), hosts, posteriors.transpose(0, 1)
-
     if not sentences:
         return torch.zeros(0, LIKELY_HEADS, dtype=torch.long), torch.zeros(0, LIKELY_HEADS)
-    charts = model.charts(sentences)
-    text = charts.text
-    # For each word, after a first that takes the padding.
-    heads = torch.zeros(LIKELY_HEADS, len(text.cues) + 1, dtype=torch.long)
-    hosts, posteriors = torch.zeros_like(heads[0]), torch.zeros(heads.shape)
-    for found in charts.map(of_batch):
-        words, head, host, posterior = (part.cpu() for part in found)
-        heads[:, words], hosts[words], posteriors[:, words] = head, host, posterior.float()
-    by_rank = [
-        punctuation.with_marks(text, head[1:], hosts[1:], posterior[1:])
-        for head, posterior in zip(heads, posteriors, strict=True)
-    ]
-    heads, posteriors = (torch.stack(values, 1) for values in zip(*by_rank, strict=True))
-    posteriors[~text.is_word] = torch.eye(LIKELY_HEADS)[0]
-    return heads, posteriors
+    found = likely_heads(model, sentences, LIKELY_HEADS)
+    return found.heads, found.posteriors
 
 
 def _renumbered(heads: Tensor, is_read: Tensor, lengths: Tensor) -> Tensor:

@@ -18,9 +18,11 @@ from depngram_torch.models.dmv.classes import context_vectors, induce
 from depngram_torch.models.dmv.grammar import BatchInput, Charts, m_step, uniform
 from depngram_torch.models.dmv.lexicon import Lexicon
 from depngram_torch.models.dmv.model import DmvModel, tag
+from depngram_torch.models.dmv.roles import NOUN_FINAL, VERB_FINAL, find_roles
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.spelling import Spellings
 from depngram_torch.models.dmv.type_counts import TypeCounts
+from depngram_torch.models.dmv.word_order import position_of
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.threads import side_by_side
 from depngram_torch.text.corpus import Corpus
@@ -55,6 +57,11 @@ class DmvLearner(Learner[DmvSettings]):
                 f"{self.train.words:,} words are too few to learn trees from; model=dmv needs "
                 f"about {FEWEST_WORDS:,}, and does better with 100,000."
             )
+        if self.alone and any(s.heads or s.partial_heads for s in self.data.train.annotated or ()):
+            logger.warning(
+                "model=dmv reads only the words of data.train, and ignores its heads; "
+                "to learn from them, use model=parser data.trees=FILE."
+            )
         _ = self.em_sample  # its error should not wait for the classes
         return _Classes(self)
 
@@ -69,11 +76,13 @@ class DmvLearner(Learner[DmvSettings]):
         corpus, settings = self.train, self.settings
         is_word = take(~Spellings(self.data.vocabulary.words).is_mark, corpus.ids)
         lengths = total_by(torch.repeat_interleave(corpus.lengths), is_word.long(), len(corpus))
+        if not lengths.any():
+            raise UserError("The training text is all punctuation; give text that has words.")
         rows = torch.from_numpy(self.random("sample").permutation(len(corpus)))
         rows = rows[(lengths[rows] > 0) & (lengths[rows] <= settings.em_length)]
         if not len(rows):
             raise UserError(
-                f"No training sentence has from 1 to model.em_length={settings.em_length} words "
+                f"No training sentence has at most model.em_length={settings.em_length} words "
                 "besides punctuation; put one sentence on each line, or raise that."
             )
         before = lengths[rows].cumsum(0) - lengths[rows]
@@ -101,7 +110,25 @@ class _Classes(Stage):
         classes = torch.cat([state["classes"].cpu(), new[None]])
         if iteration < len(self.sizes):
             return Step({"classes": classes}, {"classes": classes})
-        return Step({}, on_one_thread(lambda: Lexicon.learn(self.text, classes, self.sizes)))
+        return Step({}, on_one_thread(lambda: self._lexicon(classes)))
+
+    def _lexicon(self, classes: Tensor) -> StateDict:
+        roles, traits, in_doubt = find_roles(self.text, classes, self.learner.settings)
+        if self.learner.alone and self.learner.train.words >= FEWEST_WORDS:
+            _report_word_order(traits.tolist(), in_doubt)
+        return Lexicon.learn(self.text, classes, self.sizes, roles, traits)
+
+
+def _report_word_order(traits: list[float], in_doubt: list[str]) -> None:
+    found = {"verb_position": traits[VERB_FINAL], "noun_position": traits[NOUN_FINAL]}
+    keys = " ".join(f"model.{key}={position_of(degree)}" for key, degree in found.items())
+    logger.info(f"Word order: {keys}")
+    for key in in_doubt:
+        head, phrase = ("verb", "clause") if key == "verb_position" else ("noun", "phrase")
+        logger.warning(
+            f"The text leaves in doubt where a {head} stands in its {phrase}, and the trees depend "
+            f"on it; if you know, give model.{key}=first, middle or last."
+        )
 
 
 def on_one_thread(work: Callable[[], Result]) -> Result:

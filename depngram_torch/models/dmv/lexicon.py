@@ -10,7 +10,7 @@ from torch import Tensor
 from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.dmv import classes as word_classes
-from depngram_torch.models.dmv.roles import FUNCTION, find_roles
+from depngram_torch.models.dmv.roles import FUNCTION, NOUN_FINAL, VERB_FINAL
 from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.models.dmv.type_counts import TypeCounts, number_types, types_of, with_edges
 from depngram_torch.text.corpus import Corpus
@@ -46,13 +46,16 @@ class Lexicon:
         self.classes = self.stored["lexicon.classes"].long()  # [members, types]
         self.roles = self.stored["lexicon.roles"]  # [types, 4]
         self.traits: list[float] = self.stored["lexicon.traits"].tolist()
+        if len(self.traits) == NOUN_FINAL:  # format 2 has one order for verbs and nouns
+            self.traits += [self.traits[VERB_FINAL], 0.0]
         self.bigrams = listed("lexicon.bigrams", self.stored)  # of each member's classes
         self.sizes = [len(bigrams) - 1 for bigrams in self.bigrams]
 
     @staticmethod
-    def learn(text: TypeCounts, classes: Tensor, sizes: Sequence[int]) -> dict[str, Tensor]:
-        """The tensors of a lexicon with these classes."""
-        roles, traits = find_roles(text, classes, sizes)
+    def learn(
+        text: TypeCounts, classes: Tensor, sizes: Sequence[int], roles: Tensor, traits: Tensor
+    ) -> dict[str, Tensor]:
+        """The tensors of a lexicon with these classes and roles."""
         members = zip(classes, sizes, strict=True)
         return {
             "lexicon.counts": text.counts,
@@ -86,9 +89,9 @@ class Lexicon:
         is_word = ~take(spellings.is_mark, ids)
         named = capitals & is_word & (roles[:, FUNCTION] < 0.5)
         in_name = named & named.roll(1)
-        # Phrases are numbered within the sentence, to stay exact as floats.
+        # Phrases are numbered within the sentence, to stay exact as floats; 0 is the padding.
         breaks = take(spellings.is_break, ids).cumsum(0)
-        phrase = breaks - take(breaks, corpus.starts).repeat_interleave(corpus.lengths)
+        phrase = 1 + breaks - take(breaks, corpus.starts).repeat_interleave(corpus.lengths)
         cues = torch.column_stack([roles, counts.clamp(min=1).log(), in_name, phrase])
         sentence = torch.repeat_interleave(corpus.lengths)[is_word]
         token_classes, classes, counts = classes, classes[:, is_word], counts[is_word]

@@ -17,7 +17,7 @@ from depngram_torch.models.dependency.forest import Forest, Parses, decoder
 from depngram_torch.models.dmv import punctuation
 from depngram_torch.models.dmv.grammar import BatchInput, Charts, EnsembleForest
 from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
-from depngram_torch.models.dmv.roles import FEW_FUNCTION_WORDS, FUNCTION, HEAD_FINAL, MODIFIER, VERB
+from depngram_torch.models.dmv.roles import FUNCTION, MODIFIER, TRAITS, VERB
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.type_counts import types_of
 from depngram_torch.protocol.inspection import ListingClasses, ListingDependents, Side
@@ -72,11 +72,8 @@ class DmvModel(
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, stored.tensors)
 
     def summary(self) -> dict[str, Any]:
-        traits = self.lexicon.traits
-        return super().summary() | {
-            "head_final": round(traits[HEAD_FINAL], 3),
-            "few_function_words": round(traits[FEW_FUNCTION_WORDS], 3),
-        }
+        traits = zip(TRAITS, self.lexicon.traits, strict=True)
+        return super().summary() | {name: round(degree, 3) for name, degree in traits}
 
     def charts(self, sentences: Sequence[Sentence]) -> Charts:
         text = tag(self.lexicon, sentences)

@@ -4,18 +4,22 @@ Each cue is averaged over the tokens of a class, and then over the members, so t
 gets the evidence of its kind. The weights were chosen on the dev sets of several languages.
 """
 
-import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.keys import number_keys, take, total_by
 from depngram_torch.models.dmv.classes import class_bigrams
+from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
+from depngram_torch.models.dmv.word_order import DEGREES, OrderCues
 
 FUNCTION, VERB, MODIFIER, LEAN = range(4)  # the columns of the roles
-HEAD_FINAL, FEW_FUNCTION_WORDS = range(2)  # the language's traits
+# The language's traits, and their names in metrics.json.
+VERB_FINAL, FEW_FUNCTION_WORDS, NOUN_FINAL, COMPOUNDING = range(4)
+TRAITS = ("head_final", "few_function_words", "noun_final", "compounding")
 
 RARE = 1e-3  # of all tokens
 MOST_COMMON = 0.55  # the share of the words that may count as common, in a text with few types
@@ -23,15 +27,29 @@ FULL_SENTENCE = 5  # words; a shorter line is often a heading
 TINY = 1e-6
 
 
-def find_roles(text: TypeCounts, classes: Tensor, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """[types, 4] roles and the language's 2 traits. All but `LEAN` are degrees from 0 to 1."""
-    cues = _Cues(text, classes, sizes)
+def find_roles(
+    text: TypeCounts, classes: Tensor, settings: DmvSettings
+) -> tuple[Tensor, Tensor, list[str]]:
+    """[types, 4] roles, the language's 4 traits, and the keys of the word orders that are in doubt.
+
+    All roles but `LEAN` are degrees from 0 to 1.
+    """
+    cues = _Cues(text, classes, settings.classes)
     function, verb = cues.function, cues.verb()
+    order = cues.word_order(verb)
+    verbs = DEGREES[settings.verb_position] if settings.verb_position else order.verbs()
+    nouns = DEGREES[settings.noun_position] if settings.noun_position else order.nouns(verbs)
+    doubts = {"verb_position": order.verbs_in_doubt(), "noun_position": order.nouns_in_doubt(verbs)}
+    # Where verbs come last, a class that ends sentences is one of verbs.
+    verb = verb.maximum(max(verbs, 0) * (2 * cues.finality()).clamp(0, 1))
     modifier = cues.modifier() * (1 - function) * (1 - verb)
     roles = torch.stack([function, verb * (1 - function), modifier, cues.lean()], 1)
     function_share = float((function * cues.tokens).sum() / (cues.tokens.sum() + TINY))
-    traits = [cues.head_final(verb), max(0.0, 1 - function_share / 0.2)]
-    return roles.float(), torch.tensor(traits)
+    few = max(0.0, 1 - function_share / 0.2)
+    # Where function words part the phrases, nouns side by side are of one phrase.
+    traits = torch.tensor([verbs, few, nouns, max(nouns, 0) * max(1 - 3 * few, 0)])
+    in_doubt = [key for key, doubt in doubts.items() if doubt and not getattr(settings, key)]
+    return roles.float(), traits, in_doubt
 
 
 class _Cues:
@@ -101,17 +119,40 @@ class _Cues:
             - 2.6
         )
 
-    def head_final(self, verb: Tensor) -> float:
-        """From 0 to 1: sentences end in verbs. With postpositions, less of that will do."""
+    def word_order(self, verb: Tensor) -> OrderCues:
+        first, last = self.ends
+        shares = self.tokens * self.function / (self.tokens.sum() + TINY)
+        lean = self.lean()
+        return OrderCues(
+            verb_ratio=float((take(verb, last).sum() + 5) / (take(verb, first).sum() + 5)),
+            finality=float(take(self.finality(), last).sum() / (len(last) + 5)),
+            lean=float(lean @ shares / (shares.sum() + TINY)),
+            opening=float((-lean).tanh().clamp(min=0) @ shares),
+            closing=float(lean.tanh().clamp(min=0) @ shares),
+            first_stands_alone=self.first_stands_alone(verb),
+        )
+
+    def first_stands_alone(self, verb: Tensor) -> float:
+        stream = self.text.stream
+        inside = take(((1 - self.function - verb).clamp(min=0) * (self.tokens > 0)).float(), stream)
+        outside = 1 - inside
+        alone = total_by(stream[1:-1], (outside[:-2] * outside[2:]).double(), len(self.text))
+        shares = take(self.average(alone).float(), stream)
+        pairs = outside[:-3] * inside[1:-2] * inside[2:-1] * outside[3:]
+        return float((shares[1:-2] - shares[2:-1]).sign() @ pairs / (pairs.sum() + 5))
+
+    def finality(self) -> Tensor:
+        """1 if a word of its classes is always a sentence's last content word; 0 if by chance."""
+        share = self.average(self.ends[1].bincount(minlength=len(self.text)).double())
+        return self.centred(share) / (1 - self.mean(share) + TINY)
+
+    @cached_property
+    def ends(self) -> tuple[Tensor, Tensor]:
+        """The types of the full sentences' first content words, and of their last."""
         kept = self.in_full & take(self.function < 0.5, self.words)
-        verbs, sentence = take(verb, self.words[kept]), self.sentence[kept]
+        words, sentence = self.words[kept], self.sentence[kept]
         turn = sentence[:-1] != sentence[1:]
-        ratio = float((verbs[:-1][turn].sum() + 5) / (verbs[1:][turn].sum() + 5))
-        function = self.tokens * self.function
-        lean = float((self.lean() * function).sum() / (function.sum() + TINY))
-        # Postpositions alone are no sign: a language may have them, and its verbs in the middle.
-        by_lean = lean / 0.75 - 1 if ratio > 1.5 else 0
-        return min(max(math.log2(ratio / 4), by_lean, 0), 1)
+        return words[1:][turn], words[:-1][turn]
 
     def reducibility(self) -> Tensor:
         """The pointwise mutual information of the classes on the two sides of a word."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from depngram_torch.errors import UserError
+from depngram_torch.models.dmv.word_order import Position
 from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.settings import at_least, within
 
@@ -15,6 +16,7 @@ BIASES = (
     "verb_head",
     "verb_root",
     "head_final",
+    "compound_head",
     "name_head",
     "rarer_head",
 )
@@ -25,6 +27,8 @@ class DmvSettings(ModelSettings):
     classes: tuple[int, ...] = (32, 40, 48, 64, 80)
     em_words: int = 100_000
     em_length: int = 30
+    verb_position: Position | None = None
+    noun_position: Position | None = None
     # The biases, each a penalty in nats.
     distance: float = 0.22
     punctuation: float = 4.0
@@ -34,6 +38,7 @@ class DmvSettings(ModelSettings):
     verb_head: float = 0.5
     verb_root: float = 4.0
     head_final: float = 2.0
+    compound_head: float = 1.5
     name_head: float = 1.5
     rarer_head: float = 0.3
 
