@@ -34,6 +34,7 @@ HELD_OUT_NOVELS = {
 }
 NOVELS_HELD_OUT = 3000
 
+BLIMP_PAIRS = 100  # of each paradigm
 KNP_PHRASE = re.compile(r"[*+] -?\d+[DPAI]")
 ACOUSTIC_MODEL = "facebook/wav2vec2-base-960h"
 CTC_DEV = 60
@@ -89,6 +90,11 @@ def tatoeba(source: Path, name: str) -> Files:
 
 def tanaka(source: Path) -> Files:
     return as_text(*(lines_of(source, name) for name in ("train.ja.00?", "dev.ja", "test.ja")))
+
+
+def blimp(source: Path) -> Files:
+    paradigms = (lines_of(source, f"data/{path.name}") for path in files_in(source, "data/*.jsonl"))
+    return {"pairs.jsonl.gz": [line for lines in paradigms for line in lines[:BLIMP_PAIRS]]}
 
 
 def weibo(source: Path) -> Files:
@@ -248,6 +254,7 @@ CORPORA: dict[str, Callable[[Path], Files]] = {
     "weibo-zh": weibo,
     "kaist-ko": kaist,
     "novels-en": novels,
+    "blimp": blimp,
     "ptb": penn,
     "gum-en": gum,
     "wikipedia-ja": wikipedia,

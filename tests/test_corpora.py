@@ -51,6 +51,12 @@ def test_europarl_keeps_short_english_lines_and_holds_out_one_in_200_each(prepar
     assert numbers["train-small.txt.gz"][:2] == [9, 18]
 
 
+def test_blimp_keeps_the_first_pairs_of_each_paradigm(prepare):
+    pairs = {uid: [json.dumps({"UID": uid, "pairID": n}) for n in range(101)] for uid in "ab"}
+    made = prepare("blimp", {f"data/{uid}.jsonl": "\n".join(pairs[uid]) for uid in pairs})
+    assert made == {"pairs.jsonl.gz": pairs["a"][:100] + pairs["b"][:100]}
+
+
 def test_tatoeba_has_each_sentence_once(prepare, monkeypatch):
     monkeypatch.setattr(corpora, "TATOEBA_HELD_OUT", 2)
     text = "".join(f"Count {n}.\t¿Ves {n % 7} gatos?\tCC-BY 2.0\n" for n in range(20))
