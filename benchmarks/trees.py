@@ -31,7 +31,8 @@ from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
 
-TREEBANKS = {"en": "ewt-en"} | {name: f"ud/{name}" for name in ["fr", "es", "id", "de", "ko", "ru", "zh", "fa", "vi"]}
+LANGUAGES = ("en", "fr", "es", "id", "de", "ko", "ru", "zh", "fa", "vi")
+TREEBANKS = {name: "ewt-en" if name == "en" else f"ud/{name}" for name in LANGUAGES}
 ABLATION_WORDS = 25_000
 
 Treebank = dict[str, list[Sentence]]

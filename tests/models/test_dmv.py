@@ -275,19 +275,19 @@ def test_inspect_lists_the_classes_that_parse_shows(toy, evaluate_cli, tmp_path)
 
 
 def ordered_text(verb_position, has_prepositions, count=400):
-    """Clauses of a verb and two or three phrases, each an adposition and one or two nouns."""
+    """Clauses of a verb and two or three phrases: an adposition, a noun, and maybe an adjective."""
     rng = random.Random(0)
 
-    def word(ending):
-        return "".join(rng.choices("bcdfgklm", k=4)) + ending
+    def word(initials, ending):
+        return rng.choice(initials) + "".join(rng.choices("aeiou", k=2)) + ending
 
     def phrase():
-        nouns, adposition = [word("or") for _ in range(rng.randint(1, 2))], rng.choice(["po", "ti"])
-        return [adposition, *nouns] if has_prepositions else [*nouns, adposition]
+        words = [rng.choice(["po", "ti"]), word("ghklmn", "ntor"), word("bcdf", "ntish")]
+        return words[: rng.randint(2, 3)][:: 1 if has_prepositions else -1]
 
     for _ in range(count):
         phrases = [phrase() for _ in range(rng.randint(2, 3))]
-        phrases.insert(1 if verb_position == "middle" else len(phrases), [word("ates")])
+        phrases.insert(1 if verb_position == "middle" else len(phrases), [word("prs", "ntates")])
         yield [word for own in phrases for word in own]
 
 
