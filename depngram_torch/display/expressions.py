@@ -49,7 +49,8 @@ def _entry(rank: int, entry: dict[str, Any], best: float) -> str:
     counted = "".join(f"<dt>{name}<dd>{_chips(own)}" for name, own in lists.items() if own)
     return (
         f'<details><summary class="row"><span class="rank">{rank}</span>'
-        f'<strong>{_text(entry["expression"])}</strong><span class="preview">{preview}</span>'
+        f"<strong>{_text(entry['expression'])}</strong>"
+        f'<span class="preview" {writing([entry["expression"]])}>{preview}</span>'
         f"<span>{entry['count']:,}</span>"
         f'<span class="score" style="--share:{entry["score"] / best:.0%}">{entry["score"]:.1f}'
         f"</span></summary>\n<dl>{counted}</dl>{_concordance(entry['concordance'])}</details>\n"
@@ -57,7 +58,7 @@ def _entry(rank: int, entry: dict[str, Any], best: float) -> str:
 
 
 def _chips(counts: dict[str, int]) -> str:
-    return "".join(f"<span>{_text(text)} <b>{count:,}</b></span>" for text, count in counts.items())
+    return "".join(f"<span>{_text(text)} <b>×{n:,}</b></span>" for text, n in counts.items())
 
 
 def _text(text: str) -> str:
@@ -136,7 +137,10 @@ details { border-top: 1px solid var(--edge); }
 summary { cursor: pointer; }
 summary:hover strong, [open] strong { color: var(--accent); }
 summary strong { font-size: 16px; font-weight: 600; overflow-wrap: anywhere; }
-.preview { overflow: hidden; color: var(--soft); text-overflow: ellipsis; white-space: nowrap; }
+.preview {
+  overflow: hidden; color: var(--soft); text-align: left; text-overflow: ellipsis;
+  white-space: nowrap;
+}
 .score {
   background: linear-gradient(90deg, var(--sure) var(--share), var(--edge) 0)
     left center / 55% 4px no-repeat;
@@ -153,7 +157,11 @@ dd b { color: var(--soft); font-size: 12px; font-weight: 400; }
 }
 .lines > small { padding-inline-end: 12px; color: var(--soft); font-size: 11px; }
 .before, .rest { display: flex; align-items: end; color: var(--soft); }
-.before { justify-content: flex-end; overflow: hidden; }
+.before {
+  justify-content: flex-end; overflow: hidden;
+  mask-image: linear-gradient(var(--onward, to right), transparent, #000 32px);
+}
+[dir="rtl"] > .before { --onward: to left; }
 .rest { overflow-x: auto; scrollbar-width: thin; }
 .lines .diagram { --step: 10px; flex: none; margin: 0 2px; color: var(--ink); font-size: inherit; }
 .lines .word { min-width: 26px; padding: 4px 2px 0; }

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -94,27 +94,30 @@ def written(text: ParsedText, expression: Expression) -> str:
     return " ".join(words)
 
 
+def _one_for_each_filler(expression: Expression, gap: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first occurrence of each, and its count: the commonest first, and then the shortest."""
+    kinds, first, counts = np.unique(expression.fillers(gap), return_index=True, return_counts=True)
+    first, counts = first[kinds != 0], counts[kinds != 0]
+    order = np.lexsort((first, np.diff(expression.places)[first, gap], -counts))
+    return first[order], counts[order]
+
+
 def _fillers(text: ParsedText, expression: Expression, gap: int) -> dict[str, int]:
-    fillers = expression.fillers(gap)
-    kinds, first, counts = np.unique(fillers, return_index=True, return_counts=True)
-    order = np.lexsort((first, -counts))
-    rows = order[kinds[order] != 0][:SHOWN]
-    ends = expression.places[first[rows], gap : gap + 2].tolist()
+    rows, counts = (values[:SHOWN] for values in _one_for_each_filler(expression, gap))
+    ends = expression.places[rows, gap : gap + 2].tolist()
     spelt = (" ".join(text.spelt(text.tokens[left + 1 : right])) for left, right in ends)
-    return dict(zip(spelt, counts[rows].tolist(), strict=True))
+    return dict(zip(spelt, counts.tolist(), strict=True))
 
 
 def _examples(text: ParsedText, expression: Expression, count: int) -> list[list[int]]:
     """Occurrences in sentences of an easy length: one for each filler, the commonest first."""
     places = expression.places
     lengths = text.lengths.numpy()[text.sentence.numpy()[places[:, 0]]]
-    easiest = np.argsort(abs(lengths - EASY_LENGTH), kind="stable")
+    places = places[np.argsort(abs(lengths - EASY_LENGTH), kind="stable")]
     if expression.gaps:
-        fillers = expression.fillers(expression.gaps[0])[easiest]
-        kinds, first, counts = np.unique(fillers, return_index=True, return_counts=True)
-        one_each = first[np.lexsort((first, -counts, kinds == 0))]
-        easiest = np.concatenate([easiest[one_each], np.delete(easiest, one_each)])
-    return places[easiest[:count]].tolist()
+        rows, _ = _one_for_each_filler(replace(expression, places=places), expression.gaps[0])
+        places = np.concatenate([places[rows], np.delete(places, rows, axis=0)])
+    return places[:count].tolist()
 
 
 def _concordance_line(text: ParsedText, places: list[int]) -> dict[str, Any]:
