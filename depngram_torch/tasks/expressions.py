@@ -84,9 +84,7 @@ def _training_text(request: Request) -> PackedSentences:
     if data.train.checksum() != (folder.began("sentences") or {}).get("train"):
         if settings.train is None:  # it was not the demo, but sentences given in Python
             raise unknown
-        logger.warning(
-            f"{spell(settings.train)} now gives other sentences than in training."
-        )
+        logger.warning(f"{spell(settings.train)} now gives other sentences than in training.")
     return data.train
 
 
