@@ -34,12 +34,14 @@ RUNS = {
     "headword": ({}, 1),
     "arc_standard": ({"trees": 2}, 11),
     "dmv": ({}, 2),
+    "parser": ({"size": 8, "networks": 1, "folds": 2}, 2),
 }
 
 
 def make(kind, keys, left):
     words = [f"model={kind}", *(f"model.{key}={value}" for key, value in keys.items())]
     words += ["data.train=tiny.conllu", "data.dev=tiny.conllu", "data.holdout=0", "device=cpu"]
+    words += ["data.trees=tiny.conllu"] * (kind == "parser")
     main([*words, "hydra.run.dir=whole", "overwrite=true"])
     metrics = json.loads(Path("whole/metrics.json").read_text())
     scores = load("whole").log_probs(SENTENCES).tolist()

@@ -45,6 +45,7 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
     if way == "fit":
         text = list(read_sentences("tiny.conllu", Preprocessing()))
         options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}
+        options |= {"treebank": text} if kind == "parser" else {}
         fit(text, kind, dev=text, folder=kind, resume=True, **options)
     else:
         finished = train_cli(f"resume={kind}")
