@@ -43,8 +43,8 @@ class _WithUnboundMethods(ABCMeta):
         return getattr(KenlmMethods, name)
 
 
-if TYPE_CHECKING:
-    _Base = KenlmMethods[Any]
+if TYPE_CHECKING:  # a type checker needs a whole model, and this one has all of KenLM's methods
+    from depngram_torch.models.kneser_ney import KneserNeyModel as _Base
 else:
     _Base = object
 

@@ -64,7 +64,8 @@ def draw(points: list[Point]) -> Any:
     splits = [split for split in ("train", "dev") if any(p.split == split for p in points)]
     legend_lines = 1 + len({point.job for point in points}) // 2
     size = max(8, 4 * len(columns)), 0.6 + 2.6 * len(splits) + 0.22 * legend_lines
-    picture, legend = Figure(size, layout="constrained"), {}
+    picture = Figure(size, layout="constrained")
+    legend: dict[int, tuple[Any, str]] = {}  # each job's line and label
     for row, split in enumerate(splits):
         for column, (stage, measure) in enumerate(columns):
             own = [p for p in points if (p.split, p.stage, p.measure) == (split, stage, measure)]
