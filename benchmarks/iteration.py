@@ -50,7 +50,7 @@ def main(train: str, dev: str, device: str = "cpu") -> None:
     ours = median(seconds)
     print(f"one iteration (look-up, chart, counts, M-step, tuning on dev): {ours:.2f} s")
 
-    model, sentences = learner.model([step.result]), data.train[:PARSED]
+    model, sentences = learner.model([stage.complete(step.result)]), data.train[:PARSED]
     start = time.perf_counter()
     model.parse(sentences)
     print(f"parsing: {len(sentences) / (time.perf_counter() - start):,.0f} sentences a second")

@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 from tables import heading, row, splits
 
@@ -26,15 +27,14 @@ def train(folder: str, *keys: str) -> None:
 
     from depngram_torch.cli.train import main
     from depngram_torch.runtime import memory
-    from depngram_torch.training import loop
 
-    figures = {}
+    figures: dict[str, int] = {}
 
     def record(learner: Any, local_ranks: int) -> None:
         figures.update(held=psutil.Process().memory_info().rss, estimate=learner.memory().total)
 
-    loop.check_memory = record
-    main([*keys, "device=cpu", f"hydra.run.dir={folder}/run"])
+    with patch("depngram_torch.training.loop.check_memory", record):
+        main([*keys, "device=cpu", f"hydra.run.dir={folder}/run"])
     figures["peak"] = memory.peak()
     Path(folder, f"rank{os.environ.get('RANK', 0)}.json").write_text(json.dumps(figures))
 
@@ -85,7 +85,8 @@ def ranks(options: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["train"]:
-        sys.exit(train(*sys.argv[2:]))
+        train(*sys.argv[2:])
+        sys.exit()
     tables = {table.__name__: table for table in (estimates, ranks)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", choices=tables)
