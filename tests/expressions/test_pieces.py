@@ -38,7 +38,7 @@ def brute_force(sentences, joined, min_count):
         return tuple(sentences[number][0][place - 1] for place in places)
 
     def is_allowed(number, places, smaller):
-        words, heads = sentences[number]
+        _, heads = sentences[number]
         gaps = sum(right - left > 1 for left, right in pairwise(places))
         if gaps > pieces.MOST_GAPS or places[-1] - places[0] >= pieces.SPAN:
             return False
