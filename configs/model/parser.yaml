@@ -5,7 +5,7 @@ defaults:
 
 name: parser
 em_words: 30000  # the sample for dmv's EM
-networks: 2  # whose scores are averaged; more are a little more accurate, and slower
+networks: 1  # whose scores are averaged; more are a little more accurate, and slower
 size: null  # of each direction of their LSTMs; null: 64 to 128, by the number of trees
 folds: 4  # of the cross-validation, which also calibrates the confidence; 0 skips it
 keep_placeholders: false  # true learns the tag X and the label dep, which otherwise count as _

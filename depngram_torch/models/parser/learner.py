@@ -44,11 +44,11 @@ logger = logging.getLogger(__name__)
 
 DMV_CLASSES, DMV_TREES, VECTORS, LINEAR, NETWORKS = range(5)  # the stages
 EPOCHS = 8
-RAW_WORDS, LONGEST_RAW = 120_000, 50  # the sample of the raw text that the networks learn from
+RAW_WORDS, LONGEST_RAW = 120_000, 40  # the sample of the raw text that the networks learn from
 RAW_WORDS_AN_EPOCH = 14_000  # at the least; more trees take more
 GIVEN_BATCH, RAW_BATCH = 400, 640  # words
 LINEAR_ALONE = 0.4  # the share of the epochs in which the networks have no say in the targets
-LINEAR_SHARE = 0.15  # of the ensemble's scores, where there is enough text for the networks
+LINEAR_SHARE = 0.25  # of the ensemble's scores, where there is enough text for the networks
 CPU = torch.device("cpu")
 
 
@@ -199,7 +199,8 @@ class _Networks(Stage):
         self.linear_share = float(np.interp(text_words, [2000, 15_000], [0.7, LINEAR_SHARE]))
 
     def start(self) -> StateDict:
-        state, runtime = {}, self.material.runtime
+        state: StateDict = {}
+        runtime = self.material.runtime
         for name in chain.from_iterable(self.names):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.set_state(self.material.generator(name).get_state())

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from depngram_torch.chart import log_partition, marginals
-from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
+from depngram_torch.chart import marginals
+from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotation, Inventory
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
 from depngram_torch.models.parser.loss import GivenTrees
@@ -21,7 +21,6 @@ from depngram_torch.models.parser.network import Network
 # The ensemble's scores are multiplied by these, so that a network learns to be surer than it.
 ARC_SHARPNESS, SHARPNESS = 1.8, 1.5
 TAG_WEIGHT, LABEL_WEIGHT = 0.5, 0.5  # in the loss, where the arcs have 1
-MARGIN = 0.0
 WARM_UP = 0.04  # of training; the learning rate then stays until halfway, and falls to 0
 WORDS_A_LOSS = 500  # so that most gradients are near the length at which they are clipped
 MOMENTS = ("exp_avg", "exp_avg_sq", "step")  # Adam's state
@@ -66,10 +65,12 @@ def network_loss(
     """The cross-entropy of the tags, the trees and the labels, summed over the batch."""
     scores = network(targets.batch, noise)
     if isinstance(targets.arcs, GivenTrees):
-        loss = targets.arcs.loss(scores.arcs, MARGIN).sum()
-    else:  # -E[ln p(tree)] = ln Z - E[score]
-        log_z = log_partition(scores.arcs, targets.batch.lengths)
-        loss = log_z.sum() - (targets.arcs * scores.arcs).sum()
+        loss = targets.arcs.loss(scores.arcs).sum()
+    else:  # each word picks its head alone, which teaches as much here and needs no chart
+        places = torch.arange(scores.arcs.shape[2])
+        no_arc = (places > targets.batch.lengths[:, None, None]) | (places == places[:, None])
+        arcs = scores.arcs.masked_fill(no_arc.to(scores.arcs.device), RULED_OUT)
+        loss = -(targets.arcs * arcs.log_softmax(2)).sum()
     labels = network.label_scores(scores.label_inputs, targets.heads[..., None])[:, :, 0]
     loss = loss - TAG_WEIGHT * (targets.tags.to(loss) * scores.tags.log_softmax(2)).sum()
     return loss - LABEL_WEIGHT * (targets.labels.to(loss) * labels.log_softmax(2)).sum()
@@ -89,10 +90,11 @@ class Epoch:
     def run(self) -> tuple[float, dict[str, Tensor]]:
         """The loss in nats a token, and the new moments."""
         parameters = dict(self.network.named_parameters())
-        optimiser = torch.optim.Adam(parameters.values(), betas=(0.9, 0.95), foreach=True)
+        optimiser = torch.optim.Adam(parameters.values(), betas=(0.9, 0.95), fused=True)
         for name, parameter in parameters.items() if self.moments else ():
-            own = {kind: self.moments[f"{name}.{kind}"].clone() for kind in MOMENTS}
-            optimiser.state[parameter] = own | {"step": own["step"].cpu()}
+            optimiser.state[parameter] = {
+                kind: self.moments[f"{name}.{kind}"].clone() for kind in MOMENTS
+            }
         peak, losses = min(0.5 / self.network.size, 0.01), []
         order = torch.randperm(len(self.targets), generator=self.generator).tolist()
         for step, number in enumerate(order):

@@ -14,7 +14,7 @@ class ParserSettings(DmvSettings):
     default_text: ClassVar[DefaultText] = "trees"
 
     em_words: int = 30_000
-    networks: int = 2
+    networks: int = 1
     size: int | None = None
     folds: int = 4
     keep_placeholders: bool = False
