@@ -2,7 +2,7 @@
 train: null             # a file, or a list in [ ]: text, CoNLL or records; null is the demo corpus
 dev: null               # null: held out of train
 test: null              # null: held out of train
-trees: null             # CoNLL-U in which any tag, head or label may be _; they join the text
+trees: null             # CoNLL-U, or a list of files; any tag, head or label may be _. They join the text
 holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
 field: null             # the column or key with the text, in a table or JSON Lines
 input_format: null      # text, csv, tsv, jsonl or kaldi; null goes by the content

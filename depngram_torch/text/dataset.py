@@ -58,7 +58,9 @@ class DataSettings:
     train: str | tuple[str, ...] | None = None  # None: the demo
     dev: str | None = None
     test: str | None = None
-    trees: str | None = None  # CoNLL-U, for the models that can learn from given trees
+    trees: str | tuple[str, ...] | None = (
+        None  # CoNLL-U, for the models that learn from trees
+    )
     holdout: float | None = None  # None: 1/200, and more of a small corpus
     field: str | None = None  # the column or key that has the text, in files of records
     input_format: Format | None = None  # None: the content tells
@@ -155,7 +157,7 @@ def load_dataset(
             raise UserError(f"data.{split} is empty; give it a path, or leave it out.")
         for path in files[1:]:  # before the earlier files take their time
             check_readable(path)
-    del paths["trees"]
+    trees = paths.pop("trees")
     names = {split: _name(files) for split, files in paths.items() if files}
     readers: dict[str, Callable[[], PackedSentences]] = {}
     is_demo = settings.train is None and default_text == "demo"
@@ -170,7 +172,7 @@ def load_dataset(
         if files:
             reading = preprocessing, settings.encoding, settings.layout, several
             readers[split] = partial(read_packed, files, *reading)
-    return _assemble(readers, names, settings, preprocessing, length_limit, settings.trees)
+    return _assemble(readers, names, settings, preprocessing, length_limit, trees)
 
 
 def _files(given: str | Sequence[str] | None) -> list[str]:
@@ -199,7 +201,8 @@ def build_dataset(
     names = {split: f"the {split} set" for split in texts}
     preprocessing = preprocessing or settings.preprocessing
     readers = {s: partial(_pack, texts[s], names[s], preprocessing, settings.layout) for s in texts}
-    return _assemble(readers, names, settings, preprocessing, length_limit, treebank)
+    treebanks = [] if treebank is None else [treebank]
+    return _assemble(readers, names, settings, preprocessing, length_limit, treebanks)
 
 
 def _pack(texts: Texts, name: str, preprocessing: Preprocessing, layout: Layout) -> PackedSentences:
@@ -248,7 +251,7 @@ def _assemble(
     settings: DataSettings,
     preprocessing: Preprocessing,
     length_limit: int | None,
-    treebank: Treebank | None,
+    treebanks: Sequence[Treebank],
 ) -> Dataset:
     skipped: Counter[str] = Counter()
     parts = {}
@@ -261,12 +264,12 @@ def _assemble(
     listed = None
     if settings.vocabulary is not None:
         listed = read_word_list(settings.vocabulary, preprocessing, settings.encoding)
-    trees = []
-    if treebank is not None:
+    trees: list[Sentence] = []
+    for treebank in treebanks:
         name = treebank_name(treebank)
         given = read_treebank(treebank, preprocessing, settings.encoding)
         packed = PackedSentences.from_sentences(given)
-        trees = list(_within_limit(packed, length_limit, name, skipped, required=True))
+        trees += _within_limit(packed, length_limit, name, skipped, required=True)
     # Training text last, so that a fault in a small file shows at once.
     for split in filter(readers.__contains__, reversed(SPLITS)):
         with _collector_paused():
@@ -278,7 +281,7 @@ def _assemble(
     missing = [split for split in SPLITS if split not in parts]
     if "train" in missing:  # given trees are too few to spare any
         parts |= dict.fromkeys(missing, PackedSentences.from_sentences([]))
-        names["train"] = "no text" if treebank is None else treebank_name(treebank)
+        names["train"] = " and ".join(map(treebank_name, treebanks)) or "no text"
     else:  # the split comes before the model's limit, so that it is the same for every model
         parts |= _hold_out(parts["train"], missing, settings.holdout)
     held_out = {split: len(parts[split]) for split in missing}
