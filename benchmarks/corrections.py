@@ -11,27 +11,29 @@ import argparse
 import json
 import logging
 import random
-import time
-from functools import cache
+from collections import defaultdict
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from tables import heading
-from trees import TREEBANKS, Treebank, percent_row, read, scored
+from tables import heading, row
+from trees import TREEBANKS, Treebank, bare_words, last_result, percent_row, read, scored
 
+from depngram_torch.models.parser.learner import LINEAR, ParserLearner
+from depngram_torch.models.parser.settings import ParserSettings
+from depngram_torch.protocol.learner import StateDict
+from depngram_torch.runtime.device import Runtime
+from depngram_torch.text.dataset import Dataset, DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.training.api import fit
 
 SHORTEST, LONGEST = 5, 40  # words, in a drawn tree
 MEASURES = {"directed": "heads", "labelled": "labelled", "upos": "tags"}
-SYSTEMS = {
-    "parser": "`parser`",
-    "unseen": "`parser`, with no test sentence in its raw text",
-    "udpipe": "UDPipe 1",
-}
+SYSTEMS = ("parser", "unseen", "udpipe")  # "unseen" is `parser` with no test sentence in its text
 
-treebank_in = cache(read)
+treebank_in = lru_cache(maxsize=1)(read)
 
 
 def drawn(treebank: Treebank, count: int, draw: int) -> list[Sentence]:
@@ -41,50 +43,70 @@ def drawn(treebank: Treebank, count: int, draw: int) -> list[Sentence]:
     return pool[:count]
 
 
-def measured(system: str, treebank: Treebank, count: int, draw: int, path: Path) -> dict[str, Any]:
-    trees, start = drawn(treebank, count, draw), time.process_time()
+@lru_cache(maxsize=2)
+def from_raw_text(folder: Path, with_test: bool) -> tuple[Dataset, list[StateDict]]:
+    """The bare words, and the results of the stages that read no tree, which all draws share."""
+    treebank = treebank_in(folder)
+    splits = {name: own for name, own in treebank.items() if with_test or name != "test"}
+    data = build_dataset(bare_words(splits), None, None, DataSettings(holdout=0))
+    learner = learner_for(data, drawn(treebank, 1, 0), 0)  # it refuses to start without a tree
+    kept: list[StateDict] = []
+    while len(kept) < LINEAR:
+        kept.append(last_result(learner, kept))
+    return data, kept
+
+
+def learner_for(data: Dataset, trees: list[Sentence], seed: int) -> ParserLearner:
+    data = replace(data, train=data.train.followed_by(trees), trees=trees)
+    # Cross-validation would only calibrate the confidence.
+    return ParserLearner(ParserSettings(folds=0), data, Runtime(seed=seed))
+
+
+def measured(system: str, folder: Path, count: int, draw: int, path: Path) -> dict[str, Any]:
+    treebank = treebank_in(folder)
+    trees = drawn(treebank, count, draw)
     if system == "udpipe":
         from udpipe import UdPipe
 
-        model: Any = UdPipe.train(trees, path.with_suffix(".udpipe"))
-    else:
-        splits = [name for name in treebank if system == "parser" or name != "test"]
-        given = set(map(id, trees))  # their words join the text by themselves
-        text = [s.words for name in splits for s in treebank[name] if id(s) not in given]
-        # Cross-validation would only calibrate the confidence.
-        model = fit(text, "parser", treebank=trees, data={"holdout": 0}, seed=draw, folds=0).model
-    seconds = time.process_time() - start
-    return scored(model, treebank["test"]) | {"cpu_seconds": round(seconds, 1)}
+        return scored(UdPipe.train(trees, path.with_suffix(".udpipe")), treebank["test"])
+    data, kept = from_raw_text(folder, system == "parser")
+    learner = learner_for(data, trees, draw)
+    while len(kept) < len(learner.budgets()):
+        kept = [*kept, last_result(learner, kept)]
+    return scored(learner.model(kept), treebank["test"])
 
 
-def accuracy(options: argparse.Namespace, system: str, count: int) -> dict[str, list[float]]:
-    """Each measure in each language: the mean of the draws."""
-    by_language = []
-    for language in options.languages:
+def accuracy(
+    options: argparse.Namespace, systems: list[str]
+) -> dict[tuple[int, str, str], list[float]]:
+    """For each number of trees, system and measure: each language's mean over the draws."""
+    shares = defaultdict(list)
+    for language, count, system in product(options.languages, options.trees, systems):
         reports = []
         for draw in range(options.draws):
             path = options.runs / f"{system}-{language}-{count}-{draw}.json"
             if not path.exists():
-                treebank = treebank_in(options.data / TREEBANKS[language])
-                path.write_text(json.dumps(measured(system, treebank, count, draw, path)))
+                folder = options.data / TREEBANKS[language]
+                path.write_text(json.dumps(measured(system, folder, count, draw, path)))
             reports.append(json.loads(path.read_text()))
-        by_language.append(reports)
-    return {m: [mean(r[m] for r in reports) for reports in by_language] for m in MEASURES}
+        for measure in MEASURES:
+            shares[count, system, measure].append(mean(report[measure] for report in reports))
+    return shares
 
 
 def languages(options: argparse.Namespace) -> None:
     heading("", *options.languages, "mean")
-    for count in options.trees:
-        for measure, shares in accuracy(options, "parser", count).items():
-            percent_row(f"{count:,} trees: {MEASURES[measure]}", shares)
+    for (count, _, measure), shares in accuracy(options, ["parser"]).items():
+        percent_row(f"{count:,} trees: {MEASURES[measure]}", shares)
 
 
 def curve(options: argparse.Namespace) -> None:
-    heading("heads", *options.languages, "mean")
+    shares = accuracy(options, options.systems)
+    heading("trees", *options.languages, "mean")
     for count in options.trees:
-        for system in options.systems:
-            shares = accuracy(options, system, count)["directed"]
-            percent_row(f"{count:,} trees: {SYSTEMS[system]}", shares)
+        by_system = [shares[count, system, "directed"] for system in options.systems]
+        columns = zip(*([*own, mean(own)] for own in by_system), strict=True)
+        row(f"{count:,}", *(" / ".join(f"{100 * x:.1f}" for x in cell) for cell in columns))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from tables import heading, row, trained
 from depngram_torch import load
 from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
 from depngram_torch.models.dmv.settings import BIASES
-from depngram_torch.protocol.learner import StateDict
+from depngram_torch.protocol.learner import Learner, StateDict
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.dataset import DataSettings, build_dataset
@@ -84,9 +84,9 @@ def languages(options: argparse.Namespace) -> None:
 
 
 def last_result(
-    learner: DmvLearner, kept: list[StateDict], iterations: int | None = None
+    learner: Learner[Any], kept: list[StateDict], iterations: int | None = None
 ) -> StateDict:
-    """Run one stage. The training loop would find the same classes again for each ablation."""
+    """Run one stage. The training loop would do the stages before it again for each variant."""
     iterations = learner.budgets()[len(kept)].iterations if iterations is None else iterations
     stage = learner.stage(kept, iterations)
     step = stage.at_start(stage.start())
@@ -158,7 +158,7 @@ def circle(options: argparse.Namespace) -> None:
     files = {
         "words.txt": [" ".join(s.words) for s in sentences],
         "rest.txt": [" ".join(s.words) for n, s in enumerate(sentences) if n not in given],
-        "given.conllu": [line for n in sorted(given) for line in [*sentences[n].block, ""]],
+        "given.conllu": [line for n in sorted(given) for line in [*(sentences[n].block or ()), ""]],
     }
     runs.mkdir(parents=True, exist_ok=True)
     for name, lines in files.items():

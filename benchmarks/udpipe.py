@@ -62,4 +62,4 @@ class UdPipe(Parsing[ModelSettings]):
     def _only_parses(self, *_: object) -> NoReturn:
         raise TypeError("UDPipe only parses.")
 
-    _log_probs = tensors = restore = _only_parses
+    _log_probs = tensors = restore = _only_parses  # type: ignore[assignment]
