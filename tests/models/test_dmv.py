@@ -40,7 +40,7 @@ def model():
 
 
 def penalty(model, cues, head, dependent):
-    """docs/reference/dmv.md's table, for one link. Words count from 0, and the root is -1."""
+    """configs/model/dmv.yaml's biases, for one link. Words count from 0, and the root is -1."""
     keys, (verbs_last, few, nouns_last, compounding) = model.settings, model.lexicon.traits
     function, verb, modifier, lean, log_count, in_name, phrase = cues.double().T.tolist()
     top = dependent if head < 0 else head
@@ -306,7 +306,8 @@ def test_the_places_of_verbs_and_of_nouns_are_found_apart(verbs, has_preposition
 
 def test_a_doubtful_word_order_is_reported_unless_it_is_stated(caplog, monkeypatch):
     monkeypatch.setattr("depngram_torch.models.dmv.learner.FEWEST_WORDS", 0)
-    assert word_order(ordered_text("middle", True)) == ("middle", "middle")
+    rng = random.Random(0)
+    assert word_order(toy_sentence(rng, False) for _ in range(400)) == ("middle", "middle")
     assert "in doubt" not in caplog.text
     text = list(ordered_text("middle", False))
     word_order(text)

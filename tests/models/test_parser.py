@@ -1,0 +1,170 @@
+"""`parser`: its loss and its decoding against enumeration, and corrections as people leave them."""
+
+import json
+import math
+import random
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+from depngram_torch.errors import UserError
+from depngram_torch.models.parser.encoding import EncodedText
+from depngram_torch.models.parser.ensemble import Analysis
+from depngram_torch.models.parser.loss import GivenTrees
+from depngram_torch.tasks.attachment import attachment
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.reader import read_sentences
+from depngram_torch.text.sentence import NO_HEAD, Tree, word_in_cycle
+from depngram_torch.training.api import fit
+from tests import enumeration
+
+EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
+CORRECTED = EXAMPLES / "corrected.conllu"
+SMALL = {"classes": [4], "size": 8, "iterations": 1, "folds": 0}
+WORDS = ["The", "mayor", "found", "zebras", "."]
+
+
+def is_partial_tree(heads):
+    return heads.count(0) <= 1 and not word_in_cycle(heads)
+
+
+def partial_trees(length, draws):
+    draw, heads = random.Random(0), [*[NO_HEAD] * 3, *range(length + 1)]
+    return filter(is_partial_tree, (draw.choices(heads, k=length) for _ in range(draws)))
+
+
+def kept(heads, wanted):
+    return sum(head == other for head, other in zip(heads, wanted, strict=True))
+
+
+def completions(wanted):
+    trees = enumeration.trees(len(wanted))
+    most = max(kept(heads, wanted) for heads in trees)
+    return [heads for heads in trees if kept(heads, wanted) == most]
+
+
+def tree_scores(arcs, trees):
+    return arcs[range(1, len(trees[0]) + 1), torch.tensor(trees)].sum(1)
+
+
+@pytest.fixture(scope="module")
+def gold():
+    return list(read_sentences(CORRECTED, Preprocessing()))
+
+
+@pytest.fixture(scope="module")
+def model(gold):
+    text = (EXAMPLES / "text.txt").read_text().splitlines()
+    return fit(text, "parser", treebank=gold[:9], **SMALL).model
+
+
+@pytest.mark.parametrize("margin", [0, 3.5])
+def test_the_loss_and_its_gradient_sum_over_the_completions(margin):
+    whole, crossing, blank = [2, 0, 4, 2], [3, 4, 0, 3, NO_HEAD], [NO_HEAD] * 3
+    batch = [whole, crossing, blank, *(own for n in range(1, 6) for own in partial_trees(n, 6 * n))]
+    heads = torch.tensor([[NO_HEAD, *own, *[NO_HEAD] * (5 - len(own))] for own in batch])
+    generator = torch.Generator().manual_seed(0)
+    scores = 3 * torch.randn(len(batch), 6, 6, dtype=torch.float64, generator=generator)
+    scores.requires_grad_()
+
+    def enumerated(arcs, wanted):
+        totals = []
+        for trees in (enumeration.trees(len(wanted)), completions(wanted)):
+            links = torch.tensor([kept(tree, wanted) for tree in trees])
+            totals.append((tree_scores(arcs, trees) - margin * links).logsumexp(0))
+        return totals[0] - totals[1]
+
+    found = GivenTrees(heads, torch.tensor([len(own) for own in batch])).loss(scores, margin)
+    expected = torch.stack(list(map(enumerated, scores, batch)))
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(x.sum(), scores) for x in (found, expected)))
+
+
+def test_keep_finds_the_best_completion(model):
+    text = EncodedText.of(model.read([WORDS]), model.dmv, model.vectors)
+    (batch,) = text.batches(torch.tensor([0]), 100)
+    arcs = Analysis(model.ensemble, batch).arcs[0] / model.temperature
+    partial = [[NO_HEAD] * 5, [3, 4, 0, 3, NO_HEAD], *partial_trees(5, 40)]
+    begun = [Tree(WORDS, heads, 0, 0) for heads in partial]
+    found = (model.parse(begun, decode, keep=True) for decode in ("viterbi", "mbr"))
+    for wanted, viterbi, mbr in zip(partial, *found, strict=True):
+        count, trees = len(wanted) - wanted.count(NO_HEAD), completions(wanted)
+        for tree in (viterbi, mbr):
+            assert kept(tree.heads, wanted) == count
+            assert 0 in tree.heads and is_partial_tree(tree.heads)
+        if kept(trees[0], wanted) < count:
+            assert viterbi.log_prob == -math.inf
+            continue
+        shares = tree_scores(arcs, trees).softmax(0)
+        right = torch.tensor([[kept(a, b) / len(WORDS) for b in trees] for a in trees]) @ shares
+        assert tuple(viterbi.heads) == trees[shares.argmax()]
+        assert viterbi.confidence == pytest.approx(float(right[shares.argmax()]), abs=1e-3)
+        assert mbr.confidence == pytest.approx(float(right.max()), abs=1e-3)
+
+
+def test_the_listed_trees_are_all_and_sum_to_one(model):
+    (trees,) = model.best_parses([WORDS[:4]], 50)
+    assert sorted(tuple(tree.heads) for tree in trees) == sorted(enumeration.trees(4))
+    total = model.log_probs([WORDS[:4]]).item()
+    assert sum(math.exp(tree.log_prob - total) for tree in trees) == pytest.approx(1, abs=1e-3)
+
+
+def test_given_tags_and_labels_stay_even_if_the_model_lacks_them(model):
+    begun = Tree(WORDS, [None] * 5, 0, 0)
+    begun.tags, begun.labels = ["_", "NEW", "_", "_", "_"], ["_", "_", "_", "new", "_"]
+    (tree,) = model.parse([begun], keep=True)
+    assert (tree.tags[:2], tree.labels[3]) == (["DET", "NEW"], "new")
+    assert "_" not in tree.tags + tree.labels
+
+
+def test_a_few_trees_teach_more_than_dmv_knows(model, gold):
+    report = attachment(model, gold[9:])
+    assert report["directed"] > attachment(model.dmv, gold[9:])["directed"] + 0.1
+    for measure, column in (("labelled", "labels"), ("upos", "tags")):
+        counts = Counter(value for tree in gold[9:] for value in getattr(tree, column))
+        assert report[measure] > max(counts.values()) / counts.total() + 0.1  # the commonest's
+
+
+def test_any_tag_set_and_label_set_serve(gold):
+    def renamed(names):
+        return [name[::-1].lower() for name in names]
+
+    trees = [replace(s, tags=renamed(s.tags), labels=renamed(s.labels), block=None) for s in gold]
+    report = attachment(fit(None, "parser", treebank=trees[:5], **SMALL).model, trees[:5])
+    assert min(report["labelled"], report["upos"]) > 0.8
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_drafts_placeholders_are_learnt_only_on_request(gold, caplog, keep):
+    drafts = [
+        replace(s, tags=["X"] * len(s), labels=["dep" if head else "root" for head in s.heads])
+        for s in gold[2:5]
+    ]
+    model = fit(None, "parser", treebank=gold[:2] + drafts, keep_placeholders=keep, **SMALL).model
+    (tree,) = model.parse([gold[3].words])
+    assert ("X" in tree.tags, "dep" in tree.labels) == (keep, keep)
+    assert ("count as _" in caplog.text) != keep
+
+
+def test_the_command_takes_files_of_partial_trees_and_cross_validates(train_cli, tmp_path):
+    (tmp_path / "first.conllu").write_text("\n\n".join(CORRECTED.read_text().split("\n\n")[:3]))
+    (tmp_path / "second.conllu").write_text((EXAMPLES / "begun.conllu").read_text())
+    files = "data.trees=[first.conllu,second.conllu]"
+    keys = ["model.classes=[4]", "model.size=8", "model.folds=2", "train.iterations=1"]
+    finished = train_cli("model=parser", files, "hydra.run.dir=run", *keys)
+    assert finished.status == 0, finished.err
+    metrics = json.loads((tmp_path / "run" / "metrics.json").read_text())
+    assert metrics["cross_validated_words"] == 27 + 5  # the given heads, each held out once
+    assert 0 < metrics["cross_validated_labelled"] < 1
+
+
+def test_without_a_given_head_there_is_nothing_to_learn():
+    with pytest.raises(UserError, match="model=dmv"):
+        fit(["dogs bark"], "parser")
+    tagged = Tree(["dogs", "bark"], [], 0, 0)
+    tagged.tags = ["NOUN", "VERB"]
+    with pytest.raises(UserError, match="fill in the HEAD column"):
+        fit(None, "parser", treebank=[tagged])
