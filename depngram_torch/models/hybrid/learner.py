@@ -121,15 +121,21 @@ class HybridLearner(NgramLearner[CountedSettings]):
         events = distinct_events(self, pairs, 2) + distinct_events(self, pairs, 3)
         if threshold := settings.threshold(self.train.words):
             events = min(events, 2 * frequent_events(self.train, threshold))
-        # The N-gram models are estimated before EM begins, and only one of them is kept.
-        during_em = 12 * settings.order * tokens + (100 + 24 * settings.folds) * events
+        orders = [class_order(size, settings.order) for size in settings.classes]
+        terms = 2 if orders and settings.head else 1
+        # The second dependency term has at most a key for each valence and three classes.
+        events += (terms - 1) * min(events, 2 * min(settings.classes, default=0) ** 3)
+        # The N-gram models are estimated before EM begins, and only the whole text's are kept.
+        ngrams = (12 * settings.order + 6 * sum(orders)) * tokens
+        during_em = ngrams + (100 + 24 * settings.folds) * events
+        index = 9 * terms * pairs + (45 + 9 * (settings.order + len(orders))) * tokens
         window = [] if settings.window else [("window", CountedSettings.window)]
-        orders = [("order", order) for order in range(settings.order - 1, 2, -1)]
+        lower = [("order", order) for order in range(settings.order - 1, 2, -1)]
         return MemoryEstimate(
             device=max((100 + 30 * settings.order) * tokens, during_em),
-            host=host_bytes(self, 9 * pairs + (45 + 9 * settings.order) * tokens),
+            host=host_bytes(self, index),
             remedies=f"raise model.min_pair_count, {remedies(settings.order)}",
-            savings=[*window, *rarer_pairs(threshold), *orders],
+            savings=[*window, *rarer_pairs(threshold), *lower],
         )
 
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
