@@ -10,7 +10,7 @@ This one code serves tensors, for batches, and NumPy arrays, for single words an
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -89,8 +89,8 @@ class Gate:
 
     def on_host(self) -> "Gate":
         """The same gate for NumPy arrays, in float64."""
-        names = "bias", "of_context", "of_head"
-        return replace(self, **{name: on_host(getattr(self, name).double()) for name in names})
+        weights = self.bias, self.of_context, self.of_head
+        return Gate(self.sizes, *(on_host(own.double()) for own in weights))
 
     def __call__(self, masses: Array, backoffs: Array, pairs: Pairs) -> Mixture:
         """From [parts, position, batch] masses and [dependency terms, 2, pairs, batch] weights."""

@@ -82,7 +82,7 @@ class CountedScorer(ColumnScorer):
         ids = np.array([state.word, *words], np.int64)
         pairs, places = _sentence_pairs(RightEdge(len(words) - 1, self.window))
         gated = self._gated(pairs, ids.take(places), masses)
-        stops, probs = self._stops(gated), self._probs(gated, ids[1:].take(pairs.positions), parts)
+        stops, probs = self._stops(gated), self._probs(gated, ids[1:][pairs.positions], parts)
 
         total, start, parents = 0.0, 0, [state.parents]
         for _ in words:
