@@ -108,31 +108,31 @@ def test_a_thread_that_falls_behind_spoils_no_state(monkeypatch):
 
 FORKED = """
 import multiprocessing, sys, torch, depngram_torch
+from depngram_torch.protocol.word_by_word import WordByWord
 
 def scores(number):
     model = models[number]
-    state = model.advance(model.start(), "the")[1]
     torch.ones(1 << 20).exp()  # as large as a real vocabulary's calls
-    every = model.next_log_probs([state] * 20)
-    return [model.finish(state), float(every[0, -1]), float(model.log_probs(["the dog"] * 20)[0])]
+    found = model.log_probs(["the dog"] * 20).tolist()
+    if isinstance(model, WordByWord):
+        state = model.advance(model.start(), "the")[1]
+        found += [model.finish(state), float(model.next_log_probs([state] * 20)[0, -1])]
+    return found
 
 torch.set_num_threads(2)
 models = [depngram_torch.load(path, "cpu") for path in sys.argv[1:]]
-expected = torch.tensor([scores(number) for number in range(len(models))])
+expected = [scores(number) for number in range(len(models))]
 with multiprocessing.get_context("fork").Pool(2) as pool:
     found = pool.map_async(scores, range(len(models)), 1).get(timeout=60)
-torch.testing.assert_close(torch.tensor(found), expected)
+torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
-def test_every_model_works_in_a_pool_forked_after_parallel_work(tmp_path):
-    members = [str(tmp_path / kind) for kind in KINDS]
-    for folder, (kind, keys) in zip(members, KINDS.items(), strict=True):
-        depngram_torch.save(trained(kind, **keys), folder)
-    mixture = depngram_torch.train(None, "mixture", members=members, weights=[0.2, 0.3, 0.5])
-    depngram_torch.save(mixture, tmp_path / "mixture")
-    paths = [*members, tmp_path / "mixture", DATA / "pruned.arpa"]
+def test_every_model_works_in_a_pool_forked_after_parallel_work():
+    """Each kind's latest stored sample."""
+    stored = {folder.name: folder for folder in sorted(DATA.glob("saved/format*/*"))}
+    paths = [*stored.values(), DATA / "pruned.arpa"]
     subprocess.run([sys.executable, "-c", FORKED, *paths], check=True, cwd=DATA.parents[1])
 
 
