@@ -1,12 +1,10 @@
 """The tables of `hybrid_neural`. Finished runs are used again.
 
 python benchmarks/neural.py defaults data runs/perplexity
-python benchmarks/neural.py trees data runs/perplexity ptb tatoeba-es
-python benchmarks/neural.py small-trees data runs/perplexity
+python benchmarks/neural.py trees data runs/perplexity [CORPUS ...]
 """
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,27 +35,21 @@ def defaults(data: Path, runs: Path, corpora: list[str]) -> None:
         )
 
 
-def trees(data: Path, runs: Path, corpora: list[str], *network: str) -> None:
-    """One network, without the head and with it."""
+def trees(data: Path, runs: Path, corpora: list[str]) -> None:
+    """A small network, without the head and with it."""
     heading("corpus", "`head=false`", "`head=true`", "the trees' share")
     for corpus in corpora:
         headless, whole = (
-            perplexity(corpus, run(data, runs, corpus, "model=hybrid_neural", *network, *keys))
+            perplexity(
+                corpus, run(data, runs, corpus, "model=hybrid_neural", *SMALL_NETWORK, *keys)
+            )
             for keys in (["model.head=false"], [])
         )
         row(corpus, f"{headless:.1f}", f"{whole:.1f}", f"{1 - whole / headless:.1%}")
 
 
-def small_trees(data: Path, runs: Path, corpora: list[str]) -> None:
-    trees(data, runs, corpora, *SMALL_NETWORK)
-
-
 if __name__ == "__main__":
-    tables: dict[str, Callable[..., None]] = {
-        "defaults": defaults,
-        "trees": trees,
-        "small-trees": small_trees,
-    }
+    tables = {"defaults": defaults, "trees": trees}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", choices=list(tables))
     parser.add_argument("data", type=Path)

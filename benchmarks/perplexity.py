@@ -3,33 +3,41 @@
 python benchmarks/perplexity.py languages data runs/perplexity
 python benchmarks/perplexity.py novels data runs/perplexity
 python benchmarks/perplexity.py ablations data runs/perplexity
-python benchmarks/perplexity.py start data runs/perplexity
-python benchmarks/perplexity.py windows data runs/perplexity
+python benchmarks/perplexity.py pruning data runs/perplexity
 """
 
 import argparse
+import math
+import os
+import re
 from pathlib import Path
 from typing import Any
 
-from tables import command, heading, row, splits, trained
+from tables import heading, row, splits, trained
 
 LANGUAGES = ("europarl-en", "tatoeba-de", "tatoeba-es", "tanaka-ja")
 SMALL = ("europarl-en/train-small", "novels-en/train-small", *LANGUAGES[1:])
 MODELS = (
     *(("depngram", order) for order in (2, 3)),
     *((model, order) for order in (2, 3) for model in ("kneser_ney", "depngram_kn")),
-    ("kneser_ney", 5),
-    ("hybrid", 5),
 )
 
 
 def run(data: Path, runs: Path, corpus: str, *keys: str) -> dict[str, Any]:
     """`corpus` is a folder, and after a slash perhaps a training file other than `train`."""
     folder, _, train = corpus.partition("/")
-    name = "_".join([folder, train, *(key.removeprefix("model.") for key in keys)]).replace(
-        "=", "-"
-    )
-    return trained(runs / name, *keys, *splits(data / folder, train=train or "train"))
+    parts = folder, train, *(key.removeprefix("model.") for key in keys)
+    name = re.sub(r"[^\w.]+", "-", "_".join(parts))
+    start, timing = children_seconds(), runs / f"{name}.seconds"
+    metrics = trained(runs / name, *keys, *splits(data / folder, train=train or "train"))
+    if seconds := children_seconds() - start:
+        timing.write_text(f"{seconds}\n")
+    return metrics | {"cpu_seconds": float(timing.read_text()) if timing.exists() else math.nan}
+
+
+def children_seconds() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def languages(data: Path, runs: Path) -> None:
@@ -37,7 +45,7 @@ def languages(data: Path, runs: Path) -> None:
     for model, order in MODELS:
         cells = []
         for corpus in LANGUAGES:
-            keys = [f"model={model}", *[f"model.order={order}"] * (order != 5)]
+            keys = [f"model={model}", f"model.order={order}"]
             if model == "depngram_kn":
                 keys.append("model.min_pair_count=0")
             if corpus == "tanaka-ja" and model.startswith("depngram"):
@@ -49,61 +57,40 @@ def languages(data: Path, runs: Path) -> None:
 
 
 def novels(data: Path, runs: Path) -> None:
-    heading("text", "model", "test perplexity", "parameters", "time", "peak memory")
+    heading("text", "model", "test perplexity", "parameters", "CPU time", "peak memory")
     for corpus in ("novels-en/train-small", "novels-en"):
-        for model in ["kneser_ney", "hybrid", *["depngram_kn"] * (corpus == "novels-en")]:
+        for model in ("kneser_ney", "hybrid"):
             metrics = run(data, runs, corpus, f"model={model}")
             row(
                 corpus,
                 f"`{model}`",
                 f"{metrics['test_perplexity']:.1f}",
                 f"{metrics['parameters'] / 1e6:.1f} million",
-                f"{metrics['seconds'] / 60:.1f} min",
+                f"{metrics['cpu_seconds'] / 60:.1f} min",
                 f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB",
             )
 
 
 def ablations(data: Path, runs: Path) -> None:
-    heading("corpus", "5-gram", "orders weighed anew", "`hybrid`", "the trees' share")
+    """Without heads there is only the gate to tune, which three iterations settle."""
+    heading("corpus", "5-gram", "with classes", "`hybrid`", "the trees' share")
+    models = "model=kneser_ney", "model=hybrid model.head=false train.iterations=3", "model=hybrid"
     for corpus in SMALL:
-        ngram, headless, whole = (
-            run(data, runs, corpus, *keys.split())["test_perplexity"]
-            for keys in ("model=kneser_ney", "model=hybrid model.head=false", "model=hybrid")
-        )
-        row(
-            corpus, f"{ngram:.1f}", f"{headless:.1f}", f"{whole:.1f}", f"{1 - whole / headless:.1%}"
-        )
+        figures = [run(data, runs, corpus, *keys.split())["test_perplexity"] for keys in models]
+        share = 1 - figures[2] / figures[1]
+        row(corpus, *(f"{figure:.1f}" for figure in figures), f"{share:.1%}")
 
 
-def start(data: Path, runs: Path) -> None:
-    """The hybrid on small Europarl, started from `dmv`'s trees of its training text."""
-    train, *held_out = splits(data / "europarl-en", train="train-small")
-    trained(runs / "dmv", "model=dmv", train, "data.holdout=0")
-    trees, text = runs / "dmv-trees.conllu", train.replace("data.train", "input", 1)
-    if not trees.exists():
-        command("evaluate.py", f"checkpoint={runs / 'dmv'}", "task=parse", text, f"output={trees}")
-    hybrid = "model=hybrid", "model.min_pair_count=0.2"
-    keys = *hybrid, "model.init=trees", f"data.train={trees}", *held_out
-    heading("start", "dev", "test")
-    for name, metrics in (
-        ("uniform", run(data, runs, SMALL[0], *hybrid)),
-        ("`dmv`'s trees", trained(runs / "hybrid-from-trees", *keys)),
-    ):
-        row(name, *(f"{metrics[f'{split}_perplexity']:.1f}" for split in ("dev", "test")))
-
-
-def windows(data: Path, runs: Path) -> None:
-    """On small Europarl, after three iterations."""
-    heading("`model.window`", "`model.min_pair_count`", "dev perplexity", "parameters")
-    for window, count in ((16, 0), (8, 0), (4, 0), (8, 0.2)):
-        keys = f"model.window={window}", f"model.min_pair_count={count}", "train.iterations=3"
-        metrics = run(data, runs, SMALL[0], "model=hybrid", *keys)
+def pruning(data: Path, runs: Path) -> None:
+    heading("keys", "test perplexity", "parameters")
+    for keys in ("", "model.prune=[0,0,1]", "model.prune=[0,0,1] model.classes=[256]"):
+        metrics = run(data, runs, SMALL[0], "model=hybrid", *keys.split())
         size = f"{metrics['parameters'] / 1e6:.1f} million"
-        row(window, count, f"{metrics['dev_perplexity']:.1f}", size)
+        row(f"`{keys}`" if keys else "none", f"{metrics['test_perplexity']:.1f}", size)
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (languages, novels, ablations, start, windows)}
+    tables = {table.__name__: table for table in (languages, novels, ablations, pruning)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("table", choices=list(tables))
     parser.add_argument("data", type=Path)

@@ -1,9 +1,9 @@
-"""Load one ARPA file and score one text, in KenLM and here. For docs/results/decoding.md.
+"""Load a model and score one text, in KenLM and here. For docs/results/decoding.md.
 
-python benchmarks/queries.py data/novels-en runs/decoding
+python benchmarks/queries.py data runs/novels
 
-The model is the corpus's 4-gram without punctuation, which is built if it is not there. Each side
-runs in a process of its own. Needs the `kenlm` module, and Linux for the peak memory.
+The models are of a tenth of the novels. Each runs in a process of its own, and times are CPU
+seconds. Finished runs are reused. Needs the `kenlm` module, and Linux for the peak memory.
 """
 
 import json
@@ -15,16 +15,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from tables import command, heading, row, splits, trained
+from tables import command, heading, row, spoken_novels
 
-REPEATS = 5
+REPEATS, SENTENCES = 3, 1000
 
 
-def exported(corpus: Path, runs: Path, train: str, order: int) -> Path:
-    """The ARPA file of a Kneser-Ney model without punctuation, beside its run."""
-    run = runs / f"{train}-{order}gram"
-    keys = ["model=kneser_ney", f"model.order={order}", "data.drop_punctuation=true"]
-    trained(run, *keys, *splits(corpus, train=train))
+def exported(run: Path) -> Path:
+    """The run's ARPA file, beside it."""
     arpa = run.with_suffix(".arpa")
     if not arpa.exists():
         command("evaluate.py", f"checkpoint={run}", "task=export", f"output={arpa}")
@@ -32,9 +29,9 @@ def exported(corpus: Path, runs: Path, train: str, order: int) -> Path:
 
 
 def seconds(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def measure(side: str, path: str, lines: list[str]) -> dict[str, Any]:
@@ -44,10 +41,10 @@ def measure(side: str, path: str, lines: list[str]) -> dict[str, Any]:
         import depngram_torch as library  # type: ignore[no-redef]
         import depngram_torch.models.kneser_ney  # importing PyTorch is not part of loading
 
-    start = time.perf_counter()
+    start = time.process_time()
     model = library.Model(path)
     model.score("a")  # builds whatever a first query needs
-    figures: dict[str, Any] = {"load": time.perf_counter() - start}
+    figures: dict[str, Any] = {"load": time.process_time() - start}
 
     def one_by_one() -> list[float]:
         return [model.score(line) for line in lines]
@@ -62,7 +59,6 @@ def measure(side: str, path: str, lines: list[str]) -> dict[str, Any]:
 
     batch = one_by_one if side == "kenlm" else lambda: model.log_probs(lines)
     words = sum(len(line.split()) for line in lines)
-    figures["first batch"] = seconds(batch) / len(lines)
     for name, work, count in [
         ("batch", batch, len(lines)),
         ("sentence", one_by_one, len(lines)),
@@ -81,26 +77,23 @@ def in_a_process(side: str, path: Path, lines: list[str]) -> dict[str, Any]:
     return json.loads(done.stdout)
 
 
-def main(corpus: Path, runs: Path) -> None:
-    arpa = exported(corpus, runs, "train", 4)
-    run = arpa.with_suffix("")
-    test_set = (run / "test.jsonl").read_text(encoding="utf-8").splitlines()
-    lines = [" ".join(json.loads(line)["words"]) for line in test_set]
-    kenlm, ours, saved = (
-        in_a_process(side, path, lines)
-        for side, path in [("kenlm", arpa), ("ours", arpa), ("ours", run)]
+def main(data: Path, runs: Path) -> None:
+    ngram, hybrid = (
+        spoken_novels(data / "novels-en", runs, kind) for kind in ("kneser_ney", "hybrid")
     )
-    heading("", "KenLM", "here", "ratio", "here, the saved run")
+    test_set = (ngram / "test.jsonl").read_text(encoding="utf-8").splitlines()[:SENTENCES]
+    lines = [" ".join(json.loads(line)["words"]) for line in test_set]
+    paths = [("kenlm", exported(ngram)), ("ours", exported(ngram)), ("ours", hybrid)]
+    kenlm, ours, _ = sides = [in_a_process(side, path, lines) for side, path in paths]
+    heading("", "KenLM", "its ARPA file here", "`hybrid`")
     for key, name, scale, unit in [
         ("load", "Load", 1, "s"),
         ("memory", "Peak memory", 1e-9, "GB"),
         ("sentence", "`score`, a sentence", 1e6, "µs"),
         ("batch", "A sentence in a batch", 1e6, "µs"),
-        ("first batch", "The same, in the first batch after loading", 1e6, "µs"),
         ("word", "`BaseScore`, a word", 1e6, "µs"),
     ]:
-        theirs, here, mapped = (f"{side[key] * scale:.3g} {unit}" for side in (kenlm, ours, saved))
-        row(name, theirs, here, f"{ours[key] / kenlm[key]:.1f}", mapped)
+        row(name, *(f"{float(f'{side[key] * scale:.2g}'):,g} {unit}" for side in sides))
     gap = max(abs(a - b) for a, b in zip(kenlm["scores"], ours["scores"], strict=True))
     words = sum(len(line.split()) for line in lines)
     print(f"\n{len(lines):,} sentences, {words:,} words; scores differ by at most {gap:.1g}.")

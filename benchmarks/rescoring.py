@@ -1,11 +1,9 @@
 """Train models and print their error rates in rescoring or conversion. Finished runs are reused.
 
 python benchmarks/rescoring.py novels data runs/novels
-python benchmarks/rescoring.py speech data/librispeech-nbest runs/speech ['KEY=VALUE ...' ...]
 python benchmarks/rescoring.py conversion data/wikipedia-ja runs/conversion ['KEY=VALUE ...' ...]
 
-Each quoted argument is one row: the keys for train.py. In the speech table, a row may also have
-`tokenizer=`, for evaluate.py, and may join several models with ` + `.
+Each quoted argument is one row: the keys for train.py.
 """
 
 import json
@@ -20,13 +18,7 @@ from tables import evaluated, heading, rounded, row, splits, spoken_novels, trai
 from depngram_torch.rescoring.error_rates import count_errors, p_value
 from depngram_torch.rescoring.nbest import read_lists
 
-SPEECH = [
-    "model=kneser_ney model.order=2",
-    "model=kneser_ney model.order=3",
-    "model=headword",
-    "model=depngram model.order=2",
-    "model=depngram_kn model.order=2",
-]
+TRIGRAM = "model=kneser_ney model.order=3"
 CONVERSION = [
     *(f"model=headword_{variant}" for variant in ("wtm", "hbm", "dlm1", "pw_dlm1", "dlm2")),
     "model=headword",
@@ -53,7 +45,7 @@ def novels(data: Path, runs: Path) -> None:
         f"`{kind}`": spoken_novels(text, runs, kind)
         for kind in ("kneser_ney", "hybrid", "hybrid_neural")
     }
-    large, mixed = spoken_novels(text, runs, "kneser_ney", "train"), runs / "mixture"
+    large, mixed = spoken_novels(text, runs, "kneser_ney", train="train"), runs / "mixture"
     members = f"model.members=[{models['`hybrid`']},{large}]"
     trained(mixed, "model=mixture", members, *splits(text)[1:])
     models |= {"`kneser_ney` of all the novels": large, "That, mixed with `hybrid`": mixed}
@@ -79,24 +71,6 @@ def novels(data: Path, runs: Path) -> None:
         row(name, "", on_dev, f"{report[key]:.2%}", f"{count:,}", "")
 
 
-def speech(data: Path, runs: Path, rows: list[str]) -> None:
-    heading("model", "weight", "word bonus", "dev WER", "test WER", "reduction", "p")
-    lists = f"input={data / 'test.jsonl.gz'}", f"tune={data / 'dev.jsonl.gz'}"
-    for models in rows or SPEECH:
-        checkpoints, tokenizers = [], []
-        for keys in map(shlex.split, models.split(" + ")):
-            given = [key for key in keys if key.startswith("tokenizer=")]
-            tokenizers.append(given[0].partition("=")[2] if given else "null")
-            keys = [key for key in keys if key not in given]
-            checkpoints.append(run_for(runs, keys, [f"data.train={data / 'text.txt.gz'}"]))
-        report = evaluated("rescore", checkpoints, *lists, f"tokenizer=[{','.join(tokenizers)}]")
-        weights = rounded(report["lm_weight"]), rounded(report["word_bonus"])
-        row(f"`{models}`", *weights, f"{report['tune_error_rate']:.2%}", *outcome(report))
-    first = (f"{report[key]:.2%}" for key in ("tune_baseline_error_rate", "baseline_error_rate"))
-    row("first choice", "", "", *first, "", "")
-    row("oracle", "", "", "", f"{report['oracle_error_rate']:.2%}", "", "")
-
-
 def conversion(data: Path, runs: Path, rows: list[str]) -> None:
     heading("model", "λ1", "λ2", "PW", "CER", "reduction", "p")
     files = splits(data, "conllu")
@@ -109,17 +83,16 @@ def conversion(data: Path, runs: Path, rows: list[str]) -> None:
         row(f"`{keys}`", *map(rounded, weights), *outcome(report))
     if not rows:
         # Taking WTM's score off the lists' own leaves the readings' for another model to join.
-        swap = [run_for(runs, shlex.split(keys), files) for keys in (SPEECH[1], CONVERSION[0])]
+        swap = [run_for(runs, shlex.split(keys), files) for keys in (TRIGRAM, CONVERSION[0])]
         report = evaluated("rescore", swap, f"input={lists}", "lm_weight=[1,-1]", "unit=char")
-        row(f"`{SPEECH[1]}`", "", "", "", *outcome(report))
+        row(f"`{TRIGRAM}`", "", "", "", *outcome(report))
         row("oracle", "", "", "", f"{report['oracle_error_rate']:.2%}", "", "")
 
 
 if __name__ == "__main__":
-    tables = {"speech": speech, "conversion": conversion}
     if len(sys.argv) == 4 and sys.argv[1] == "novels":
         novels(Path(sys.argv[2]), Path(sys.argv[3]))
-    elif len(sys.argv) >= 4 and sys.argv[1] in tables:
-        tables[sys.argv[1]](Path(sys.argv[2]), Path(sys.argv[3]), sys.argv[4:])
+    elif len(sys.argv) >= 4 and sys.argv[1] == "conversion":
+        conversion(Path(sys.argv[2]), Path(sys.argv[3]), sys.argv[4:])
     else:
         sys.exit(__doc__)

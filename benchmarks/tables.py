@@ -33,10 +33,12 @@ def trained(folder: Path, *keys: str) -> dict[str, Any]:
     return json.loads((folder / "metrics.json").read_text())
 
 
-def spoken_novels(novels: Path, runs: Path, kind: str, train: str = "train-small") -> Path:
-    """A run with its defaults on the novels, without punctuation, as speech has none."""
-    folder = runs / f"{train}-{kind}"
-    trained(folder, f"model={kind}", *SPOKEN, *splits(novels, train=train))
+def spoken_novels(
+    novels: Path, runs: Path, kind: str, *keys: str, train: str = "train-small"
+) -> Path:
+    """A run on the novels without punctuation, as speech has none."""
+    folder = runs / "-".join([train, kind, *keys]).replace("=", "-")
+    trained(folder, f"model={kind}", *keys, *SPOKEN, *splits(novels, train=train))
     return folder
 
 
