@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from depngram_torch.runtime import memory
+
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
 SPAN_A_QUERY = 32  # keys that span less are found in a plain array, with no search
@@ -54,6 +56,17 @@ def union(
             held = [merge(held[0])]
     held = [torch.cat(held)]
     return merge(held[0])
+
+
+def joined_(parts: list[Tensor]) -> Tensor:
+    """`torch.cat` of vectors, which empties `parts` as it goes, and so never holds them twice."""
+    whole, end = parts[0].new_empty(sum(map(len, parts))), 0
+    while parts:
+        start, end = end, end + len(parts[0])
+        whole[start:end] = parts.pop(0)
+        if parts:
+            memory.trim()
+    return whole
 
 
 def find(keys: Tensor, queries: Tensor) -> Tensor:
@@ -110,6 +123,9 @@ def places_between(keys: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Ten
 
 def total_by(groups: Tensor, values: Tensor, size: int) -> Tensor:
     """[size, ...]: the sum of `values` in each group."""
+    is_plain = values.dim() == 1 and values.is_floating_point() and not values.requires_grad
+    if is_plain and groups.is_cpu and groups.dtype == torch.int32 and len(groups):
+        return torch.bincount(groups, values, size).to(values.dtype)  # reads int32 with no copy
     return add_at(values.new_zeros((size, *values.shape[1:])), groups, values)
 
 

@@ -14,7 +14,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import add_at, find, in_order, number_keys, take
+from depngram_torch.counts.keys import add_at, find, in_order, joined_, number_keys, take
 from depngram_torch.counts.table import CountTable
 from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.ranks import Ranks
@@ -206,8 +206,7 @@ class ShardedTable:
             owned.append(distinct.clone())  # `distinct` keeps the room of all that was received
             count += len(distinct)
         del keys
-        shard = _RangeShard(torch.cat(owned), range(0), self.own.base, ranks, rounds)
-        del owned
+        shard = _RangeShard(joined_(owned), range(0), self.own.base, ranks, rounds)
         memory.trim()
         return shard, [*starts[::turns].tolist(), 0][ranks.rank : ranks.rank + 2]
 

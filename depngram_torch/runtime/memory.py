@@ -26,6 +26,7 @@ CGROUP_FILES = {
     ),
 }
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+TRIM_AFTER = 256 << 20  # bytes
 ALLOCATION_FAILURES = ("can't allocate memory", "not enough memory", "bad_alloc", "Cannot allocate")
 
 
@@ -52,6 +53,25 @@ def trim() -> None:
     """Give the system back what was freed in the middle of glibc's heap."""
     if glibc := _glibc():
         glibc.malloc_trim(0)
+
+
+class Trimmer:
+    """Call it between batches: it trims the heap whenever the process has grown by `TRIM_AFTER`.
+
+    A small tensor that outlives its batch splits the room of the large ones that were freed. The
+    next batch's then go further up the heap, which would grow by gigabytes that nothing uses.
+    """
+
+    def __init__(self) -> None:
+        self.process = psutil.Process()
+        self.least = self.process.memory_info().rss
+
+    def __call__(self) -> None:
+        held = self.process.memory_info().rss
+        self.least = min(self.least, held)
+        if held > self.least + TRIM_AFTER:
+            trim()
+            self.least = self.process.memory_info().rss
 
 
 def reuse_freed_memory() -> None:

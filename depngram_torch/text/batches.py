@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from depngram_torch.runtime.memory import Trimmer
 from depngram_torch.runtime.threads import side_by_side
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import EOS
@@ -17,7 +18,7 @@ Result = TypeVar("Result")
 B = TypeVar("B", bound="Batch")
 
 SHORTEST_SHARE = 0.75  # of a batch's length, so that one long line pads no short one
-
+FEW_BATCHES = 8  # too few for the heap to need watching
 
 NONE = torch.empty(0)
 
@@ -107,10 +108,13 @@ def map_batches(
     # On a CPU the worker must do the work; a GPU's parts are made only as they are used.
     run = partial(_in_parts, work, device)
     each = side_by_side((lambda b: list(run(b))) if device.type == "cpu" else run, batches, device)
+    trim = Trimmer() if len(batches) > FEW_BATCHES else None
     for batch, results in zip(batches, each, strict=True):
         yield from results
         if batch.release:
             batch.release()
+        if trim:
+            trim()
 
 
 def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:

@@ -57,3 +57,19 @@ def test_long_histories_over_a_large_vocabulary_do_not_overflow():
     assert sorted(events.tolist()) == [*range(50)]
     history[3] = history[3] - 1
     assert (table.find_contexts(history)[8] == 50).all()
+
+
+@given(st.lists(numbers, min_size=1, max_size=5))
+def test_parts_are_joined_and_let_go(parts):
+    tensors = list(map(tensor, parts))
+    assert keys.joined_(tensors).tolist() == [key for part in parts for key in part]
+    assert not tensors
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(-9, 9))))
+def test_totals_are_the_same_for_either_type_of_index(pairs):
+    expected = [sum(value for own, value in pairs if own == group) for group in range(7)]
+    groups, values = tensor(pairs).view(-1, 2).T
+    for index in (groups, groups.int()):
+        totals = keys.total_by(index, values.float(), 7)
+        assert (totals.tolist(), totals.dtype) == (expected, torch.float32)

@@ -1,4 +1,5 @@
 import sys
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -64,3 +65,14 @@ def test_a_gpu_has_its_free_memory_and_its_idle_cache(monkeypatch):
 def test_other_errors_are_not_taken_for_exhaustion():
     with pytest.raises(RuntimeError, match="size"), memory.explaining_exhaustion("use less"):
         torch.ones(2) + torch.ones(3)
+
+
+def test_the_heap_is_trimmed_only_when_it_has_grown(monkeypatch):
+    held, trimmed = [500 * MB], []
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=held[-1]))
+    monkeypatch.setattr(memory, "trim", lambda: trimmed.append(held[-1] // MB))
+    trimmer = memory.Trimmer()
+    for size in (600, 900, 1000, 300, 700):
+        held.append(size * MB)
+        trimmer()
+    assert trimmed == [900, 700]

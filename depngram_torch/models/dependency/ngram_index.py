@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.projective import Projective
-from depngram_torch.counts.keys import distinct, find, in_order, number_keys, take, with_missing
+from depngram_torch.counts.keys import (
+    distinct,
+    find,
+    in_order,
+    joined_,
+    number_keys,
+    take,
+    with_missing,
+)
 from depngram_torch.counts.sharded import Shard, ShardedTable
 from depngram_torch.counts.table import CountTable
 from depngram_torch.models.dependency.batch import IndexedBatch
@@ -104,11 +112,11 @@ def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
             if batch.release:
                 batch.release()
 
-    def joined(parts: Iterable[Tensor]) -> Tensor:
+    def copied(parts: Iterable[Tensor]) -> Tensor:
         return torch.cat([zero[:0], *(part.to(device, copy=True) for part in parts)])
 
     zero, step = torch.zeros(1, dtype=torch.long, device=device), max(1, total // (256 * count))
-    sample = joined(keys[n * 7919 % step :: step] for n, keys in enumerate(ngrams()))
+    sample = copied(keys[n * 7919 % step :: step] for n, keys in enumerate(ngrams()))
     sample = in_order(torch.cat([zero, sample])).clamp_(min=0)  # no range has the padding's -1
     starts = sample[torch.arange(count, device=device) * len(sample) // count]
     cuts = [
@@ -120,7 +128,7 @@ def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
 
     def numbered(at: int) -> tuple[Tensor, Tensor]:
         # Counted from the range's start, keys leave `number_keys` the bits that it needs.
-        keys, places = number_keys(joined(parts(at)).sub_(starts[at]))
+        keys, places = number_keys(copied(parts(at)).sub_(starts[at]))
         return keys + starts[at], places
 
     found, size = [], 0
@@ -132,4 +140,4 @@ def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
         size += len(keys)
     for keys, own in zip(ngrams(), cuts, strict=True):
         keys[: own[0]] = size
-    return torch.cat(found)
+    return joined_(found)
