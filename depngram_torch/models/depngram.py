@@ -45,7 +45,7 @@ from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
 DEV_PASSES = 12  # in each iteration, starting from the last one's weights
-FLAT_SLOPE = {torch.float32: 2e-4, torch.float64: 1e-5}  # less, and a line search sees only rounding
+FLAT_SLOPE = {torch.float32: 2e-4, torch.float64: 1e-5}  # below it, a search sees only rounding
 SHARDED = ("probs", "seen", "table.contexts.", "table.events.", "words.")  # how their names start
 
 
@@ -163,7 +163,9 @@ class _OrderStage(Stage):
         self.train_words, self.dev_words = learner.data.train.word_count, learner.dev.words
         grammar, share = self.settings.grammar, runtime.ranks.share
         rows, table = share(len(learner.lengths)), ShardedTable(lower.table, runtime.ranks)
-        batches = training_batches(learner.data, learner.own_text, rows, grammar, runtime.device)
+        text = learner.data, learner.own_text, rows
+        scale = 2 if self.order == 2 else 1  # its steps are so short that their fixed costs tell
+        batches = training_batches(*text, grammar, runtime.device, cpu_scale=scale)
         self.em = Em(*index_shard(table, batches, grammar, runtime), runtime)
         self.links = partial(learner.start, kept, rows)
         self.dev = Excerpt(table, learner.dev, share(len(learner.dev)), grammar, runtime)

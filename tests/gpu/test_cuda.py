@@ -140,7 +140,7 @@ def test_a_run_finishes_on_a_card_with_40_per_cent_of_its_peak(kind):
         "dogs bark at the cat that sleeps on a mat",
         "the cat sees the old dog by a red door",
     ]
-    keys = {"text": lines * 256} | ({} if kind == "hybrid" else {"order": 2})
+    keys = {"text": lines * 256} | ({"classes": [3]} if kind == "hybrid" else {"order": 2})
     gc.collect()
     with room_for(16e9):
         held = card.live

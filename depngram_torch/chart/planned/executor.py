@@ -16,6 +16,7 @@ from depngram_torch.chart.planned.plan import Level, Plan
 from depngram_torch.runtime import memory
 
 LN2 = math.log(2)
+NUMPY_LOG_IS_FASTER = torch.backends.cpu.get_cpu_capability() == "AVX512"  # even far from 0
 
 # Takes the gradient of [items, batch] to that of [terms, items, batch]. Good for one call.
 Derivative = Callable[[Tensor], Tensor]
@@ -24,7 +25,7 @@ Reduction = Callable[[Tensor, Tensor], Derivative]
 
 
 def plain_log(values: Tensor) -> Tensor:
-    """`values.log()`. On a CPU, NumPy's is three times as fast, and more so on 0 and near it."""
+    """`values.log()`. On a CPU, PyTorch's is slow on 0 and near it, where NumPy's is not."""
     if not values.is_cpu or values.requires_grad:
         return values.log()
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -36,7 +37,10 @@ def log_sum(terms: Tensor, out: Tensor) -> Derivative:
     shift = torch.amax(terms, 0, out=out).clamp(min=torch.finfo(terms.dtype).min)
     weights = terms.sub_(shift).exp2_()
     total = torch.sum(weights, 0, out=shift).clamp_(min=1)
-    out.add_(plain_log(total), alpha=1 / LN2)
+    if NUMPY_LOG_IS_FASTER:
+        out.add_(plain_log(total), alpha=1 / LN2)
+    else:
+        out.add_(total.log2())
     return lambda grad: weights.mul_(torch.div(grad, total, out=total))
 
 
@@ -55,15 +59,18 @@ GPU_BYTES_A_CELL = 64  # the chart, its gradient, and a model's work on the fact
 SHORTEST_ROW, LONGEST_CPU_ROW = 512, 8192
 
 
-def batch_capacity(terms: int, device: torch.device) -> int:
-    """How many sentences to run at once through a plan with this many terms."""
+def batch_capacity(terms: int, device: torch.device, cpu_scale: int = 1) -> int:
+    """How many sentences to run at once through a plan with this many terms.
+
+    A `cpu_scale` above 1 suits a caller that keeps little else in the cache.
+    """
     if device.type == "cuda":
         # What is free changes from run to run, and so would the rounding.
         repeatable = torch.are_deterministic_algorithms_enabled()
         room = torch.cuda.mem_get_info(device)[1] // 2 if repeatable else memory.available(device)
         return max(1, min(GPU_CELLS, room // GPU_BYTES_A_CELL) // terms)
     wanted = min(max(CACHE_CELLS // terms, SHORTEST_ROW), LONGEST_CPU_ROW)
-    return max(1, min(wanted, CPU_CELLS // terms))
+    return max(1, min(cpu_scale * wanted, CPU_CELLS // terms))
 
 
 def log_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ def training_batches(
     grammar: Callable[[int], Projective],
     device: torch.device,
     longest_link: int | None = None,
+    cpu_scale: int = 1,
 ) -> list[IndexedBatch]:
     """Batches of these rows of the training set.
 
@@ -36,7 +37,7 @@ def training_batches(
     def limited(length: int) -> Projective:
         return replace(grammar(length), longest_link=longest_link)
 
-    raw = batches_of(corpus, rows[rows < first], limited, device)
+    raw = batches_of(corpus, rows[rows < first], limited, device, cpu_scale=cpu_scale)
     return [replace(batch, longest_link=longest_link) for batch in raw] + [
         replace(batch, given=padded_heads(heads, replace(batch, rows=batch.rows - first)))
         for batch in batches_of(corpus, rows[rows >= first], grammar, device)

@@ -30,11 +30,12 @@ def batches_of(
     grammar: Callable[[int], Grammar],
     device: torch.device,
     cpu_fill: float = 0,
+    cpu_scale: int = 1,
 ) -> list[IndexedBatch]:
     """Batches of tokens, sized by their charts. A GPU's time goes on launches, so it fills them."""
 
     def capacity(length: int) -> int:
-        return batch_capacity(grammar(length).term_estimate(), device)
+        return batch_capacity(grammar(length).term_estimate(), device, cpu_scale)
 
     fill = cpu_fill if device.type == "cpu" else GPU_FILL
     return [
