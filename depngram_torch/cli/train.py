@@ -104,6 +104,7 @@ def _train(
 ) -> dict[str, Any]:
     # PyTorch is imported late, so that --help and typing errors are quick.
     from depngram_torch.runtime.memory import reuse_freed_memory
+    from depngram_torch.runtime.ranks import Ranks
     from depngram_torch.text.dataset import Dataset, load_dataset
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
@@ -116,10 +117,10 @@ def _train(
     if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
         raise UserError(f"experiment={experiment} needs your corpus; add data.train=FILE.")
 
-    def read_data(config: RunConfig) -> Dataset:
+    def read_data(config: RunConfig, ranks: Ranks) -> Dataset:
         config.model.check_trees(config.data.trees is not None)
         fixed = config.model.fixed_preprocessing(config.data.preprocessing)
-        return load_dataset(config.data, config.longest, config.model.default_text, fixed)
+        return load_dataset(config.data, config.longest, config.model.default_text, fixed, ranks)
 
     reuse_freed_memory()
     return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False).metrics

@@ -114,6 +114,9 @@ class Ranks:
         return tensor if sent is tensor else tensor.copy_(sent)
 
 
+ALONE = Ranks()
+
+
 @contextmanager
 def joined(placement: Placement, device: torch.device, minutes: float) -> Iterator[Ranks]:
     """This job's ranks, who wait for each other for `minutes`. A caller's own group is reused.

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 
 from depngram_torch.runtime.atomic import encoded
+from depngram_torch.runtime.ranks import ALONE, Ranks
+from depngram_torch.text.line_share import LineShare
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 from depngram_torch.text.sentence import Sentence
 
@@ -73,10 +75,20 @@ class PackedSentences(Sequence[Sentence]):
 
     @classmethod
     def from_text(
-        cls, lines: Iterable[tuple[int, str | Sequence[str]]], preprocessing: Preprocessing
+        cls,
+        lines: Iterable[tuple[int, str | Sequence[str]]],
+        preprocessing: Preprocessing,
+        ranks: Ranks = ALONE,
     ) -> "PackedSentences":
-        """`preprocessing.sentence` of each numbered line, with each spelling worked on once."""
-        packed = cls._pack((number, preprocessing.words(text)) for number, text in lines)
+        """`preprocessing.sentence` of each numbered line, with each spelling worked on once.
+
+        Several `ranks` must all have the same lines. Each splits only its share into words.
+        """
+        share = LineShare(ranks)
+        packed = cls._pack((number, preprocessing.words(text)) for number, text in share.of(lines))
+        if ranks.size > 1:
+            whole = share.joined(packed.types, packed.lengths, packed.lines, packed.spellings)
+            packed = cls(*whole, tokens=whole[-1])
         tokens = preprocessing.tokens(packed.spellings.tolist())
         packed = replace(packed, tokens=np.array(tokens, object))
         return packed._without_punctuation() if preprocessing.drop_punctuation else packed

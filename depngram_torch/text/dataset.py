@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from depngram_torch.errors import UserError
+from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.settings import added, at_least
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.demo import DEMO_SETTINGS, demo_lines
@@ -58,9 +59,7 @@ class DataSettings:
     train: str | tuple[str, ...] | None = None  # None: the demo
     dev: str | None = None
     test: str | None = None
-    trees: str | tuple[str, ...] | None = (
-        None  # CoNLL-U, for the models that learn from trees
-    )
+    trees: str | tuple[str, ...] | None = None  # CoNLL-U, for the models that learn from trees
     holdout: float | None = None  # None: 1/200, and more of a small corpus
     field: str | None = None  # the column or key that has the text, in files of records
     input_format: Format | None = None  # None: the content tells
@@ -145,8 +144,12 @@ def load_dataset(
     length_limit: int | None = None,
     default_text: DefaultText = "demo",
     preprocessing: Preprocessing | None = None,
+    ranks: Ranks = ALONE,
 ) -> Dataset:
-    """Read the files that `settings` names, with `preprocessing` or else with its own."""
+    """Read the files that `settings` names, with `preprocessing` or else with its own.
+
+    The `ranks` divide the tokenising of the training files, and each gets the whole result.
+    """
     paths = {split: _files(getattr(settings, split)) for split in (*SPLITS, "trees")}
     if sum(files.count("-") for files in paths.values()) > 1:
         raise UserError(
@@ -171,7 +174,8 @@ def load_dataset(
     for split, files in paths.items():
         if files:
             reading = preprocessing, settings.encoding, settings.layout, several
-            readers[split] = partial(read_packed, files, *reading)
+            sharing = ranks if split == "train" else ALONE
+            readers[split] = partial(read_packed, files, *reading, sharing)
     return _assemble(readers, names, settings, preprocessing, length_limit, trees)
 
 

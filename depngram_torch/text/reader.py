@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from depngram_torch.errors import UserError
+from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.text import conll
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.documents import sentence_texts
@@ -68,6 +69,7 @@ def read_packed(
     encoding: str | None = None,
     layout: Layout = ANY_TEXT,
     or_plain: bool = False,
+    ranks: Ranks = ALONE,
 ) -> PackedSentences:
     """The sentences of one file or of several, in less time and memory than `read_sentences`.
 
@@ -93,7 +95,7 @@ def read_packed(
         treebanks.extend(conll.read_conll(lines, name, preprocessing))
         return []
 
-    packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing)
+    packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing, ranks)
     if not treebanks:
         return packed
     return packed.followed_by(treebanks) if packed else PackedSentences.from_sentences(treebanks)

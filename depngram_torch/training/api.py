@@ -11,6 +11,7 @@ import torch
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import Text, TrainedModel
 from depngram_torch.runtime.placement import Placement
+from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import flatten
 from depngram_torch.text.dataset import Dataset, build_dataset
 from depngram_torch.text.preprocessing import check_sentences
@@ -99,7 +100,7 @@ def fit(
     if resume and folder is None:
         raise UserError("resume=True needs the run's folder; add folder=...")
 
-    def read_data(config: RunConfig) -> Dataset:
+    def read_data(config: RunConfig, _ranks: Ranks) -> Dataset:
         fixed = config.model.fixed_preprocessing(config.data.preprocessing)
         return build_dataset(sentences, dev, test, config.data, config.longest, treebank, fixed)
 

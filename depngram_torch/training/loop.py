@@ -43,7 +43,7 @@ class Outcome:
 
 def run(
     config: RunConfig,
-    read_data: Callable[[RunConfig], Dataset],
+    read_data: Callable[[RunConfig, Ranks], Dataset],
     folder: RunFolder | None = None,
     resume: bool = False,
     on_begin: Callable[[], None] = lambda: None,
@@ -71,8 +71,9 @@ def run(
             stack.enter_context(deterministic_algorithms())
 
         # Read the text, and make every check before anything in the folder changes.
+        _check_ranks_agree(ranks, config, device, {"train": str(config.data.train is None)})
         with memory.explaining_exhaustion("train on less text"):
-            data = read_data(config)
+            data = read_data(config, ranks)
         checksums = _checksums(config, data) if folder or ranks.size > 1 else {}
         if began and folder and ranks.writes:
             config.refuse_changes(began, str(folder.path))

@@ -18,11 +18,14 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from depngram_torch import load
+from depngram_torch import UserError, load
 from depngram_torch.cli.train import main
 from depngram_torch.counts.sharded import ShardedTable
 from depngram_torch.models.dependency import em, ngram_index
 from depngram_torch.runtime import slices
+from depngram_torch.runtime.ranks import Ranks
+from depngram_torch.text import line_share
+from depngram_torch.text.dataset import DataSettings, load_dataset
 from depngram_torch.text.sentence import Tree
 from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor
@@ -46,6 +49,14 @@ COMMAND += [
     "dtype=float64",
     "device=cpu",
 ]
+TEXTS = [["one line"], ["A b.", "", "", "", "c, a", "...", "d e f", "b", "g"], TINY]
+
+
+def read(lines, ranks):
+    Path("text.txt").write_text("\n".join(lines))
+    settings = DataSettings("text.txt", holdout=0, tokenizer="punctuation", lowercase=True)
+    data = load_dataset(settings, ranks=ranks)
+    return [data.vocabulary.words, [[s.line, s.words, s.tokens] for s in data.train]]
 
 
 def cut_short(*words):
@@ -113,6 +124,18 @@ def assert_same_run(folder, expected, tolerance=1e-7):
     ours, theirs = (json.loads((path / "metrics.json").read_text()) for path in (folder, expected))
     for key in ("train_perplexity", "dev_perplexity", "test_perplexity", "parameters"):
         assert ours[key] == pytest.approx(theirs[key], rel=tolerance)
+
+
+def test_ranks_that_divide_the_tokenising_each_get_the_whole_text(together, tmp_path):
+    with chdir(tmp_path):
+        expected = [read(lines, Ranks()) for lines in TEXTS]
+    for rank in range(RANKS):
+        assert json.loads((together / str(rank) / "read").read_text()) == expected
+
+
+def test_ranks_whose_texts_differ_are_refused(together):
+    for rank in range(RANKS):
+        assert "0 and 2 differ in data.train" in (together / str(rank) / "refusal").read_text()
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -189,6 +212,11 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     # So that even these tables go in several pieces.
     slices.PIECE, ngram_index.MERGED_AT_ONCE, em.NORMALISED_AT_ONCE = 200, 100, 50
+    line_share.BLOCK, ranks = 2, Ranks(dist.get_rank(), RANKS)
+    Path("read").write_text(json.dumps([read(lines, ranks) for lines in TEXTS]))
+    with pytest.raises(UserError) as refusal:
+        read(["a b", "c" if ranks.is_last else "d"], ranks)
+    Path("refusal").write_text(str(refusal.value))
     for name, keys in CALLS.items():
         torch.save(fit(**keys, **EXACT).model.tensors(), name)
 
