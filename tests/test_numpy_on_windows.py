@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -25,6 +26,13 @@ MAKERS = {
 }
 
 
+class WindowsArray(np.ndarray):
+    """Its running sums stay int32, where those of other systems widen."""
+
+    def cumsum(self, axis=None, dtype=None, out=None):
+        return super().cumsum(axis, dtype or (np.int32 if self.dtype == np.int32 else None), out)
+
+
 def narrow(name, *arguments, **named):
     made, (typed, dtype_place) = getattr(np, name)(*arguments, **named), MAKERS[name]
     chosen = "dtype" in named or "out" in named or len(arguments) > dtype_place
@@ -34,7 +42,7 @@ def narrow(name, *arguments, **named):
     if chosen or wide or getattr(made, "dtype", None) != np.int64 or not arguments[typed]:
         return made
     narrowed = made.astype(np.int32)
-    return narrowed if (narrowed == made).all() else made
+    return narrowed.view(WindowsArray) if (narrowed == made).all() else made
 
 
 class WindowsNumpy:
@@ -63,7 +71,10 @@ def test_the_packed_chart(monkeypatch):
     scores = torch.randn(3, 9, 9, generator=torch.Generator().manual_seed(0))
     expected = DependencyCRF(scores, [8, 3, 5]).marginals
     on_windows(monkeypatch)
-    torch.testing.assert_close(DependencyCRF(scores, [8, 3, 5]).marginals, expected)
+    with patch.object(torch, "from_numpy", wraps=torch.from_numpy) as from_numpy:
+        torch.testing.assert_close(DependencyCRF(scores, [8, 3, 5]).marginals, expected)
+    # Older releases of PyTorch gather and scatter by int64 alone.
+    assert {call.args[0].dtype.name for call in from_numpy.call_args_list} == {"int64"}
 
 
 @pytest.mark.parametrize("kind", KINDS)
