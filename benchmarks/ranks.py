@@ -1,10 +1,11 @@
-"""Time whole runs: one single-threaded process, then two single-threaded ranks on 127.0.0.1.
+"""Time whole runs: one thread, two threads, and two single-threaded ranks on 127.0.0.1.
 
-    python benchmarks/ranks.py [KEY=VALUE ...]
+    python benchmarks/ranks.py [--rounds 3] [KEY=VALUE ...]
 
-The keys go to train.py. The two take turns, since a shared machine's speed drifts.
+The keys go to train.py. The three take turns, since a shared machine's speed drifts.
 """
 
+import argparse
 import json
 import os
 import subprocess
@@ -14,18 +15,18 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-ROUNDS = 3
+from tables import heading, row
+
 TRAIN = str(Path(__file__).resolve().parents[1] / "train.py")
-LAUNCHERS = {
-    "one process": [],
-    "two ranks": ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"],
-}
+TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+WAYS = {"One thread": ([], 1), "Two threads": ([], 2), "Two ranks": (TORCHRUN, 1)}
 
 
-def timed(launcher: list[str], keys: list[str]) -> tuple[float, float]:
-    """Seconds from start to exit, and the perplexity on dev."""
+def timed(launcher: list[str], threads: int, keys: list[str]) -> tuple[float, float, float]:
+    """Seconds from start to exit, the first process's peak bytes, and the perplexity on dev."""
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": loopback}
+    environment |= dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
     with TemporaryDirectory() as folder:
         command = [sys.executable, *launcher, TRAIN, "device=cpu", *keys, f"hydra.run.dir={folder}"]
         start = time.perf_counter()
@@ -33,19 +34,20 @@ def timed(launcher: list[str], keys: list[str]) -> tuple[float, float]:
         seconds = time.perf_counter() - start
         if done.returncode:
             sys.exit(done.stderr)
-        return seconds, json.loads(Path(folder, "metrics.json").read_text())["dev_perplexity"]
+        metrics = json.loads(Path(folder, "metrics.json").read_text())
+    return seconds, metrics["peak_memory_bytes"], metrics["dev_perplexity"]
 
 
-def main(keys: list[str]) -> None:
-    times: dict[str, list[float]] = {name: [] for name in LAUNCHERS}
-    for _ in range(ROUNDS):
-        for name, launcher in LAUNCHERS.items():
-            seconds, perplexity = timed(launcher, keys)
-            times[name].append(seconds)
-            print(f"{name}: {seconds:.1f} s, dev perplexity {perplexity:.4f}", flush=True)
-    one, two = map(median, times.values())
-    print(f"medians: {one:.1f} s and {two:.1f} s, or {one / two:.2f} times as fast")
+def main(keys: list[str], rounds: int) -> None:
+    runs = [[timed(*way, keys) for way in WAYS.values()] for _ in range(rounds)]
+    heading("", "median time", "peak memory", "dev perplexity")
+    for name, own in zip(WAYS, zip(*runs, strict=True), strict=True):
+        seconds, peak, perplexity = map(median, zip(*own, strict=True))
+        row(name, f"{seconds:.1f} s", f"{peak / 1e9:.1f} GB", f"{perplexity:.3f}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("keys", nargs="*")
+    parser.add_argument("--rounds", type=int, default=3)
+    main(**vars(parser.parse_intermixed_args()))
