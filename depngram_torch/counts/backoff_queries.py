@@ -130,8 +130,18 @@ class BackoffQueries:
         """ln p(words | state)."""
         return self._walk(state.contexts, state.words, words)[0]
 
+    def running_totals(self, state: NgramState, words: Iterable[int]) -> list[float]:
+        """ln p of each prefix of `words`, from the empty one."""
+        totals = [0.0]
+        self._walk(state.contexts, state.words, words, totals)
+        return totals
+
     def _walk(
-        self, contexts: Sequence[int], history: tuple[int, ...], words: Iterable[int]
+        self,
+        contexts: Sequence[int],
+        history: tuple[int, ...],
+        words: Iterable[int],
+        totals: list[float] | None = None,
     ) -> tuple[float, int, tuple[int, ...], tuple[int, ...]]:
         # `KeyRanges.find` is written out, since calls would take a third of the time.
         base, levels, deeper, kept = self.base, self._levels, self._deeper, self.order - 1
@@ -150,6 +160,8 @@ class BackoffQueries:
                 depth -= 1
             else:
                 total += self._unigrams[word]
+            if totals:
+                totals.append(total)
 
             context = self._word_contexts[word]
             contexts = found = []

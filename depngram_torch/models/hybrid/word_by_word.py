@@ -14,7 +14,12 @@ from depngram_torch.counts.interpolated import Parameters
 from depngram_torch.models.hybrid.columns import Column, ColumnScorer, attach, head_probs
 from depngram_torch.models.hybrid.gate import Mixture, Pairs
 from depngram_torch.models.hybrid.mixture import Terms
-from depngram_torch.models.hybrid.terms.dependency import DependencyQueries, Histories, positions
+from depngram_torch.models.hybrid.terms.dependency import (
+    DependencyQueries,
+    Floats,
+    Histories,
+    positions,
+)
 from depngram_torch.text.vocabulary import BOS
 
 LONGEST_AT_ONCE = 256  # words; a longer sentence goes word by word
@@ -47,7 +52,8 @@ class CountedScorer(ColumnScorer):
             neighbours = [column.word] * (len(heads) - 1) + before[-1:]
             history = np.array([[head.word for head in heads], before, neighbours], np.int64)
             pairs = _column_pairs(len(heads), column.position)
-            column.mixture = gated = self._gated(pairs, history, [self.masses(column.ngrams)])
+            masses = np.array(self.masses(column.ngrams))[:, None]
+            column.mixture = gated = self._gated(pairs, history, masses)
             stops.append(self._stops(gated))
         return stops
 
@@ -55,7 +61,7 @@ class CountedScorer(ColumnScorer):
         self, columns: Sequence[Column], words: Sequence[int], parts: Sequence[list[float]]
     ) -> list[list[float]]:
         return [
-            self._probs(column.mixture, np.array([word], np.int64), [own])
+            self._probs(column.mixture, np.array([word], np.int64), np.array(own)[:, None])
             for column, word, own in zip(columns, words, parts, strict=True)
         ]
 
@@ -74,11 +80,8 @@ class CountedScorer(ColumnScorer):
         """The gate does not depend on the chart, so a whole sentence can go through it at once."""
         if state.previous or BOS in words or not 1 < len(words) <= LONGEST_AT_ONCE:
             return super().total(state, words)
-        masses, parts, ngrams = [], [], state.ngrams
-        for word in words:
-            masses.append(self.masses(ngrams))
-            own, _, ngrams = self.ngram_step(ngrams, word)
-            parts.append(own)
+        terms = zip(self.ngram_terms, state.ngrams, strict=True)
+        parts, masses = np.concatenate([term.along(own, words) for term, own in terms], 1)
         ids = np.array([state.word, *words], np.int64)
         pairs, places = _sentence_pairs(RightEdge(len(words) - 1, self.window))
         gated = self._gated(pairs, ids.take(places), masses)
@@ -94,19 +97,19 @@ class CountedScorer(ColumnScorer):
             total, start = total + log_prob, end
         return total
 
-    def _gated(self, pairs: Pairs, history: Ints, masses: list[list[float]]) -> _Gated:
-        """`history` is [places, pairs] words, and `masses` is [position, parts]."""
+    def _gated(self, pairs: Pairs, history: Ints, masses: Floats) -> _Gated:
+        """`history` is [places, pairs] words, and `masses` is [parts, position]."""
         histories = [term.histories(pairs.valences, history) for term in self.dependency]
         backoffs = np.array([own.backoffs for own in histories])[..., None]
-        return _Gated(self.gate(np.array(masses).T[..., None], backoffs, pairs), histories)
+        return _Gated(self.gate(masses[..., None], backoffs, pairs), histories)
 
     def _stops(self, gated: _Gated) -> list[float]:
         return self.dependency[-1].stops(gated.histories[-1]).tolist()
 
-    def _probs(self, gated: _Gated, words: Ints, parts: list[list[float]]) -> list[float]:
+    def _probs(self, gated: _Gated, words: Ints, parts: Floats) -> list[float]:
         terms = zip(self.dependency, gated.histories, strict=True)
         dependency = np.array([term.probs(own, words) for term, own in terms])
-        probs, _ = gated.mixture.probs(np.array(parts).T[..., None], dependency[..., None])
+        probs, _ = gated.mixture.probs(parts[..., None], dependency[..., None])
         return probs[:, 0].tolist()
 
 

@@ -59,6 +59,12 @@ class _ClassQueries(NgramTermQueries):
         log_prob, length, following = self.ngrams.step(state, self._of_word[word])
         return [math.exp(log_prob) * self._shares[word]], length, following
 
+    def along(self, state: NgramState, words: Sequence[int]) -> NDArray[np.float64]:
+        totals = np.array(self.ngrams.running_totals(state, map(self._of_word.__getitem__, words)))
+        found = np.ones((2, 1, len(words)))
+        found[0, 0] = np.exp(totals[1:] - totals[:-1]) * self.shares.take(words)
+        return found
+
     def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
         by_class = self.ngrams.mixture(state, [scales[0]] * self.ngrams.order)
         return by_class.take(self.of_word) * self.shares

@@ -30,6 +30,15 @@ class NgramTermQueries(ABC):
     def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
         """[vocabulary]: Σ scale · part, for every next word."""
 
+    def along(self, state: NgramState, words: Sequence[int]) -> NDArray[np.float64]:
+        """`NgramTerm.parts` for some words that follow `state`."""
+        parts, masses = [], []
+        for word in words:
+            masses.append(self.masses(state))
+            own, _, state = self.step(state, word)
+            parts.append(own)
+        return np.array([parts, masses]).swapaxes(1, 2)
+
 
 @dataclass(frozen=True)
 class NgramTerm(ABC):
