@@ -1,5 +1,6 @@
 """What stands around each word of a text. This is NumPy, since the queries are many and small."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,8 @@ FUNCTION_SHARE = 1 / 250  # of the running words, from which a type counts as a 
 SAMPLE = 1000  # occurrences, which are enough to judge a word or an expression by
 WINDOW = np.array([-2, -1, 1, 2], np.int64)
 
+Vector = tuple[np.ndarray, np.ndarray]  # a sparse one: its sorted keys, and their values
+
 
 def sample(rows: np.ndarray) -> np.ndarray:
     """At most `SAMPLE`, from all over the text."""
@@ -19,8 +22,21 @@ def sample(rows: np.ndarray) -> np.ndarray:
 
 def commonest(values: np.ndarray) -> tuple[int, int]:
     """The commonest value that is not negative, and its count."""
-    distinct, counts = np.unique(values[values >= 0], return_counts=True)
-    return (int(distinct[counts.argmax()]), int(counts.max())) if len(counts) else (OUTSIDE, 0)
+    ordered = values[values >= 0]
+    if not len(ordered):
+        return OUTSIDE, 0
+    ordered.sort()
+    later = ordered.searchsorted(ordered, "right") - np.arange(len(ordered))
+    first = later.argmax()
+    return int(ordered[first]), int(later[first])
+
+
+def cosine(first: Vector, second: Vector) -> float:
+    (keys, values), (others, weights) = first, second
+    _, here, there = np.intersect1d(keys, others, assume_unique=True, return_indices=True)
+    return float(
+        values[here] @ weights[there] / (np.sqrt(values @ values * (weights @ weights)) or 1)
+    )
 
 
 class Contexts:
@@ -31,6 +47,7 @@ class Contexts:
         self.counts = text.counts.numpy()
         self.is_common = text.is_common.numpy()
         self.is_function_word = text.has_share(FUNCTION_SHARE).numpy()
+        self.is_mark = np.array([not any(map(str.isalnum, name)) for name in self.names])
         self.sentences = len(text.lengths)
         self._word_types = np.where(text.is_word.numpy(), self.types, OUTSIDE)
         self._bounds = np.append(text.starts.numpy(), len(text))
@@ -44,6 +61,7 @@ class Contexts:
         self.window = cache(self._window)
         self.leans_right = cache(self._leans_right)
         self.is_determiner = cache(self._is_determiner)
+        self.is_preposition = cache(self._is_preposition)
         self.vector = cache(self._vector)
 
     def at(self, places: np.ndarray, anchors: np.ndarray) -> np.ndarray:
@@ -59,14 +77,30 @@ class Contexts:
 
     def _is_determiner(self, word: int) -> bool:
         """Whether a word leans right, and is hardly ever followed by a function word."""
+        if not self.leans_right(word):
+            return False
         after = self.window(word)[:, 2]
-        return self.leans_right(word) and np.mean(self.is_function_word[after[after >= 0]]) < 0.12
+        return np.mean(self.is_function_word[after[after >= 0]]) < 0.12
 
-    def similarity(self, first: int, second: int) -> float:
-        """The cosine of two types' contexts."""
-        (keys, values), (others, weights) = self.vector(first), self.vector(second)
-        _, here, there = np.intersect1d(keys, others, assume_unique=True, return_indices=True)
-        return float(values[here] @ weights[there])
+    def _is_preposition(self, word: int) -> bool:
+        """Whether a determiner often follows a word."""
+        after = self.window(word)[:, 2]
+        return np.mean([x >= 0 and self.is_determiner(x) for x in after.tolist()]) > 0.15
+
+    def similarity(
+        self, first: int, second: int, ignored: Sequence[int] = (), in_order: bool = False
+    ) -> float:
+        """The cosine of two types' contexts, less the `ignored` types.
+
+        With `in_order`, it matters where in the window a type stands, as it does to grammar.
+        """
+
+        def vector(word: int) -> Vector:
+            keys, values = self.vector(word, in_order)
+            kept = (keys[:, None] // len(WINDOW) != np.array(ignored, np.int64)).all(1)
+            return keys, values * kept
+
+        return cosine(vector(first), vector(second))
 
     def _within(self, types: np.ndarray, places: np.ndarray, anchors: np.ndarray) -> np.ndarray:
         sentences = self.sentence[anchors]
@@ -84,16 +118,19 @@ class Contexts:
 
         It then follows common words more than it precedes them. A preposition does the reverse.
         """
+        if not self.is_common[word]:
+            return False
         _, before, after, _ = self.window(word).T
-        if not self.is_common[word] or len(before) < 50 or np.mean(after == OUTSIDE) > 0.1:
+        if len(before) < 50 or np.mean(after == OUTSIDE) > 0.1:
             return False
         left, right = (np.mean((x == OUTSIDE) | self.is_common[x]) for x in (before, after))
         return bool(left > right + 0.2 and commonest(before)[1] < 0.6 * len(before))
 
-    def _vector(self, word: int) -> tuple[np.ndarray, np.ndarray]:
-        """The types in its windows, and their weights: √count · positive PMI, of length 1."""
+    def _vector(self, word: int, in_order: bool) -> Vector:
+        """The types in its windows, and their weights: √count · positive PMI."""
         window = self.window(word)
-        keys, counts = np.unique(window[window >= 0], return_counts=True)
-        pmi = np.log(counts / window.size * len(self.types) / self.counts[keys])
-        weights = np.sqrt(counts) * pmi.clip(0, 3)
-        return keys, weights / (np.linalg.norm(weights) or 1)
+        keyed = window * len(WINDOW) + np.arange(len(WINDOW)) * in_order
+        keys, counts = np.unique(keyed[window >= 0], return_counts=True)
+        shares = counts / (len(window) if in_order else window.size)
+        pmi = np.log(shares * len(self.types) / self.counts[keys // len(WINDOW)])
+        return keys, np.sqrt(counts) * pmi.clip(0, 3)

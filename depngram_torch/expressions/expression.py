@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from depngram_torch.expressions.contexts import OUTSIDE, Contexts, commonest, sample
+from depngram_torch.expressions.contexts import OUTSIDE, Contexts, Vector, commonest, sample
 from depngram_torch.expressions.pieces import MOST_GAPS, MULTIPLIER, SPAN
 
 GAP_SHARE = 0.2  # of the occurrences, from which two words are written with a gap between them
@@ -22,6 +22,10 @@ FREE_WORDS, PER_FIXED_WORD = 4.5, 0.7  # each fixed word past the first figure c
 SECOND_GAP = 0.7  # and so does a second gap
 SCATTERED = 0.55  # reduced frequency over count; for random places it is 0.63, give or take
 IN_ONE_BURST = 0.5  # the factor that this costs
+ACROSS_A_MARK = 0.7  # the factor for a gap that always holds a mark, and so joins two clauses
+LOOSE_START = 0.6  # and for a first word that the gap parts from its own phrase
+OF_ONE_KIND = 0.25  # the cosine of two words' contexts, past which they cost as much as it rises
+CLOSING = 0.25  # of a particle's occurrences, which no word follows
 
 
 @dataclass(eq=False)
@@ -37,7 +41,12 @@ class Expression:
     @cached_property
     def gaps(self) -> list[int]:
         """The words, from 0, that a gap follows."""
-        return np.flatnonzero((np.diff(self.places) > 1).any(0)).tolist()
+        return np.flatnonzero(self.apart.any(0)).tolist()
+
+    @cached_property
+    def apart(self) -> np.ndarray:
+        """[occurrences, words - 1]: whether each word stands apart from the next."""
+        return self.places[:, 1:] - self.places[:, :-1] > 1
 
     @cached_property
     def score(self) -> float:
@@ -45,9 +54,49 @@ class Expression:
         weight = math.log(len(self.places))
         if self.gaps:
             entropy = max(_entropy(self.fillers(gap, words_only=True)) for gap in self.gaps)
-            weight = gap_weight(weight, entropy, len(self.gaps))
+            weight = gap_weight(weight, entropy, len(self.gaps)) * self.cohesion
         weight *= self.dispersion * PER_FIXED_WORD ** max(self.fixed_words - FREE_WORDS, 0)
         return self.strength * weight
+
+    @property
+    def cohesion(self) -> float:
+        """Under 1 if the words around a gap meet by grammar or by topic.
+
+        Such are "it … difficult to", "sagte , … sei" and "men … women".
+        """
+        contexts, (first, *others) = self.contexts, self.types
+        places = sample(self.places)
+        between = places[:, :1] + np.arange(1, SPAN)
+        is_mark = contexts.is_mark[contexts.at(between, places[:, :1])] & (between < places[:, -1:])
+        cohesion = ACROSS_A_MARK ** is_mark.any(1).mean()
+        if 0 in self.gaps and contexts.is_function_word[first]:
+            takes_a_noun = contexts.is_preposition(first) or contexts.is_determiner(first)
+            cohesion *= 1 if takes_a_noun else LOOSE_START
+        if len(others) == 1 and first != others[0]:
+            similarity = contexts.similarity(first, others[0], self.types, in_order=True)
+            cohesion *= 1 - max(similarity - OF_ONE_KIND, 0)
+        return float(cohesion)
+
+    @cached_property
+    def ends_in_particle(self) -> bool:
+        """Whether a gap comes before its last word, which often ends a clause."""
+        last = sample(self.places)[:, -1]
+        return bool(
+            len(self.types) - 2 in self.gaps
+            and np.mean(self.contexts.words_at(last + 1, last) < 0) >= CLOSING
+        )
+
+    @cached_property
+    def vector(self) -> Vector:
+        """The types just outside each of its stretches, with the square roots of their counts."""
+        places = sample(self.places)
+        beside = [places[:, 0] - 1, places[:, -1] + 1]
+        beside += [places[:, gap + side] + 1 - 2 * side for gap in self.gaps for side in (0, 1)]
+        near = np.stack(beside, 1)
+        keyed = self.contexts.at(near, places[:, :1]) * len(beside) + np.arange(len(beside))
+        is_own = (near[:, :, None] == places[:, None]).any(2)
+        keys, counts = np.unique(keyed[~is_own], return_counts=True)
+        return keys, np.sqrt(counts)
 
     @property
     def dispersion(self) -> float:
@@ -92,22 +141,26 @@ def gap_weight(log_count: Any, entropy: Any, gaps: Any) -> Any:
 
 
 def whole_expression(
-    contexts: Contexts, places: np.ndarray, strength: float, min_count: int
+    contexts: Contexts, places: np.ndarray, strength: float, min_count: int, tried: set[int]
 ) -> Expression | None:
-    """A piece with each word taken in that it foretells; None if it is a fragment all the same."""
+    """A piece with each word taken in that it foretells; None if it is a fragment all the same.
+
+    Many pieces grow into one expression, so `tried` collects the steps that need no second look.
+    """
     sentences = contexts.sentence[places[:, 0]]
     order = np.lexsort((places[:, -1] - places[:, 0], sentences))
-    tightest = order[np.diff(sentences[order], prepend=-1) > 0]
-    expression = _as_written(Expression(contexts, places[tightest], strength))
-    if len(expression.places) < min_count:
-        return None
-    while (added := _foretold(expression)) is not None:
+    places = places[order[np.diff(sentences[order], prepend=-1) > 0]]
+    while True:
+        expression = _as_written(Expression(contexts, places, strength))
+        step = hash((places.shape[1], expression.places.tobytes()))
+        if len(expression.places) < min_count or step in tried:
+            return None
+        tried.add(step)
+        if (added := _foretold(expression)) is None:
+            break
         if len(expression.types) == LONGEST:
             return None
-        places = np.column_stack([expression.places, added])[added >= 0]
-        expression = _as_written(Expression(contexts, np.sort(places), strength))
-        if len(expression.places) < min_count:
-            return None
+        places = np.sort(np.column_stack([expression.places, added])[added >= 0])
     if len(expression.gaps) > MOST_GAPS or _is_cut_short(expression):
         return None
     return None if expression.fixed_words > LONGEST else expression
@@ -123,7 +176,7 @@ def _is_cut_short(expression: Expression) -> bool:
 def _as_written(expression: Expression) -> Expression:
     """With only the occurrences whose words stand apart at real gaps, if anywhere."""
     wanted = np.ones(len(expression.places), bool)
-    for gap, apart in enumerate(np.diff(expression.places).T > 1):
+    for gap, apart in enumerate(expression.apart.T):
         share = np.count_nonzero(apart) / len(apart)
         # A gap that is mostly filled, and always alike, is left for `_foretold` to close.
         if share < GAP_SHARE or (

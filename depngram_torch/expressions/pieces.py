@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,12 +50,17 @@ class Pieces:
 
 def tree_joins(text: ParsedText) -> Tensor:
     """[positions]: for each word, the set of those that it is joined to."""
-    links = _as_sets(*text.links(), len(text))
+    dependents, heads = text.links()
+    near = (dependents - heads).abs() <= REACH
+    ends, others = (
+        torch.cat([x[near], y[near]]) for x, y in ((dependents, heads), (heads, dependents))
+    )
+    distances = others - ends
+    links = total_by(ends, 1 << (REACH + distances), len(text))
     joins = links | window_joins(text, 2)
-    for distance in range(1, SPAN):  # over a link of this length, and then over any other
-        left, right = links[:-distance], links[distance:]
-        joins[:-distance] |= ((left >> (REACH + distance)) & 1) * (right << distance)
-        joins[distance:] |= ((right >> (REACH - distance)) & 1) * (left >> distance)
+    # Each word is joined to all that the other end of each of its links is linked to.
+    onward = (take(links, others) << (REACH + distances)) >> REACH
+    np.bitwise_or.at(joins.numpy(), ends.numpy(), onward.numpy())
     return joins & ((1 << (2 * REACH + 1)) - 1)
 
 
@@ -95,12 +101,6 @@ def key_of(types: Tensor) -> Tensor:
         keys = (keys + column + 1) * MULTIPLIER
         keys ^= (keys >> 32) & 0xFFFFFFFF
     return keys
-
-
-def _as_sets(first: Tensor, second: Tensor, size: int) -> Tensor:
-    near = (first - second).abs() <= REACH
-    ends, others = torch.cat([first[near], second[near]]), torch.cat([second[near], first[near]])
-    return total_by(ends, 1 << (REACH + others - ends), size)
 
 
 def _frequent(text: ParsedText, chunks: list[Tensor], size: int, min_count: int) -> Pieces:

@@ -38,11 +38,12 @@ def ranked(
     association = Association(text, levels)
     streams = (_bounded(contexts, association, pieces, gaps, word) for pieces in levels[1:])
     waiting: list[tuple[float, int, Expression]] = []
+    tried: set[int] = set()
     pieces = heapq.merge(*streams, key=lambda piece: -piece[0])
     for number, (bound, strength, places) in enumerate(pieces):
         while waiting and -waiting[0][0] >= bound:
             yield heapq.heappop(waiting)[2]
-        expression = whole_expression(contexts, places, strength, min_count)
+        expression = whole_expression(contexts, places, strength, min_count, tried)
         if expression and (expression.gaps or not gaps):
             expression.score = min(expression.score, bound)  # it may have grown into a better one
             heapq.heappush(waiting, (-expression.score, number, expression))

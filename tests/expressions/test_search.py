@@ -67,6 +67,37 @@ def test_near_copies_are_grouped():
     assert entry["variants"] == {"takes … into account": 12, "taken into account": 9}
 
 
+def test_words_that_take_turns_in_a_frame_are_grouped_unless_it_is_a_particle():
+    def lines(pattern, words, count):
+        return [
+            f"a{n % 5} b{n % 7} {pattern.format(word, f'c{n % 11}', f'd{n % 6}')}"
+            for word in words
+            for n in range(count)
+        ]
+
+    def listed(pattern):
+        text = lines(pattern, ["two"], 200) + lines(pattern, ["seven"], 100)
+        entries = found(text + planted({}, 3000), gaps=True, word=pattern.split()[2], min_count=80)
+        return {name: list(entry["variants"]) for name, entry in entries.items()}
+
+    assert listed("{} {} points {}") == {"two … points": ["seven … points"]}
+    assert listed("{} {} off") == {"two … off": [], "seven … off": []}
+
+
+def test_a_function_word_keeps_its_side_in_a_near_copy():
+    lines = planted({"of course": 60, "course of": 50, "red tape": 9, "tape red": 6}, 3000)
+    lines += [f"x{n} of y{n}" for n in range(200)]
+    assert set(counts(lines)) == {"of course", "course of", "red tape"}
+
+
+def test_a_gap_that_holds_a_mark_counts_for_less():
+    lines = planted({"said * , must": 20, "turn * * off": 20})
+    flat = [(line.split(), [0] + [1] * line.count(" ")) for line in lines]
+    first, second = Search().expressions(parsed(flat))
+    assert (first["expression"], second["expression"]) == ("turn … off", "said … must")
+    assert second["score"] < 0.8 * first["score"]
+
+
 def test_fillers_and_examples_are_the_texts_own():
     lines = planted({"turn it off": 6, "turn the light off": 4, "turn * off": 10})
     flat = [(line.split(), [0] + [1] * line.count(" ")) for line in lines]
