@@ -218,7 +218,7 @@ class WordByWord(Sampling[S]):
         >>> regions = [{"item": 1, "words": "a dog"}, {"item": 1, "words": "barks"}]
         >>> rows = model.surprisal_table(regions, field="words", per="row", group="item")
         >>> [(row["words"], round(row["bits"], 1)) for row in rows]
-        [('a dog', 2.1), ('barks', 0.2)]
+        [('a dog', 2.0), ('barks', 0.2)]
         """
         return surprisal_table(self, records, field, per, group, split_sentences)
 

@@ -207,6 +207,8 @@ def test_help_has_examples_and_the_chosen_models_keys(train_cli):
 def test_the_configs_defaults_are_those_of_python(kind):
     settings = family(kind).settings
     written = yaml.safe_load((CONFIGS / "model" / f"{kind}.yaml").read_text(encoding="utf-8"))
+    for inherited in written.pop("defaults", [])[:-1]:  # the last is the file itself
+        written = yaml.safe_load((CONFIGS / "model" / f"{inherited}.yaml").read_bytes()) | written
     assert written.pop("name") == kind
     assert written.keys() == asdict(settings()).keys()
     assert from_mapping(settings, written) == settings()

@@ -159,6 +159,7 @@ def test_other_models_name_those_that_can():
 @pytest.mark.parametrize("maps", [True, False], ids=["mapped", "copied, as on Windows"])
 def test_queries_read_a_saved_run_from_its_file(maps, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "MAPS_FILES", maps)
+    monkeypatch.setattr(store, "MAPPED_FROM", 0)
     depngram_torch.save(trained("kneser_ney", order=3), tmp_path)
     model = depngram_torch.load(tmp_path, "cpu")
     assert model.score("the dog") == trained("kneser_ney", order=3).score("the dog")
