@@ -3,14 +3,16 @@
     python tests/cut_runs.py
 
 stores one set for the format of the package that Python imports. Each run is a real run folder of
-`train.py`, with its corpus's path made relative. Beside it is what an unbroken run gave.
+`train.py`, with its corpus's path made relative. Beside it is what an unbroken run gave, and
+beside the archive are the weights that the same release tuned in each remaining iteration.
 """
 
 import json
 import os
 import shutil
 import tarfile
-from contextlib import chdir, suppress
+from contextlib import chdir, contextmanager, suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +20,8 @@ from unittest.mock import patch
 
 from depngram_torch import load
 from depngram_torch.cli.train import main
+from depngram_torch.models import depngram
+from depngram_torch.models.dependency import cross_validation
 from depngram_torch.models.registry import KINDS
 from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.training.monitor import Monitor
@@ -62,6 +66,27 @@ def make(kind, keys, left):
     record.write_text(record.read_text().replace(f"{Path.cwd()}{os.sep}", ""))
 
 
+@contextmanager
+def tuning_by(function):
+    """Has `function(tune, *arguments)` stand in for each call of `tune`."""
+    wrapped = partial(function, depngram.tune)
+    with patch.object(depngram, "tune", wrapped), patch.object(cross_validation, "tune", wrapped):
+        yield
+
+
+def tuned_on_resuming(kind):
+    tuned = []
+
+    def record(tune, *arguments):
+        weights, perplexity = tune(*arguments)
+        tuned.append(weights.tolist())
+        return weights, perplexity
+
+    with tuning_by(record):
+        main([f"resume={kind}"])
+    return tuned
+
+
 def anonymous(member):
     member.uid = member.gid = member.mtime = 0
     member.uname = member.gname = ""
@@ -77,8 +102,11 @@ if __name__ == "__main__":
         chdir(scratch),
     ):
         shutil.copy(DATA / "tiny.conllu", ".")
-        for kind in sorted(RUNS.keys() & set(KINDS)):
+        kinds = sorted(RUNS.keys() & set(KINDS))
+        for kind in kinds:
             make(kind, *RUNS[kind])
         shutil.rmtree("whole")
         for path in sorted(Path().iterdir()):
             archive.add(path, filter=anonymous)
+        tuned = {kind: tuned_on_resuming(kind) for kind in kinds}
+    (DATA / "cut" / f"format{FORMAT_VERSION}.json").write_text(json.dumps(tuned) + "\n")

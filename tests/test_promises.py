@@ -10,6 +10,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
+import torch
 import yaml
 
 import depngram_torch
@@ -18,6 +19,7 @@ from depngram_torch.settings import CONFIGS, flatten
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.training.api import fit
+from tests.cut_runs import tuning_by
 
 ARCHIVES = sorted((Path(__file__).parent / "data" / "cut").glob("*.tar.xz"))
 
@@ -42,14 +44,26 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
     unbroken = json.loads(Path(f"{kind}.json").read_text())
     begun = json.loads(Path(kind, "state/progress.json").read_text())["stages"][0]
 
-    if way == "fit":
-        text = list(read_sentences("tiny.conllu", Preprocessing()))
-        options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}
-        options |= {"treebank": text} if kind == "parser" else {}
-        fit(text, kind, dev=text, folder=kind, resume=True, **options)
-    else:
-        finished = train_cli(f"resume={kind}")
-        assert finished.status == 0, finished.err
+    released = json.loads(path.with_suffix("").with_suffix(".json").read_text())[kind]
+
+    def tune_as_released(tune, log_probs, batches, start, words, runtime, *limits):
+        """On 37 words, rounding decides where L-BFGS stops, and so it differs between CPUs."""
+        weights = start.new_tensor(released.pop(0), dtype=torch.float64)
+        perplexity = tune(log_probs, batches, weights, words, runtime, 0)[1]
+        todays = tune(log_probs, batches, start, words, runtime, *limits)[1]
+        assert todays == pytest.approx(perplexity, rel=1e-3)
+        return weights, perplexity
+
+    with tuning_by(tune_as_released):
+        if way == "fit":
+            text = list(read_sentences("tiny.conllu", Preprocessing()))
+            options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}
+            options |= {"treebank": text} if kind == "parser" else {}
+            fit(text, kind, dev=text, folder=kind, resume=True, **options)
+        else:
+            finished = train_cli(f"resume={kind}")
+            assert finished.status == 0, finished.err
+    assert not released
 
     metrics = json.loads(Path(kind, "metrics.json").read_text())
     for split in ("train", "dev"):  # to the last bit, or the run has started again
