@@ -4,6 +4,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 from depngram_torch.expressions.contexts import Contexts
 from depngram_torch.expressions.expression import Expression
@@ -19,7 +20,7 @@ class Group:
     members: list[Expression]  # best first
     score: float
 
-    @property
+    @cached_property
     def head(self) -> Expression:
         """The commonest of the members that score nearly as well as the best, and are as whole."""
         best = self.members[0]
@@ -34,6 +35,17 @@ class Group:
             )
         )
         return max(rivals, key=lambda member: len(member.places) * member.score**0.5)
+
+    @property
+    def variants(self) -> list[Expression]:
+        """The other members, but for those that only add function words to the head."""
+        own, is_function_word = set(self.head.types), self.head.contexts.is_function_word
+        return [
+            member
+            for member in self.members
+            if member is not self.head
+            and not (own < set(member.types) and is_function_word[[*{*member.types} - own]].all())
+        ]
 
 
 def best_groups(contexts: Contexts, ranked: Iterable[Expression], top: int) -> list[Group]:

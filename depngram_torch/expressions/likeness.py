@@ -115,10 +115,9 @@ class Likeness:
         stem, is_framed = Prefix.similarity(one, other), is_only and len(shared) > 1
         if stem >= min(3, len(one), len(other)) and self._alternate(one[stem:], other[stem:]):
             return is_framed or self.contexts.similarity(first, second) >= SAME_STEM
-        # As "took" and "take" are spelt alike, or "lösen" and "gelöst".
-        spelling = Indel.normalized_similarity(one, other)
-        if spelling < 0.5 or not (stem or one[:3] in other[1:6] or other[:3] in one[1:6]):
+        if not _are_spelt_alike(one, other):
             return False
+        spelling = Indel.normalized_similarity(one, other)
         if all(self._is_function_word[word] for word in shared):
             needed = max(BESIDE_FUNCTION - spelling, SAME_STEM)
         elif is_framed:
@@ -131,3 +130,12 @@ class Likeness:
         """Whether many of the text's stems take both, as with "e" and "ing"."""
         stems, others = self._stems[ending], self._stems[other]
         return len(stems & others) >= max(3, PRODUCTIVE * min(len(stems), len(others)))
+
+
+def _are_spelt_alike(one: str, other: str) -> bool:
+    """As "took" and "take" are, or "lösen" and "gelöst", but not "account" and "action"."""
+    similarity = Indel.normalized_similarity(one, other)
+    if one[:3] in other[1:6] or other[:3] in one[1:6]:  # one of them has a prefix
+        return similarity >= 0.5
+    differs_little = Indel.distance(one, other) <= LONGEST_ENDING
+    return one[0] == other[0] and similarity >= (0.5 if differs_little else 0.7)

@@ -68,8 +68,7 @@ class Search:
         return groups
 
     def _entry(self, text: ParsedText, group: Group) -> dict[str, Any]:
-        head = group.head
-        variants = [member for member in group.members if member is not head][:SHOWN]
+        head, variants = group.head, group.variants[:SHOWN]
         lines = [_concordance_line(text, row) for row in _examples(text, head, self.examples)]
         return {
             "expression": written(text, head),

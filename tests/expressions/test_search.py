@@ -85,7 +85,7 @@ def test_words_that_take_turns_in_a_frame_are_grouped_unless_it_is_a_particle():
 
 
 def test_a_function_word_keeps_its_side_in_a_near_copy():
-    lines = planted({"of course": 60, "course of": 50, "red tape": 9, "tape red": 6}, 3000)
+    lines = planted({"of course": 60, "course of": 50, "red tape": 9, "tape red": 6}, 6000)
     lines += [f"x{n} of y{n}" for n in range(200)]
     assert set(counts(lines)) == {"of course", "course of", "red tape"}
 
