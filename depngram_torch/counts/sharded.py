@@ -63,8 +63,26 @@ class _Round:
     """One `all_to_all`, in which each reader meets one range of each owner's keys."""
 
     read: list[slice]  # for each owner, its part of what this rank reads
-    places: Tensor  # in this rank's shard, of what the readers read, one reader after another
-    sizes: list[int]  # for each reader, how many of those are its own
+    # For each reader, the steps from each place that it reads in this rank's shard to the next.
+    # They mostly fit in half the bytes of a place.
+    steps: list[Tensor]
+    first: int  # the place from which they start
+
+    @staticmethod
+    def of(read: list[slice], places: Tensor, sizes: list[int], first: int) -> "_Round":
+        """`places` count from `first`. Each reader has its entry in `sizes` of them, in order."""
+        steps = [own.diff(prepend=own.new_zeros(1)) for own in places.split(sizes)]
+        small = [own.short() if bool((own < 1 << 15).all()) else own.int() for own in steps]
+        return _Round(read, small, first)
+
+    @property
+    def places(self) -> Tensor:
+        """One reader's after another's."""
+        return torch.cat([own.cumsum(0, dtype=torch.long) for own in self.steps]).add_(self.first)
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(len, self.steps))
 
     @property
     def read_sizes(self) -> list[int]:
@@ -201,8 +219,7 @@ class ShardedTable:
             sizes = ranks.swap_numbers(sent)
             received = ranks.all_to_all(torch.cat([keys[part] for part in read]), sent, sizes)
             distinct, places = number_keys(received)
-            places = places.add_(count).int() if total < 2**31 else places.add_(count)
-            rounds.append(_Round(read, places, sizes))
+            rounds.append(_Round.of(read, places, sizes, count))
             owned.append(distinct.clone())  # `distinct` keeps the room of all that was received
             count += len(distinct)
         del keys

@@ -1,6 +1,7 @@
 """How much memory a process may still take, and how much it has taken."""
 
 import ctypes
+import math
 import platform
 import sys
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ CGROUP_FILES = {
     ),
 }
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
-TRIM_AFTER = 256 << 20  # bytes
+TRIM_AFTER = 128 << 20  # bytes
 ALLOCATION_FAILURES = ("can't allocate memory", "not enough memory", "bad_alloc", "Cannot allocate")
 
 
@@ -62,16 +63,14 @@ class Trimmer:
     next batch's then go further up the heap, which would grow by gigabytes that nothing uses.
     """
 
-    def __init__(self) -> None:
-        self.process = psutil.Process()
-        self.least = self.process.memory_info().rss
+    least = math.inf  # that the process has held after a batch, since the last trim
 
     def __call__(self) -> None:
-        held = self.process.memory_info().rss
+        held = psutil.Process().memory_info().rss
         self.least = min(self.least, held)
         if held > self.least + TRIM_AFTER:
             trim()
-            self.least = self.process.memory_info().rss
+            self.least = math.inf  # the next batch takes its working room back, which is no growth
 
 
 def reuse_freed_memory() -> None:

@@ -35,10 +35,10 @@ def _folder() -> str:
     return "/var/tmp" if in_memory and Path("/var/tmp").is_dir() else folder
 
 
-def resident_bytes(size: int) -> int:
+def resident_bytes(size: int, in_files: bool = False) -> int:
     """How much main memory batches of this many bytes in all will take."""
     on_disk = shutil.disk_usage(_folder()).free - FILE_BYTES
-    return max(size - on_disk, min(size, _room()))
+    return max(size - on_disk, 0 if in_files else min(size, _room()))
 
 
 def _room() -> int:

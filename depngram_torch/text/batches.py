@@ -21,6 +21,7 @@ SHORTEST_SHARE = 0.75  # of a batch's length, so that one long line pads no shor
 FEW_BATCHES = 8  # too few for the heap to need watching
 
 NONE = torch.empty(0)
+_trim_if_grown = Trimmer()
 
 
 @dataclass(frozen=True)
@@ -108,13 +109,12 @@ def map_batches(
     # On a CPU the worker must do the work; a GPU's parts are made only as they are used.
     run = partial(_in_parts, work, device)
     each = side_by_side((lambda b: list(run(b))) if device.type == "cpu" else run, batches, device)
-    trim = Trimmer() if len(batches) > FEW_BATCHES else None
     for batch, results in zip(batches, each, strict=True):
         yield from results
         if batch.release:
             batch.release()
-        if trim:
-            trim()
+        if len(batches) > FEW_BATCHES:
+            _trim_if_grown()
 
 
 def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:

@@ -68,11 +68,11 @@ def test_other_errors_are_not_taken_for_exhaustion():
 
 
 def test_the_heap_is_trimmed_only_when_it_has_grown(monkeypatch):
-    held, trimmed = [500 * MB], []
+    held, trimmed = [], []
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(rss=held[-1]))
     monkeypatch.setattr(memory, "trim", lambda: trimmed.append(held[-1] // MB))
     trimmer = memory.Trimmer()
-    for size in (600, 900, 1000, 300, 700):
+    for size in (500, 600, 700, 650, 750, 300, 450):
         held.append(size * MB)
         trimmer()
-    assert trimmed == [900, 700]
+    assert trimmed == [700, 450]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.plan import Grammar
+from depngram_torch.models.dependency.ngram_index import RESIDENT_FACTORS
 from depngram_torch.protocol.learner import Learner, MemoryEstimate
 from depngram_torch.text.batch_store import resident_bytes
 from depngram_torch.text.corpus import Corpus
@@ -14,9 +15,9 @@ from depngram_torch.text.corpus import Corpus
 WORKING_BYTES = 400 << 20  # charts in flight, and keys waiting to be merged
 
 
-def host_bytes(learner: Learner[Any], index: int) -> int:
+def host_bytes(learner: Learner[Any], index: int, in_files: bool = False) -> int:
     """A rank's main memory, if all the training set's batches take `index` bytes."""
-    return WORKING_BYTES + resident_bytes(index // learner.runtime.ranks.size)
+    return WORKING_BYTES + resident_bytes(index // learner.runtime.ranks.size, in_files)
 
 
 def factor_count(corpus: Corpus, grammar: Callable[[int], Grammar]) -> int:
@@ -34,24 +35,26 @@ def _total(lengths: Tensor, of_length: Callable[[int], int]) -> int:
     return sum(count * of_length(length) for length, count in sized)
 
 
-def distinct_events(learner: Learner[Any], factors: int, order: int) -> int:
-    """About how many of them differ, by a power law that fits English text."""
-    repeats = max(1.0, int(learner.lengths.sum()) / 2000) ** (0.28 / (order - 1) ** 1.2)
-    return min(int(factors / repeats), (2 * len(learner.data.vocabulary)) ** order)
+def distinct_events(learner: Learner[Any], factors: int, order: int, shares: int = 1) -> int:
+    """About how many of them differ in one share of the text, by a power law that fits English."""
+    repeats = max(1.0, int(learner.lengths.sum()) / shares / 2000) ** (0.28 / (order - 1) ** 1.2)
+    return min(int(factors / shares / repeats), (2 * len(learner.data.vocabulary)) ** order)
 
 
 def sharded_memory(learner: Learner[Any]) -> MemoryEstimate:
     """A rank's, under plain EM on a sharded table."""
-    settings, ranks, width = (
-        learner.settings,
-        learner.runtime.ranks.size,
-        learner.runtime.dtype.itemsize,
-    )
+    settings, runtime = learner.settings, learner.runtime
+    ranks, width = runtime.ranks.size, runtime.dtype.itemsize
     factors = _total(learner.lengths, lambda length: settings.grammar(length).factor_estimate())
-    events = distinct_events(learner, factors, settings.order)
+    owned = distinct_events(learner, factors, settings.order) // ranks
+    read = distinct_events(learner, factors, settings.order, ranks)
+    # The owner has a key and the best iteration's probability; a reader, a probability and a count.
+    table = (8 + width) * owned + (2 + 2 * width) * read
+    index = 8 * factors
+    in_files = factors > RESIDENT_FACTORS
     return MemoryEstimate(
-        device=(12 + 3 * width) * events // ranks,
-        host=host_bytes(learner, 4 * factors),
+        device=table,
+        host=host_bytes(learner, index, in_files),
         remedies=remedies(settings.order),
         savings=[("order", lower) for lower in range(settings.order - 1, 1, -1)],
     )
