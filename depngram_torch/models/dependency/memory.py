@@ -9,15 +9,17 @@ from torch import Tensor
 from depngram_torch.chart.planned.plan import Grammar
 from depngram_torch.models.dependency.ngram_index import RESIDENT_FACTORS
 from depngram_torch.protocol.learner import Learner, MemoryEstimate
+from depngram_torch.runtime.threads import workers
 from depngram_torch.text.batch_store import resident_bytes
 from depngram_torch.text.corpus import Corpus
 
-WORKING_BYTES = 400 << 20  # charts in flight, and keys waiting to be merged
+MERGING_BYTES, WORKER_BYTES = 150 << 20, 100 << 20  # keys that wait; a thread's charts in flight
 
 
 def host_bytes(learner: Learner[Any], index: int, in_files: bool = False) -> int:
     """A rank's main memory, if all the training set's batches take `index` bytes."""
-    return WORKING_BYTES + resident_bytes(index // learner.runtime.ranks.size, in_files)
+    working = MERGING_BYTES + WORKER_BYTES * workers(learner.runtime.device)
+    return working + resident_bytes(index // learner.runtime.ranks.size, in_files)
 
 
 def factor_count(corpus: Corpus, grammar: Callable[[int], Grammar]) -> int:
