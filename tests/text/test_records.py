@@ -38,7 +38,7 @@ def read(content, field="sentence", format=None):
         CLEAN,
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(CLEAN.encode()),
+        pytest.param(gzip.compress(CLEAN.encode()), id="gzip"),  # its bytes hold the time
         "sep=;\nitem;condition;sentence\n007;NA;Well, no.\n2;b;Dogs bark.",
         "item\tcondition\tsentence\n007\tNA\tWell, no.\n\t\t\n2\tb\tDogs bark.\n",
         f"The sentence list, version 2,\n,,\n\n{CLEAN},,\n",
