@@ -18,10 +18,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
+from torch.nn.utils import parameters_to_vector
+
 from depngram_torch import load
 from depngram_torch.cli.train import main
 from depngram_torch.models import depngram
 from depngram_torch.models.dependency import cross_validation
+from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.registry import KINDS
 from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.training.monitor import Monitor
@@ -67,10 +70,14 @@ def make(kind, keys, left):
 
 
 @contextmanager
-def tuning_by(function):
-    """Has `function(tune, *arguments)` stand in for each call of `tune`."""
-    wrapped = partial(function, depngram.tune)
-    with patch.object(depngram, "tune", wrapped), patch.object(cross_validation, "tune", wrapped):
+def tuning_by(for_weights, for_neural_gate):
+    """Has each function stand in for a tuner. It gets that tuner, and then its arguments."""
+    wrapped = partial(for_weights, depngram.tune)
+    with (
+        patch.object(depngram, "tune", wrapped),
+        patch.object(cross_validation, "tune", wrapped),
+        patch.object(gate, "tuned", partial(for_neural_gate, gate.tuned)),
+    ):
         yield
 
 
@@ -82,7 +89,12 @@ def tuned_on_resuming(kind):
         tuned.append(weights.tolist())
         return weights, perplexity
 
-    with tuning_by(record):
+    def record_gate(tune, network, dev):
+        tensors = tune(network, dev)
+        tuned.append(parameters_to_vector(network.gate.parameters()).tolist())
+        return tensors
+
+    with tuning_by(record, record_gate):
         main([f"resume={kind}"])
     return tuned
 

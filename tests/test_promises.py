@@ -12,8 +12,10 @@ from pkgutil import resolve_name
 import pytest
 import torch
 import yaml
+from torch.nn.utils import vector_to_parameters
 
 import depngram_torch
+from depngram_torch.models.hybrid_neural.model import network_tensors
 from depngram_torch.models.registry import family
 from depngram_torch.settings import CONFIGS, flatten
 from depngram_torch.text.preprocessing import Preprocessing
@@ -54,7 +56,21 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
         assert todays == pytest.approx(perplexity, rel=1e-3)
         return weights, perplexity
 
-    with tuning_by(tune_as_released):
+    def tune_gate_as_released(tune, network, dev):
+        """Format 2's tuner made whole steps of rounding errors, which differ between CPUs."""
+
+        def nats_a_word():
+            rows = [network.mix(batch, *network.predict(batch)) for batch in dev]
+            total = sum(map(network.log_likelihood, dev, rows))
+            return float(total.detach() / sum(batch.lengths.sum() for batch in dev))
+
+        tune(network, dev)
+        todays = nats_a_word()
+        vector_to_parameters(torch.tensor(released.pop(0)), network.gate.parameters())
+        assert todays == pytest.approx(nats_a_word(), abs=1e-3)
+        return network_tensors(network)
+
+    with tuning_by(tune_as_released, tune_gate_as_released):
         if way == "fit":
             text = list(read_sentences("tiny.conllu", Preprocessing()))
             options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}

@@ -7,6 +7,7 @@ this, alike.
 
 import numpy as np
 import torch
+from torch.nn.functional import hardshrink
 
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.models.hybrid.batches import NgramBatch, NgramScores
@@ -21,6 +22,7 @@ BATCH_WORDS = 1000
 MOST_STEPS, MOST_PASSES = 100, 10
 LEARNING_RATE = 0.02
 PRIOR = 0.2  # the standard deviation of a weight's change, which holds it back on a small dev set
+ROUNDING = 1e-7  # Adam would make a whole step of a gradient that is only rounding error
 
 
 def batches(ngrams: BackoffModel, dev: Corpus, runtime: Runtime) -> list[NgramBatch]:
@@ -50,6 +52,9 @@ def tuned(network: Network, dev: list[NgramBatch]) -> StateDict:
             pairs = zip(weights, trained.values(), strict=True)
             moved = sum((weight - old).square().sum() for weight, old in pairs)
             ((moved / (2 * PRIOR**2) - total * len(dev)) / words).backward()
+        for weight in weights:
+            if weight.grad is not None:
+                weight.grad = hardshrink(weight.grad, ROUNDING)
         optimiser.step()
         optimiser.zero_grad()
     return network_tensors(network)
