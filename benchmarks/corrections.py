@@ -20,11 +20,11 @@ from statistics import mean
 from typing import Any
 
 from tables import heading, row
-from trees import TREEBANKS, Treebank, bare_words, last_result, percent_row, read, scored
+from trees import TREEBANKS, Treebank, bare_words, percent_row, read, scored
 
 from depngram_torch.models.parser.learner import LINEAR, ParserLearner
 from depngram_torch.models.parser.settings import ParserSettings
-from depngram_torch.protocol.learner import StateDict
+from depngram_torch.protocol.learner import Learner, StateDict
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.dataset import Dataset, DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
@@ -41,6 +41,16 @@ def drawn(treebank: Treebank, count: int, draw: int) -> list[Sentence]:
     pool = [s for s in treebank.get("train", treebank["dev"]) if SHORTEST <= len(s) <= LONGEST]
     random.Random(draw).shuffle(pool)
     return pool[:count]
+
+
+def last_result(learner: Learner[Any], kept: list[StateDict]) -> StateDict:
+    """Run one stage. The training loop would do the stages before it again for each draw."""
+    iterations = learner.budgets()[len(kept)].iterations
+    stage = learner.stage(kept, iterations)
+    step = stage.at_start(stage.start())
+    for iteration in range(1, iterations + 1):
+        step = stage.step(step.state, iteration)
+    return step.result
 
 
 @lru_cache(maxsize=2)

@@ -1,7 +1,6 @@
 """The tables of docs/results/trees.md: how good the trees are that `dmv` learns from raw words.
 
 python benchmarks/trees.py languages data [--seeds 0 1 2]
-python benchmarks/trees.py ablations data
 python benchmarks/trees.py text data
 python benchmarks/trees.py circle data --runs runs/circle
 
@@ -10,7 +9,6 @@ python benchmarks/trees.py circle data --runs runs/circle
 
 import argparse
 import time
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from random import Random
@@ -20,12 +18,7 @@ from typing import Any
 from tables import heading, row, trained
 
 from depngram_torch import load
-from depngram_torch.models.dmv import DmvLearner, DmvModel, DmvSettings
-from depngram_torch.models.dmv.settings import BIASES
-from depngram_torch.protocol.learner import Learner, StateDict
-from depngram_torch.runtime.device import Runtime
 from depngram_torch.tasks.attachment import attachment
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
@@ -33,7 +26,6 @@ from depngram_torch.training.api import fit
 
 LANGUAGES = ("en", "fr", "es", "id", "de", "ko", "ru", "zh", "fa", "vi")
 TREEBANKS = {name: "ewt-en" if name == "en" else f"ud/{name}" for name in LANGUAGES}
-ABLATION_WORDS = 25_000
 
 Treebank = dict[str, list[Sentence]]
 
@@ -81,48 +73,6 @@ def languages(options: argparse.Namespace) -> None:
         percent_row(name.replace("_", " "), [r["baselines"][name]["directed"] for r in reports])
     row("training tokens", *(f"{sum(map(len, bare_words(t))):,}" for t in treebanks), "")
     row("CPU seconds", *(f"{value:.0f}" for value in seconds), "")
-
-
-def last_result(
-    learner: Learner[Any], kept: list[StateDict], iterations: int | None = None
-) -> StateDict:
-    """Run one stage. The training loop would do the stages before it again for each variant."""
-    iterations = learner.budgets()[len(kept)].iterations if iterations is None else iterations
-    stage = learner.stage(kept, iterations)
-    step = stage.at_start(stage.start())
-    for iteration in range(1, iterations + 1):
-        step = stage.step(step.state, iteration)
-    return step.result
-
-
-def ablations(options: argparse.Namespace) -> None:
-    base = DmvSettings(em_words=ABLATION_WORDS)
-    accuracy: dict[str, list[float]] = {}
-    for language in options.languages:
-        treebank = read(options.data / TREEBANKS[language])
-        data = build_dataset(bare_words(treebank), None, None, DataSettings(holdout=0))
-        classes = last_result(DmvLearner(base, data, Runtime()), [])
-
-        def model(iterations: int | None = None, **changes: Any) -> DmvModel:
-            learner = DmvLearner(replace(base, **changes), data, Runtime())  # noqa: B023
-            own = last_result(learner, []) if "classes" in changes else classes  # noqa: B023
-            return learner.model([own, last_result(learner, [own], iterations)])
-
-        models = {
-            f"`em_words={ABLATION_WORDS}`, as all below": (whole := model()),
-            "`decode=viterbi`": whole,
-            "`classes=[48]`: one member": model(classes=(48,)),
-            "`train.iterations=0`": model(0),
-            **{f"`{name}=0`": model(**{name: 0}) for name in BIASES},
-            "no bias at all": model(**dict.fromkeys(BIASES, 0)),
-        }
-        for name, own in models.items():
-            decode = "viterbi" if "viterbi" in name else "mbr"
-            report = scored(own, treebank[options.split], decode=decode)
-            accuracy.setdefault(name, []).append(report["directed"])
-    heading("", *options.languages, "mean")
-    for name, shares in accuracy.items():
-        percent_row(name, shares)
 
 
 def text(options: argparse.Namespace) -> None:
@@ -181,13 +131,12 @@ def circle(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (languages, ablations, text, circle)}
+    tables = {table.__name__: table for table in (languages, text, circle)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", choices=tables)
     parser.add_argument("data", type=Path)
     parser.add_argument("--runs", type=Path, default=Path("runs/circle"))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--languages", nargs="+", choices=TREEBANKS, default=list(TREEBANKS))
     parser.add_argument("--split", choices=("dev", "test"), default="test")
     arguments = parser.parse_args()
     tables[arguments.table](arguments)
