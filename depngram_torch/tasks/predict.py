@@ -39,7 +39,7 @@ def run(options: Options, request: Request) -> int:
             ]
             found = long_lines.scored(sentences, partial(_predictions, model, options.top))
             table.write(
-                f"{starts[number - 1]}{done + number}\t{rank}\t{table.cell(word)}\t{p:.6g}"
+                starts[number - 1] + table.row([done + number, rank, word, f"{p:.6g}"])
                 for number, words in found.items()
                 for rank, (word, p) in enumerate(words, 1)
             )

@@ -1,4 +1,4 @@
-"""The surprisal of each token, typed word or row in bits, as a tab-separated table."""
+"""The surprisal of each token, typed word or row in bits, as a table."""
 
 import logging
 from collections.abc import Iterable, Iterator
@@ -39,7 +39,7 @@ def run(options: Options, request: Request) -> int:
             columns, chunks = request.table(model, lines, options.group, first)
             own = [*["model"] * several, *table.own_columns]
             out_table = out_table or RecordTable(out, request, table.kept_columns(columns), own)
-            label = f"{out_table.cell(path)}\t" if several else ""
+            label = out_table.cell(path) + out_table.delimiter if several else ""
             long_lines = LongLines(model, request.source)
             for number, chunk in enumerate(chunks):
                 if first and number == 0 and field is not None and options.group is None:
@@ -66,14 +66,16 @@ def _warn_about_lone_words(documents: list[Document], source: str) -> None:
 
 
 def _lines(table: RecordTable, rows: Iterable[Row], label: str) -> Iterator[str]:
-    """`label` is the model's cell with its tab, or empty."""
-    cell, last, start = table.cell, None, label
+    """`label` is the model's cell with its delimiter, or empty."""
+    cell, join, last, start = table.cell, table.delimiter.join, None, label
     for record, cells in rows:
         if record is not last and record is not None:
             last, start = record, table.input_cells(record) + label
         if len(cells) == 5:
             sentence, position, word, bits, unknown = cells
-            yield f"{start}{sentence}\t{position}\t{cell(word)}\t{decimal(bits)}\t{unknown}"
+            yield start + join(
+                [str(sentence), str(position), cell(word), decimal(bits), str(unknown)]
+            )
         else:
             *others, bits, unknown = cells
-            yield start + "\t".join([*map(cell, others), decimal(bits), str(unknown)])
+            yield start + join([*map(cell, others), decimal(bits), str(unknown)])

@@ -68,7 +68,10 @@ class TableWriter:
 
 
 class RecordTable(TableWriter):
-    """Tab-separated: the input's columns that are `kept`, then the task's `own`."""
+    """The input's columns that are `kept`, then the task's `own`.
+
+    Tabs part the cells, except in a `.csv` file for a spreadsheet.
+    """
 
     def __init__(self, out: TextIO, request: Request, kept: list[str], own: Sequence[str]) -> None:
         self.kept, self.source = kept, request.source
@@ -79,19 +82,23 @@ class RecordTable(TableWriter):
             logger.info(
                 f"Beside the columns of {self.source}, the table's {' and '.join(renamed)}."
             )
-        if (request.output or "").lower().endswith(".csv"):
-            logger.info(f"{request.output} has tabs between its cells, whatever its name.")
-        super().__init__(out, [*kept, *names], request.spreadsheet)
+        named_csv = (request.output or "").lower().endswith(".csv")
+        if named_csv and not request.spreadsheet:
+            logger.info(
+                f"{request.output} has tabs between its cells; for commas, add spreadsheet=true."
+            )
+        delimiter = "," if named_csv and request.spreadsheet else "\t"
+        super().__init__(out, [*kept, *names], request.spreadsheet, delimiter)
 
     def input_cells(self, record: Record) -> str:
-        """The start of a row: each kept cell, and a tab."""
+        """The start of a row: each kept cell, and the delimiter."""
         if self._known is not None and (new := record.values.keys() - self._known):
             self._known = None
             logger.warning(
                 f"{self.source}, line {record.line}: {listed(sorted(new))} came after the header "
                 "was written, and is left out; give the input as a file."
             )
-        return "".join(f"{self.cell(record.values.get(name))}\t" for name in self.kept)
+        return "".join(self.cell(record.values.get(name)) + self.delimiter for name in self.kept)
 
 
 def decimal(number: float) -> str:

@@ -333,7 +333,7 @@ def _vocabulary(
     elif listed is None:
         fault = "is other than <unk>, <s> and </s>; give text with words in it"
     else:
-        fault = f"is in {settings.vocabulary}; list its words there, or leave data.vocabulary out"
+        fault = f"is in {settings.vocabulary}; list one word a line, or leave data.vocabulary out"
     raise UserError(f"No word of {name} {fault}.")
 
 

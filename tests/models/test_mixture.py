@@ -100,6 +100,15 @@ def test_tuned_weights_beat_every_point_of_a_grid(members):
     assert max(grid) <= tuned + 1e-9 and min(grid) < tuned - 1
 
 
+def test_each_members_perplexity_is_logged_over_the_mixtures_words(members, caplog):
+    paths = members["pets"], members["laws"]
+    with caplog.at_level("INFO", logger="depngram_torch"):
+        mix(*paths, dev=DEV)
+    for path, weights in zip(paths, ([1, 0], [0, 1]), strict=True):
+        nats = -mix(*paths, weights=weights).log_probs(DEV).sum() / len(" ".join(DEV).split())
+        assert f"{path} {math.exp(nats):.1f}" in caplog.text
+
+
 def test_tuning_passes_over_tokens_that_no_member_can_give():
     log_probs = torch.tensor([[1, 0], [1, 0], [1, 0], [0, 1], [0, 0]], dtype=torch.float64).log()
     assert likeliest_weights(log_probs).tolist() == pytest.approx([0.75, 0.25])

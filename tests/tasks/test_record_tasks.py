@@ -193,6 +193,25 @@ def test_no_cell_for_a_spreadsheet_is_a_formula(task, evaluate_cli):
     ]
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("checkpoint=[kn,kn]", "task=surprisal", "per=token"),
+        ("checkpoint=kn", "task=surprisal", "per=row"),
+        ("checkpoint=kn", "task=predict"),
+    ],
+)
+def test_a_csv_file_for_a_spreadsheet_has_commas_and_the_same_cells(keys, evaluate_cli):
+    save(model_of("whitespace"), "kn")
+    write_csv("in", [{"id": "007", "text": 'the dog , "old"'}, {"id": "a\tb", "text": "barks"}])
+    keys = *keys, "input=in", "field=text", "output=out.csv"
+    assert "for commas, add spreadsheet=true" in evaluate_cli(*keys).err
+    exact = read_back(Path("out.csv").read_text(encoding="utf-8"))
+    evaluate_cli(*keys, "spreadsheet=true")
+    with Path("out.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert list(csv.DictReader(file)) == exact != []
+
+
 def test_documents_come_back_as_typed_with_their_scores(run):
     lines = [
         '{"id": 1.10, "text": "The dog barks.\\n\\nA zebra\\ud83d."}',

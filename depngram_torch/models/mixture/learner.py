@@ -37,7 +37,12 @@ class MixtureLearner(Learner[MixtureSettings]):
         mixture = MixtureModel(settings, union, data.preprocessing, models, unigrams, weights)
         if settings.weights is None and data.dev:
             warn_about_unknown_words(PackedSentences.from_sentences(data.dev), union, "the dev set")
-            mixture.weights = likeliest_weights(mixture.member_log_probs(data.dev))
+            log_probs = mixture.member_log_probs(data.dev)
+            mixture.weights = likeliest_weights(log_probs)
+            # A member's own figure is over fewer words, and would make the mixture look worse.
+            alone = (-log_probs.sum(0) / (len(log_probs) - len(data.dev))).exp().tolist()
+            figures = (f"{path} {p:.1f}" for path, p in zip(settings.members, alone, strict=True))
+            logger.info(f"Dev perplexity alone, over all members' words: {', '.join(figures)}")
         elif settings.weights is None and len(models) > 1:
             logger.warning(
                 "With no dev set, the members get equal weights; add data.dev=FILE to tune them, "
