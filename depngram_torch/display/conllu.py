@@ -13,31 +13,30 @@ from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, with_given_hea
 class ConlluWriter:
     """Formats the entries of one file, in which no `sent_id` may stand twice.
 
-    With `keep`, the input's tags, heads and labels stay, and only `_` is filled. `in_order` says
-    that each entry will follow the sentence that it followed in the input.
+    `in_order` says that each entry will follow the sentence that it followed in the input.
     """
 
-    def __init__(
-        self, preprocessing: Preprocessing, keep: bool = False, in_order: bool = True
-    ) -> None:
+    def __init__(self, preprocessing: Preprocessing, in_order: bool = True) -> None:
         self.preprocessing = preprocessing
-        self.keep = keep
         self.in_order = in_order
         self._uses: Counter[str] = Counter()  # of each sent_id
         self._sent_id = ""  # of the latest sentence, which may have several trees
         self._enhanced: bool | None = None  # whether the file has DEPS: all sentences must, or none
 
-    def entry(self, tree: Tree, sentence: Sentence) -> str:
-        """One block and its closing blank line. Without a parse, HEAD and DEPREL are `_`."""
+    def entry(self, tree: Tree, sentence: Sentence, keep: bool = False) -> str:
+        """One block and its closing blank line. Without a parse, HEAD and DEPREL are `_`.
+
+        With `keep`, the sentence's tags, heads and labels stay, and only `_` is filled.
+        """
         block = block_of(sentence, self.preprocessing)
         read = block.words
         if len(sentence) < len(read):
             read = [block.words[number - 1] for number in sentence.kept or ()]
-        is_complete = self.keep and all("_" not in row[HEAD : DEPREL + 1] for row in block.words)
-        if not self.keep:
+        is_complete = keep and all("_" not in row[HEAD : DEPREL + 1] for row in block.words)
+        if not keep:
             for row in block.words:
                 row[HEAD] = row[DEPREL] = "_"
-        self._write_tags(tree, read, block.words)
+        self._write_tags(tree, read, block.words, keep)
         # Marks alone leave a model that drops them nothing to parse, but they have a tree.
         is_parsed = bool(tree.heads or (block.words and not read))
         if is_parsed:
@@ -72,10 +71,10 @@ class ConlluWriter:
         self._uses[sent_id] = 1
         return sent_id
 
-    def _write_tags(self, tree: Tree, read: list[Row], words: list[Row]) -> None:
+    def _write_tags(self, tree: Tree, read: list[Row], words: list[Row], keep: bool) -> None:
         column = UPOS if self.preprocessing.tag_column == "upos" else XPOS
         # A model that reads a tag column has not predicted it.
-        replaces = not self.keep and self.preprocessing.column in ("form", "lemma")
+        replaces = not keep and self.preprocessing.column in ("form", "lemma")
         for row, tag in zip(read, tree.tags or (), strict=False):
             if replaces or row[column] == "_":
                 row[column] = tag

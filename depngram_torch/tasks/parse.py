@@ -22,6 +22,7 @@ from depngram_torch.protocol.trees import (
     Parsing,
 )
 from depngram_torch.settings import at_least
+from depngram_torch.tasks.corrections import Corrected, with_corrections
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import CHUNK_SENTENCES, LongLines
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
@@ -39,7 +40,8 @@ class Options:
     top: int | None = None  # list this many of each sentence's likeliest trees
     samples: int | None = None  # draw this many trees for each sentence
     keep: bool = False  # fill only what is _ in CoNLL-U
-    keep_placeholders: bool = True  # false: keep=true also fills the tag X and the label dep
+    corrections: str | tuple[str, ...] | None = None  # CoNLL-U to keep, for some of the sentences
+    keep_placeholders: bool = True  # false: also fill the tag X and the label dep in what is kept
     sort: Literal["confidence", "-confidence"] | None = None  # the least sure first, or the surest
     drop_unparsed: bool = False  # write no entry for a sentence without a tree
 
@@ -52,12 +54,20 @@ class Options:
             )
         if (self.top or self.samples) and self.decode == "mbr":
             raise UserError("decode=mbr gives one tree; leave it out to use top= or samples=.")
-        if (self.top or self.samples) and (self.keep or self.sort):
+        if (self.top or self.samples) and (self.keeps_some or self.sort):
             raise UserError(
-                "keep= and sort= are for one tree a sentence; leave out top= and samples=."
+                "keep=, corrections= and sort= are for one tree a sentence; "
+                "leave out top= and samples=."
             )
-        if not self.keep and not self.keep_placeholders:
-            raise UserError("keep_placeholders=false is for keep=true; add that.")
+        if not self.keeps_some and not self.keep_placeholders:
+            raise UserError("keep_placeholders=false is for keep=true or corrections=; add one.")
+
+    @property
+    def keeps_some(self) -> bool:
+        return self.keep or bool(self.corrections)
+
+    def keeps(self, sentence: Sentence) -> bool:
+        return self.keep or isinstance(sentence, Corrected)
 
 
 class Entry(NamedTuple):
@@ -92,11 +102,14 @@ def write_parses(
         require(model, ListingTrees if options.top else DrawingTrees)
     if undirected and options.sort:
         raise _no_confidence(model)
-    if options.keep:
+    if options.keeps_some:
         require(model, KeepingLinks)
+    if paths := options.corrections:
+        paths = (paths,) if isinstance(paths, str) else paths
+        chunks = with_corrections(chunks, paths, model.preprocessing)
     long_lines = LongLines(model, source)
-    in_order = count == 1 and not options.sort and not options.drop_unparsed
-    writer = ConlluWriter(model.preprocessing, options.keep, in_order)
+    in_order = count == 1 and not (options.sort or options.drop_unparsed or options.corrections)
+    writer = ConlluWriter(model.preprocessing, in_order)
     held: list[Entry] = []  # to be sorted
     # Held back until something follows it, so that an early error leaves no half page.
     opening = html.page_start(undirected) if form == "html" else ""
@@ -106,9 +119,9 @@ def write_parses(
         else:  # each chunk draws with a seed of its own
             find = partial(_trees, model, options=options, seed=seed + (number << 32))
             parsed = long_lines.scored(chunk, find)
-            if options.keep and options.keep_placeholders and number == 0:
-                _note_placeholders(parsed, source)
-            entries = [_entry(tree, sentence, form, writer) for tree, sentence in parsed]
+            if options.keeps_some and number == 0:
+                _note_what_is_kept(chunk, options, source)
+            entries = [_entry(tree, sentence, options, writer) for tree, sentence in parsed]
             if options.sort and any(tree.heads and not tree.posteriors for tree, _ in parsed):
                 raise _no_confidence(model)
         entries = [entry for entry in entries if entry.is_parsed or not options.drop_unparsed]
@@ -141,8 +154,7 @@ def _trees(
     elif options.samples:
         found = require(model, DrawingTrees).sample_parses(chunk, options.samples, seed)
     else:
-        chunk = chunk if options.keep_placeholders else list(map(without_placeholders, chunk))
-        return list(zip(model.parse(chunk, options.decode, options.keep), chunk, strict=True))
+        return _best_trees(model, chunk, options)
     unparsed = iter(model.parse([s for s, trees in zip(chunk, found, strict=True) if not trees]))
     parsed = []
     for trees, sentence in zip(found, chunk, strict=True):
@@ -151,22 +163,49 @@ def _trees(
     return parsed
 
 
-def _entry(tree: Tree, sentence: Sentence, form: Format | None, writer: ConlluWriter) -> Entry:
-    if form == "text":
+def _best_trees(
+    model: Parsing[Any], chunk: list[Sentence], options: Options
+) -> list[tuple[Tree, Sentence]]:
+    chunk = chunk if options.keep_placeholders else list(map(without_placeholders, chunk))
+    kept = list(map(options.keeps, chunk))
+    trees = {
+        keep: iter(
+            model.parse([s for s in chunk if options.keeps(s) == keep], options.decode, keep)
+        )
+        for keep in set(kept)
+    }
+    return [(next(trees[keep]), sentence) for keep, sentence in zip(kept, chunk, strict=True)]
+
+
+def _entry(tree: Tree, sentence: Sentence, options: Options, writer: ConlluWriter) -> Entry:
+    if options.format == "text":
         return Entry(format_tree(tree), bool(tree.heads), tree.confidence)
-    if form == "html":
+    if options.format == "html":
         return Entry(html.tree_figure(tree, sentence.line), bool(tree.heads), tree.confidence)
     only_marks = sentence.kept == []  # which CoNLL-U shows, and gives a tree
-    return Entry(writer.entry(tree, sentence), bool(tree.heads) or only_marks, tree.confidence)
+    text = writer.entry(tree, sentence, options.keeps(sentence))
+    return Entry(text, bool(tree.heads) or only_marks, tree.confidence)
 
 
-def _note_placeholders(parsed: list[tuple[Tree, Sentence]], source: str) -> None:
-    """A treebank has a few words that are truly X and dep; a draft of `dmv`'s has little else."""
-    pairs = [pair for _, s in parsed for pair in zip(s.tags or (), s.labels or (), strict=False)]
-    if pairs.count((NO_TAG, NO_LABEL)) > len(pairs) / 10:
+def _note_what_is_kept(chunk: list[Sentence], options: Options, source: str) -> None:
+    if options.keep and not options.corrections and not any(s.block for s in chunk):
+        logger.warning(
+            f"{source} is not CoNLL-U, so keep=true has nothing to keep; give your trees as "
+            "corrections=FILE."
+        )
+    kept = filter(options.keeps, chunk)
+    pairs = [pair for s in kept for pair in zip(s.tags or (), s.labels or (), strict=False)]
+    # A treebank has a few words that are truly X and dep; a draft of `dmv`'s has little else.
+    share = pairs.count((NO_TAG, NO_LABEL)) / max(len(pairs), 1)
+    if options.keep and share > 1 / 2:
+        logger.warning(
+            f"Most of {source} looks like a draft, and keep=true keeps all its heads as certain. "
+            "To draft it anew, give only the trees that you have checked, as corrections=FILE."
+        )
+    if options.keep_placeholders and share > 1 / 10:
         logger.info(
-            f"{source} has many words tagged {NO_TAG} and labelled {NO_LABEL}, which stay so; with "
-            "keep_placeholders=false, a model that has tags and labels fills them."
+            f"Many of the given words are tagged {NO_TAG} and labelled {NO_LABEL}, and stay so; "
+            "with keep_placeholders=false, a model that has tags and labels fills them."
         )
 
 

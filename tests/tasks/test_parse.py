@@ -107,6 +107,7 @@ def test_each_chunk_draws_its_own_trees(model):
         {"top": 2, "samples": 2},
         {"samples": 2, "decode": "mbr"},
         {"keep": True, "top": 2},
+        {"corrections": "mine.conllu", "samples": 2},
         {"keep_placeholders": False},
     ],
 )
@@ -151,3 +152,12 @@ def test_placeholders_are_filled_on_request(model, caplog):
     assert "keep_placeholders=false" in caplog.text
     filled = completed(model, "20", ["det", "dep"], keep_placeholders=False)
     assert filled == [(2, "det"), (0, "root")]
+
+
+def test_keeping_a_draft_or_plain_text_points_to_corrections(model, caplog):
+    completed(model, "20", ["det", "root"])
+    assert "corrections=" not in caplog.text
+    completed(model, "20", ["dep", "dep"], keep_placeholders=False)
+    assert "looks like a draft" in caplog.text
+    written(model, None, keep=True)
+    assert "nothing to keep; give your trees as corrections=" in caplog.text

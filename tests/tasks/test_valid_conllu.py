@@ -158,3 +158,37 @@ def test_attachment_counts_as_the_official_scorer_does(parsed):
     ours = [report[name] for name in ("directed", "labelled", "upos")]
     assert ours == pytest.approx([scores["UAS"], scores["LAS"], scores["UPOS"]])
     assert 0 < scores["LAS"] < scores["UAS"] and 0 < scores["UPOS"] < 1
+
+
+def tree_of(*rows):
+    lines = (
+        f"{n}\t{form}\t_\t{tag}\t_\t_\t{head}\t{label}\t_\t_" for n, form, tag, head, label in rows
+    )
+    return "# sent_id = 1\n" + "\n".join(lines) + "\n\n"
+
+
+@pytest.mark.parametrize("from_draft", [False, True])
+def test_corrections_take_their_places_and_the_rest_is_drafted_anew(
+    from_draft, parsed, tmp_path, caplog
+):
+    text = "the dog barks\ncats can't sleep\nthe old cat\ncats can't sleep\n"
+    first, second = tmp_path / "first.conllu", tmp_path / "second.conllu"
+    first.write_text(
+        tree_of((1, "zebras", "NOUN", 0, "root"))
+        + tree_of((1, "the", "SYM", 0, "root"), (2, "oldcat", "SYM", 1, "flat"))
+    )
+    split = (2, "ca", "AUX", 1, "aux"), (3, "n't", "PART", 1, "advmod")
+    second.write_text(
+        tree_of((1, "cats", "INTJ", 0, "root"), *split, (4, "sleep", "_", "_", "_"))
+        + tree_of((1, "the", "NUM", 2, "nummod"), (2, "oldcat", "NUM", 0, "root"))
+    )
+    source = parsed(text, "depngram") if from_draft else text
+    out = parsed(source, "parser", corrections=(str(first), str(second)))
+    names = "id", "form", "upos", "head", "deprel"
+    found = columns(out, *names)
+    assert found[:3] == columns(parsed(text, "parser"), *names)[:3]
+    assert found[3:6] == found[9:12] == [(1, "cats", "INTJ", 0, "root"), *split]
+    assert not {"_", None} & set(found[6])
+    assert found[7:9] == [(1, "the", "NUM", 2, "nummod"), (2, "oldcat", "NUM", 0, "root")]
+    assert [block.metadata["sent_id"] for block in conllu.parse(out)] == list("1234")
+    assert "first.conllu, line 1: this corrected tree spells no sentence" in caplog.text

@@ -1,0 +1,56 @@
+"""`corrections=` of the parse task: corrected trees, put in their sentences' places in a text."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from unicodedata import normalize
+
+from depngram_torch.display.blocks import SENT_ID, Block, block_of, tokens
+from depngram_torch.text.conll import FORM
+from depngram_torch.text.files import source_name
+from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.treebank import read_treebank
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class Corrected(Sentence):
+    """A sentence whose given tags, heads and labels are to be kept."""
+
+
+def with_corrections(
+    chunks: Iterable[list[Sentence]], paths: Sequence[str], preprocessing: Preprocessing
+) -> Iterator[list[Sentence]]:
+    """Replaces each sentence that has a corrected tree. Of several, the last one counts."""
+    trees: dict[str, Sentence] = {}
+    unused: dict[str, str] = {}  # the file and line of each tree that has no place yet
+    for path in paths:
+        for tree in read_treebank(path, preprocessing):
+            spelling = _spelling(block_of(tree, preprocessing))
+            trees[spelling], unused[spelling] = tree, f"{source_name(path)}, line {tree.line}"
+
+    def corrected(sentence: Sentence) -> Sentence:
+        block = block_of(sentence, preprocessing)
+        if (tree := trees.get(spelling := _spelling(block))) is None:
+            return sentence
+        unused.pop(spelling, None)
+        own = Corrected(**{field.name: getattr(tree, field.name) for field in fields(tree)})
+        lines = (line for line in tree.block or () if not SENT_ID.match(line))
+        own.line, own.block = sentence.line, [f"# sent_id = {block.sent_id}", *lines]
+        return own
+
+    yield from (list(map(corrected, chunk)) for chunk in chunks)
+    if unused:
+        first, *others = unused.values()
+        more = f", like {len(others):,} more" if others else ""
+        logger.warning(
+            f"{first}: this corrected tree spells no sentence of the input, and is left out{more}. "
+            "Add its sentence to the input, or spell the two alike."
+        )
+
+
+def _spelling(block: Block) -> str:
+    """Without spaces, since a correction may split or join words."""
+    return normalize("NFC", "".join("".join(row[FORM] for row in tokens(block.rows)).split()))
