@@ -31,10 +31,10 @@ def main(words: Sequence[str] | None = None) -> None:
     with console.command():
         arguments = Arguments.read(sys.argv[1:] if words is None else words)
         placement = Placement.from_environment()
-        if arguments.sweep and (placement.size > 1 or "resume" in arguments.overrides):
-            raise UserError("-m goes with neither torchrun nor resume=; start each job by itself.")
+        if arguments.sweep and placement.size > 1:
+            raise UserError("-m does not go with torchrun; start each job by itself.")
         if resumed := arguments.path("resume"):
-            _recall(resumed, arguments)
+            (_reopen_sweep if arguments.sweep else _recall)(resumed, arguments)
         if arguments.sweep and (named := arguments.path("hydra.run.dir")):
             arguments.set_default("hydra.sweep.dir", str(named))
         OmegaConf.register_new_resolver("depngram_split", _sibling_split, replace=True)
@@ -92,6 +92,9 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
             if (stopped and (began or fresh or resume)) or (began and folder.holds_work):
                 place = shlex.quote(str(folder.path))
                 error.add_note(f"To go on: {app.command_name('train')} resume={place}")
+                if (hydra := HydraConfig.get()).mode == RunMode.MULTIRUN:
+                    sweep = shlex.quote(hydra.sweep.dir)
+                    error.add_note(f"For the whole sweep, repeat its command with resume={sweep}")
             elif fresh and not began:
                 for name in (CONFIG, OVERRIDES):
                     (folder.path / name).unlink(missing_ok=True)
@@ -164,6 +167,16 @@ def _recall(folder: Path, arguments: Arguments) -> None:
         raise UserError(f"{folder} holds no run to resume; check the path, or start a new run.")
     arguments.set("hydra.run.dir", str(folder))
     arguments.overrides["hydra.mode"] = "hydra.mode=RUN"  # it may be one job of a sweep
+
+
+def _reopen_sweep(folder: Path, arguments: Arguments) -> None:
+    """Each job then starts, goes on, or is found finished, in its own folder under `folder`."""
+    named = arguments.path("hydra.sweep.dir") or arguments.path("hydra.run.dir")
+    if named and named.resolve() != folder.resolve():
+        raise UserError(f"resume={folder} goes on in that folder; do not name {named} too.")
+    if not named and not (folder / "multirun.yaml").is_file():
+        raise UserError(f"{folder} holds no sweep to resume; check the path, or leave out -m.")
+    arguments.set("hydra.sweep.dir", str(folder))
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -109,6 +109,27 @@ def test_a_refused_run_changes_nothing_in_the_folder(train):
     assert snapshot("run") == before
 
 
+def test_a_cut_sweep_goes_on_to_the_unbroken_table(train, monkeypatch):
+    def interrupt(monitor, history, scalars):
+        if history.done == 2:
+            raise KeyboardInterrupt
+
+    sweep = "-m", "train.iterations=1,3,2"
+    train(*sweep, "hydra.sweep.dir=whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(Monitor, "end_iteration", interrupt)
+        assert "repeat its command with resume=cut" in train(*sweep, "hydra.sweep.dir=cut").err
+    assert "holds no sweep" in train(*sweep, "resume=cut/1").refusal
+    done = train(*sweep, "resume=cut")
+    assert done.status == 0, done.err
+    assert "already finished" in done.err and "resuming after iteration 1" in done.err
+    assert Path("cut/curves.csv").read_text() == Path("whole/curves.csv").read_text()
+    assert [r["dev_perplexity"] for r in table_in("cut")] == [
+        r["dev_perplexity"] for r in table_in("whole")
+    ]
+    assert train("-m", "train.iterations=1,3", "model.direction=left", "resume=cut").status == 1
+
+
 def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
     assert train("-m", "train.iterations=1,2", "hydra.sweep.dir=même").status == 0
     rows = table_in("même")
