@@ -18,7 +18,7 @@ from depngram_torch.protocol.trees import Parsing
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.tasks.table_output import TableWriter
+from depngram_torch.tasks.table_output import TableWriter, output_delimiter
 from depngram_torch.text.chunks import chunks
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.dataset import load_dataset
@@ -58,7 +58,7 @@ def run(options: Options, request: Request) -> int:
         elif options.format == "json":
             out.writelines(f"{json.dumps(entry, ensure_ascii=False)}\n" for entry in entries)
         else:
-            _write_table(entries, out, request.spreadsheet)
+            _write_table(entries, out, request)
     return 1 if long_lines.close() or request.bad_records else 0
 
 
@@ -88,18 +88,18 @@ def _training_text(request: Request) -> PackedSentences:
     return data.train
 
 
-def _write_table(entries: list[dict[str, Any]], out: TextIO, spreadsheet: bool) -> None:
-    table = TableWriter(out, COLUMNS, spreadsheet)
+def _write_table(entries: list[dict[str, Any]], out: TextIO, request: Request) -> None:
+    table = TableWriter(out, COLUMNS, request.spreadsheet, output_delimiter(request))
 
     def cell(text: str) -> str:
         # Nearly every cell has spaces, which would put the whole table in quotes.
-        return table.cell(text) if spreadsheet or NEEDS_QUOTES.search(text) else text
+        return table.cell(text) if table.spreadsheet or NEEDS_QUOTES.search(text) else text
 
     def row(entry: dict[str, Any]) -> str:
-        figures = str(entry["count"]), f"{entry['score']:.2f}"
+        figures = str(entry["count"]), table.number(f"{entry['score']:.2f}")
         fillers = " | ".join(map(_counted, entry["fillers"]))
         lists = fillers, _counted(entry["variants"]), " | ".join(entry["examples"])
-        return "\t".join([cell(entry["expression"]), *figures, *map(cell, lists)])
+        return table.delimiter.join([cell(entry["expression"]), *figures, *map(cell, lists)])
 
     table.write(map(row, entries))
 

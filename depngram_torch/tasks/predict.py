@@ -39,7 +39,10 @@ def run(options: Options, request: Request) -> int:
             ]
             found = long_lines.scored(sentences, partial(_predictions, model, options.top))
             table.write(
-                starts[number - 1] + table.row([done + number, rank, word, f"{p:.6g}"])
+                starts[number - 1]
+                + table.delimiter.join(
+                    [table.row([done + number, rank, word]), table.number(f"{p:.6g}")]
+                )
                 for number, words in found.items()
                 for rank, (word, p) in enumerate(words, 1)
             )

@@ -100,6 +100,11 @@ class Request:
         return max((records.faults for records in self._readings), default=0)
 
     @property
+    def input_delimiter(self) -> str | None:
+        """That of the input's records, once they are being read."""
+        return self._readings[0].delimiter if self._readings else None
+
+    @property
     def source(self) -> str:
         """The input's name, for messages."""
         return source_name(str(self.input))

@@ -58,7 +58,7 @@ def _write_table(scored: Scored, table: TableWriter) -> None:
     for chunk in scored:
         table.write(
             table.delimiter.join(
-                [table.row(record.values.values()), *(_number(n, "") for n in scores)]
+                [table.row(record.values.values()), *(table.number(_number(n, "")) for n in scores)]
             )
             for record, scores in chunk
         )

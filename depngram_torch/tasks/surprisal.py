@@ -71,11 +71,5 @@ def _lines(table: RecordTable, rows: Iterable[Row], label: str) -> Iterator[str]
     for record, cells in rows:
         if record is not last and record is not None:
             last, start = record, table.input_cells(record) + label
-        if len(cells) == 5:
-            sentence, position, word, bits, unknown = cells
-            yield start + join(
-                [str(sentence), str(position), cell(word), decimal(bits), str(unknown)]
-            )
-        else:
-            *others, bits, unknown = cells
-            yield start + join([*map(cell, others), decimal(bits), str(unknown)])
+        *others, bits, unknown = cells
+        yield start + join([*map(cell, others), table.number(decimal(bits)), str(unknown)])

@@ -26,13 +26,15 @@ class TableWriter:
     """Writes the header with the first rows, so that an early error leaves no output.
 
     For a `spreadsheet`, text that would be run as a formula gets an apostrophe before it, and a
-    file starts with the byte-order mark by which Excel knows UTF-8.
+    file starts with the byte-order mark by which Excel knows UTF-8. A spreadsheet that parts its
+    cells with semicolons does so because its numbers have decimal commas.
     """
 
     def __init__(
         self, out: TextIO, columns: Sequence[str], spreadsheet: bool = False, delimiter: str = "\t"
     ) -> None:
         self.out, self.spreadsheet, self.delimiter = out, spreadsheet, delimiter
+        self._decimal_mark = "," if spreadsheet and delimiter == ";" else "."
         own = re.compile(f'["\r\n{re.escape(delimiter)}]')
         self._needs_quotes = NEEDS_QUOTES_IN_TSV if delimiter == "\t" else own
         mark = "\ufeff" if spreadsheet and out is not sys.stdout else ""
@@ -45,6 +47,10 @@ class TableWriter:
 
     def row(self, values: Iterable[Any]) -> str:
         return self.delimiter.join(map(self.cell, values))
+
+    def number(self, digits: str) -> str:
+        """One of the task's own figures, which is given with a decimal point."""
+        return digits.replace(".", self._decimal_mark)
 
     def cell(self, value: Any) -> str:
         """A value of the input, quoted as in CSV where it needs to be. Null is an empty cell."""
@@ -68,10 +74,7 @@ class TableWriter:
 
 
 class RecordTable(TableWriter):
-    """The input's columns that are `kept`, then the task's `own`.
-
-    Tabs part the cells, except in a `.csv` file for a spreadsheet.
-    """
+    """The input's columns that are `kept`, then the task's `own`."""
 
     def __init__(self, out: TextIO, request: Request, kept: list[str], own: Sequence[str]) -> None:
         self.kept, self.source = kept, request.source
@@ -82,13 +85,7 @@ class RecordTable(TableWriter):
             logger.info(
                 f"Beside the columns of {self.source}, the table's {' and '.join(renamed)}."
             )
-        named_csv = (request.output or "").lower().endswith(".csv")
-        if named_csv and not request.spreadsheet:
-            logger.info(
-                f"{request.output} has tabs between its cells; for commas, add spreadsheet=true."
-            )
-        delimiter = "," if named_csv and request.spreadsheet else "\t"
-        super().__init__(out, [*kept, *names], request.spreadsheet, delimiter)
+        super().__init__(out, [*kept, *names], request.spreadsheet, output_delimiter(request))
 
     def input_cells(self, record: Record) -> str:
         """The start of a row: each kept cell, and the delimiter."""
@@ -99,6 +96,18 @@ class RecordTable(TableWriter):
                 "was written, and is left out; give the input as a file."
             )
         return "".join(self.cell(record.values.get(name)) + self.delimiter for name in self.kept)
+
+
+def output_delimiter(request: Request) -> str:
+    """A tab; but in a `.csv` file for a spreadsheet, a comma, or the input's semicolon."""
+    if not (request.output or "").lower().endswith(".csv"):
+        return "\t"
+    if not request.spreadsheet:
+        logger.info(
+            f"{request.output} has tabs between its cells; for commas, add spreadsheet=true."
+        )
+        return "\t"
+    return ";" if request.input_delimiter == ";" else ","
 
 
 def decimal(number: float) -> str:

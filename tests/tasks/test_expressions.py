@@ -34,6 +34,13 @@ def test_the_table_the_json_and_python_agree(expressions):
     ]
 
 
+def test_a_csv_file_for_a_spreadsheet_has_commas_and_the_same_cells(expressions):
+    with_tabs = list(csv.reader(expressions().out.splitlines(), delimiter="\t"))
+    expressions("output=list.csv", "spreadsheet=true")
+    with Path("list.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert list(csv.reader(file)) == with_tabs
+
+
 def test_the_page_marks_the_words_and_keeps_text_as_text(expressions):
     page = expressions("input=text.txt", "format=html", f"word='{MARKUP}'", "examples=3").out
     markup = Markup(page)

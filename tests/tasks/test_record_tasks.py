@@ -7,6 +7,7 @@ from functools import cache
 from itertools import pairwise
 from pathlib import Path
 
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -53,7 +54,6 @@ def write_csv(name, rows, **options):
 
 
 def read_back(text, sep="\t"):
-    pandas = pytest.importorskip("pandas")
     frame = pandas.read_csv(io.StringIO(text), sep=sep, dtype=str, keep_default_na=False)
     return frame.to_dict("records")
 
@@ -212,6 +212,19 @@ def test_a_csv_file_for_a_spreadsheet_has_commas_and_the_same_cells(keys, evalua
         assert list(csv.DictReader(file)) == exact != []
 
 
+@pytest.mark.parametrize("task", ["surprisal", "predict", "score"])
+def test_a_spreadsheet_with_semicolons_gets_them_back_with_decimal_commas(task, evaluate_cli):
+    save(model_of("whitespace"), "kn")
+    Path("commas").write_text("id,text\nv1.2,the dog .\n")
+    Path("semicolons").write_text("id;text\nv1.2;the dog .\n")
+    for name in ("commas", "semicolons"):
+        files = f"input={name}", f"output={name}.csv"
+        evaluate_cli("checkpoint=kn", f"task={task}", "field=text", "spreadsheet=true", *files)
+    expected = pandas.read_csv("commas.csv")
+    assert (expected.dtypes == "float64").any() and set(expected["id"]) == {"v1.2"}
+    assert pandas.read_csv("semicolons.csv", sep=";", decimal=",").equals(expected)
+
+
 def test_documents_come_back_as_typed_with_their_scores(run):
     lines = [
         '{"id": 1.10, "text": "The dog barks.\\n\\nA zebra\\ud83d."}',
@@ -264,7 +277,7 @@ def test_python_refuses_what_is_not_records():
     with pytest.raises(UserError, match="use one of item, note, words"):
         model_of().score_records(REGIONS, field="text")
     with pytest.raises(UserError, match="to_dict"):
-        model_of().score_records(pytest.importorskip("pandas").DataFrame(REGIONS), field="words")
+        model_of().score_records(pandas.DataFrame(REGIONS), field="words")
 
 
 def test_pairs(run):
