@@ -40,6 +40,11 @@ def run(options: Options, request: Request) -> int:
         logger.warning(
             f"An ARPA file does not record {' '.join(steps)}; prepare its input in the same way."
         )
+    if model.preprocessing.tokenizer in ("treebank", "moses"):
+        logger.warning(
+            f'data.tokenizer={model.preprocessing.tokenizer} splits words such as "don\'t", which '
+            "a speech decoder looks up whole; for one, train with data.tokenizer=punctuation."
+        )
     if held_out := _held_out(Path(request.checkpoints[0]).expanduser()):
         logger.warning(
             f"{held_out:,} sentences of the text were held out for dev and test, and are not in "

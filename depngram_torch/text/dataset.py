@@ -280,7 +280,8 @@ def _assemble(
             parts[split] = readers[split]()
         if parts[split] or split == "train":  # from Python, an empty list asks for no such set
             warn_about_tokenization(parts[split], preprocessing, names[split])
-            warn_about_prose(parts[split], preprocessing, names[split], "data.")
+            with_marks, _ = parts[split].typed or (parts[split], None)
+            warn_about_prose(with_marks, preprocessing, names[split], "data.")
             parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
     missing = [split for split in SPLITS if split not in parts]
     if "train" in missing:  # given trees are too few to spare any

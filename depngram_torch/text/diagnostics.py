@@ -160,7 +160,8 @@ def warn_about_prose(
         return
     plain = [sentence for sentence in _sample(sentences) if sentence.words and not sentence.block]
     space = "" if preprocessing.tokenizer in ("char", "sentencepiece") else " "
-    lines = (space.join(s.words[:SAMPLE_WORDS])[:2000].replace(WORD_START, " ") for s in plain)
+    texts = (s.text or space.join(s.words[:SAMPLE_WORDS]) for s in plain)
+    lines = (text[:2000].replace(WORD_START, " ") for text in texts)
     several = list(compress(plain, map(INNER_END.search, lines)))
     if len(several) > SUSPECT_SHARE * len(plain):
         logger.warning(

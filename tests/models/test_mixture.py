@@ -162,6 +162,9 @@ def test_runs_that_read_text_differently_are_refused(members, tmp_path):
     lower = saved(tmp_path / "lower", PETS, data={"lowercase": True})
     with pytest.raises(UserError, match=r"data.lowercase=false.*lower with data.lowercase=true"):
         mix(members["pets"], lower)
+    both = saved(tmp_path / "both", PETS, data={"lowercase": True, "tokenizer": "moses"})
+    with pytest.raises(UserError, match=r"both with data.tokenizer=moses data.lowercase=true;"):
+        mix(members["pets"], both)
     with pytest.raises(UserError, match=r"data.numbers=true differs"):
         mix(members["pets"], members["laws"], data={"numbers": True})
 

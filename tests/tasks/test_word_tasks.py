@@ -94,6 +94,14 @@ def test_export_says_what_was_held_out_and_its_advice_works(train_cli, evaluate_
     assert ours.score("the the a dog w39") == pytest.approx(lmplz.score("the the a dog w39"))
 
 
+@pytest.mark.parametrize("tokenizer", ["treebank", "moses", "punctuation"])
+def test_export_warns_if_a_decoder_would_not_find_whole_words(tokenizer, evaluate_cli):
+    model = depngram_torch.train(["we don't"], "kneser_ney", data={"tokenizer": tokenizer})
+    depngram_torch.save(model, "run")
+    done = evaluate_cli("checkpoint=run", "task=export")
+    assert ("speech decoder" in done.err) == ("don't" not in done.out)
+
+
 def test_a_word_that_kenlm_takes_for_unknown_is_not_exported(evaluate_cli, kenlm):
     lines = ["the dog barks", "the <UNK> barks", "the <UNK> sleeps"]
     for run, text in {"upper": lines, "lower": [line.lower() for line in lines]}.items():

@@ -28,6 +28,18 @@ def test_raw_text_gets_a_warning_whose_remedy_ends_it(line, remedy, caplog):
     assert len(caplog.messages) == 1
 
 
+@pytest.mark.parametrize("drop_punctuation", [False, True])
+def test_prose_gets_a_warning_whose_remedy_ends_it(drop_punctuation, caplog):
+    line, keys = "The dog barks. The cat sleeps.", {"drop_punctuation": drop_punctuation}
+    build([line], tokenizer="moses", **keys)
+    preprocessing = Preprocessing("moses", **keys)
+    sentence = preprocessing.sentence(line)
+    list(watch([sentence], Vocabulary(sorted(set(sentence.tokens))), preprocessing, "input"))
+    build([line], tokenizer="moses", split_sentences=True, **keys)
+    remedies = [message.split()[-1] for message in caplog.messages]
+    assert remedies == ["data.split_sentences=true.", "split_sentences=true."]
+
+
 @pytest.mark.parametrize(
     "line",
     [

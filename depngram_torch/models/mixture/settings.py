@@ -46,10 +46,14 @@ class MixtureSettings(ModelSettings):
             return asked
         first, shared = next(iter(runs.items()))
         for path, own in runs.items():
-            for key, (ours, theirs) in _differences(shared, own).items():
+            if differences := _differences(shared, own):
+                ours, theirs = (
+                    " ".join(_key(key, values[side]) for key, values in differences.items())
+                    for side in (0, 1)
+                )
                 raise UserError(
-                    f"{first} reads text with {_key(key, ours)}, and {path} with "
-                    f"{_key(key, theirs)}; train the members with the same data.{key}."
+                    f"{first} reads text with {ours}, and {path} with {theirs}; "
+                    "train one of them again with the other's keys."
                 )
         for key, (ours, theirs) in _differences(asked, shared).items():
             if ours != getattr(Preprocessing(), key):
