@@ -269,10 +269,14 @@ class _Block:
         column = self._column(HEAD)
         if column is None:
             return None
-        for head, line in zip(column, self.row_lines, strict=True):
+        for head, row, line in zip(column, self.rows, self.row_lines, strict=True):
             if head != "_" and (not HEAD_NUMBER.fullmatch(head) or int(head) > len(column)):
                 fault = f"HEAD {head!r:.30} is not a number from 0 to {len(column)}"
-                hint = ", the words before the next blank line" if head.isdigit() else ""
+                hint = ""
+                if head.isdigit():
+                    hint = ", the words before the next blank line"
+                elif any(" " in cell for cell in row[:MISC]):
+                    hint = "; the row has spaces, perhaps where tabs belong"
                 raise self.error(fault + hint, line)
         heads = [NO_HEAD if head == "_" else int(head) for head in column]
         if word := word_in_cycle(heads):

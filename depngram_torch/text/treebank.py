@@ -11,6 +11,7 @@ from depngram_torch.text.files import source_name
 from depngram_torch.text.preprocessing import Preprocessing, without_punctuation
 from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, word_in_cycle
+from depngram_torch.text.slips import warn_about_slips
 
 # A CoNLL-U file's path, text or lines; or trees, such as those that `parse` gave.
 Treebank = str | os.PathLike[str] | Iterable[str] | Iterable[Sentence | Tree]
@@ -44,6 +45,7 @@ def read_treebank(
     for sentence, is_own in zip(sentences, own_tags, strict=True) if any(own_tags) else ():
         if not is_own:  # a sentence not yet tagged must not bring in another tag set
             sentence.tags = None
+    warn_about_slips(sentences, treebank_name(given))
     return [sentence for sentence in sentences if sentence.tokens]
 
 
