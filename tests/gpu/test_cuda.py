@@ -15,6 +15,8 @@ from torch.utils._python_dispatch import _disable_current_modes as without_stand
 from depngram_torch import UserError, load
 from depngram_torch.cli.catalogue import TASKS, task_module
 from depngram_torch.models.registry import KINDS, family
+from depngram_torch.protocol.trees import Linking, Parsing
+from depngram_torch.protocol.word_by_word import WordByWord
 from depngram_torch.settings import from_mapping
 from depngram_torch.tasks.request import Request
 from depngram_torch.text.preprocessing import Preprocessing
@@ -77,7 +79,8 @@ def test_training_gives_the_cpus_model(run):
 @needs_stand_in
 def test_training_uses_the_card_and_could_be_deterministic(run):
     launches, nondeterministic = run[2]
-    assert launches > 100
+    # A model with none of these may be a single count, as is CONTRIBUTING's.
+    assert launches > (100 if isinstance(run[0].model, Parsing | Linking | WordByWord) else 10)
     assert not nondeterministic
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from functools import cache
 
 import pytest
 import torch
@@ -26,11 +27,15 @@ MODELS = [
 ]
 
 
+# Other files must not get these models, which load only while the softmax is patched.
+trained_with_classes = cache(trained.__wrapped__)
+
+
 @pytest.fixture(params=MODELS, ids=str)
 def model(request, monkeypatch):
     monkeypatch.setattr(softmax, "COMMON_WORDS", 6)  # so that the tiny vocabulary has classes
     kind, settings = request.param
-    return trained(kind, **settings)
+    return trained_with_classes(kind, **settings)
 
 
 def decisions(model, tokens):
