@@ -83,7 +83,7 @@ def ablations(data: Path, runs: Path) -> None:
 
 def pruning(data: Path, runs: Path) -> None:
     heading("keys", "test perplexity", "parameters")
-    for keys in ("", "model.prune=[0,0,1]", "model.prune=[0,0,1] model.classes=[256]"):
+    for keys in ("", "model.prune=[0,0,1]", "model.prune=[0,0,1] model.classes=[64]"):
         metrics = run(data, runs, SMALL[0], "model=hybrid", *keys.split())
         size = f"{metrics['parameters'] / 1e6:.1f} million"
         row(f"`{keys}`" if keys else "none", f"{metrics['test_perplexity']:.1f}", size)
