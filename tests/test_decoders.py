@@ -184,7 +184,9 @@ def test_no_start_of_a_known_word_is_penalised(line, data, case):
 def test_an_elided_article_is_decoded(pyctcdecode):
     line = "il aime l'architecture moderne"
     decoder = pyctcdecode_decoder(ngrams([line], tokenizer="moses", language="fr"), LABELS)
-    assert decoder.decode(heard(line, noise=0)) == line
+    frames = 0.98 * np.eye(len(LABELS))[heard(line, noise=0).argmax(1)]
+    frames[:, 0] += 0.02  # enough for the search to try leaving a letter out
+    assert decoder.decode(frames) == line
 
 
 @pytest.mark.parametrize(
