@@ -34,10 +34,7 @@ def main(data: Path, runs: Path) -> None:
     decoders = {
         "KenLM": build_ctcdecoder(labels, str(arpa), **WEIGHTS),
         "Its ARPA file here": pyctcdecode_decoder(arpa, labels, **WEIGHTS),
-        **{
-            f"`{kind}`": pyctcdecode_decoder(spoken_novels(novels, runs, kind), labels, **WEIGHTS)
-            for kind in ("hybrid", "hybrid_neural")
-        },
+        "`hybrid`": pyctcdecode_decoder(spoken_novels(novels, runs, "hybrid"), labels, **WEIGHTS),
         "None": build_ctcdecoder(labels),
     }
     heading("model", "word errors", "p, against KenLM", "transcripts equal to KenLM's", "time")
