@@ -1,8 +1,10 @@
 """Shared fixtures, above all the two commands, run inside the test's process."""
 
+import gc
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -28,6 +30,10 @@ def pytest_collection_modifyitems(config, items):
     if config.getoption("last_skipped"):
         skipped = set(config.cache.get("tests/skipped", []))
         items[:] = [i for i in items if skipped & {i.nodeid, i.nodeid.partition("::")[0]}]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares each full collection a walk over all of PyTorch
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -78,7 +84,9 @@ def train_cli(capsys, tmp_path, monkeypatch):
 def evaluate_cli(capsys, tmp_path, monkeypatch):
     """`evaluate.py`, with `tmp_path` as the working directory."""
     monkeypatch.chdir(tmp_path)
-    return _command(evaluate.main, capsys)
+    # Hydra would compose the config a second time, only to find that it sets no `hydra.mode`.
+    once = patch("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
+    return _command(once(evaluate.main), capsys)
 
 
 @pytest.fixture

@@ -87,7 +87,7 @@ def lines_of(text):
 
 @pytest.fixture(scope="module")
 def train_once(tmp_path_factory):
-    """Trains on the whole demo corpus, or copies the run of an earlier page's like command."""
+    """Trains, or copies the run of an earlier page's like command."""
     done = {}
 
     def run(train_cli, words):
@@ -119,8 +119,10 @@ def run_examples(train_cli, evaluate_cli, train_once, monkeypatch, capsys):
         words = shlex.split(found["rest"].partition(" > ")[0], comments=True)
         if found["script"] == "evaluate":
             finished = evaluate_cli(*words)
+        elif is_shown or "data.train=docs/" in found["rest"]:  # the same text on any page
+            finished = train_once(train_cli, words)
         else:
-            finished = train_once(train_cli, words) if is_shown else train_cli(*words)
+            finished = train_cli(*words)
         assert finished.status == 0, (words, finished.err)
         return finished.out if found["script"] == "evaluate" else finished.err + finished.out
 

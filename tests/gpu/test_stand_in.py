@@ -21,7 +21,7 @@ on_stand_in = pytest.mark.skipif(stand_in is None, reason="runs in the stand-in'
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("g++"), reason="needs g++ on Linux")
 def test_on_the_stand_in():
     """In a process of its own, since the stand-in must be loaded before PyTorch."""
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "tests.gpu.stand_in", "tests/gpu"]
+    command = [sys.executable, "-m", "pytest", "-n", "0", "-p", "tests.gpu.stand_in", "tests/gpu"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert " passed, 1 skipped" in done.stdout
