@@ -218,24 +218,22 @@ class BackoffQueries:
             weights[level] = math.exp(log_weight)
         return weights
 
-    def masses(self, state: NgramState) -> list[float]:
-        """What each order adds to all next words together."""
-        masses, weight = [0.0] * self.order, 1.0
-        for level in reversed(range(len(state.contexts))):
-            below = weight * math.exp(self._levels[level][3][state.contexts[level]])
-            masses[level + 1], weight = max(weight - below, 0.0), below
-        masses[0] = weight
-        return masses
-
-    def parts(self, state: NgramState, word: int, length: int) -> list[float]:
-        """What each order adds to p(word | state), given the `length` that `step` found."""
-        parts, weights = [0.0] * self.order, self.weights(state)
+    def parts(
+        self, state: NgramState, word: int, weights: Sequence[float]
+    ) -> tuple[list[float], int, NgramState]:
+        """What each order adds to p(word | state), given its `weights`. The rest is as `step`."""
+        parts, length = [0.0] * self.order, 1
         parts[0] = below = weights[0] * math.exp(self._unigrams[word])
-        for level in range(length - 1):
-            event = self.events[level].find(state.contexts[level], word)
-            running = weights[level + 1] * math.exp(self._levels[level][2][event])
-            parts[level + 1], below = max(running - below, 0.0), running
-        return parts
+        for (keys, starts, log_probs, _), context in zip(self._levels, state[0]):  # noqa: B905
+            key, end = context * self.base + word, starts[context + 1]
+            place = bisect_left(keys, key, starts[context], end)
+            if place == end or keys[place] != key:
+                break  # an estimated model then has no longer N-gram either
+            running = weights[length] * math.exp(log_probs[place])
+            parts[length] = running - below if running > below else 0.0
+            below, length = running, length + 1
+        _, _, contexts, words = self._walk((), state[1], (word,))
+        return parts, length, NgramState(contexts, words, self.owner)
 
     def mixture(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
         """[vocabulary]: Σ_d scales[d] parts[d], for every word."""

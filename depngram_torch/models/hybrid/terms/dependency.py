@@ -4,10 +4,10 @@ The outcome is the word itself or its class. The history is two words near the h
 classes; the second is dropped first in backing off. The counts are EM's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from depngram_torch.models.hybrid.classes import WordClasses
 Floats = NDArray[np.floating]
 
 DEPTH = 3  # of a context: the valence, and two words or classes
+LARGEST_SPAN = 1 << 21  # of keys that single queries find in a plain array, with no search
 
 
 class Place(IntEnum):
@@ -116,13 +117,16 @@ class DependencyQueries:
         self.symbols = [on_host(classes.of_word) for classes in term.history]
         self.outcomes, self.shares = on_host(term.outcome.of_word), on_host(term.outcome.shares)
         # Depths 2 and 3. The values end with the entry for what is absent.
-        self.contexts, self.events, self.own, self.backoff, self.stop_own, self.stop_backoff = (
+        contexts, self.events, self.own, self.backoff, self.stop_own, self.stop_backoff = (
             [on_host(tensor) for tensor in by_depth[2:]]
             for by_depth in (
                 *(table.contexts, table.events),
                 *(estimate.words.own, estimate.words.backoff),
                 *(estimate.stops.own, estimate.stops.backoff),
             )
+        )
+        self.find_contexts, self.find_events = (
+            list(map(_finder, by_depth)) for by_depth in (contexts, self.events)
         )
         # Up to depth 1 there is only the valence, so everything is worked out in advance.
         valences = torch.arange(2, device=device)
@@ -137,7 +141,7 @@ class DependencyQueries:
         backoffs = np.empty((2, len(valences)))
         for level, place in enumerate(self.places):
             symbols = self.symbols[level].take(words[place])
-            contexts = _find(self.contexts[level], contexts * self.base + symbols)
+            contexts = self.find_contexts[level](contexts * self.base + symbols)
             backoffs[level] = self.backoff[level].take(contexts)
             found.append(contexts)
         return Histories(valences, (found[0], found[1]), backoffs)
@@ -156,7 +160,7 @@ class DependencyQueries:
         outcomes = self.outcomes.take(words)
         probs = self.valence_probs[histories.valences, outcomes]
         for level, contexts in enumerate(histories.contexts):
-            events = _find(self.events[level], contexts * self.base + outcomes)
+            events = self.find_events[level](contexts * self.base + outcomes)
             probs = self.own[level].take(events) + histories.backoffs[level] * probs
         return probs * self.shares.take(words)
 
@@ -180,10 +184,17 @@ def _unclamped_stops(table: CountTable, estimate: Estimate, valences: Tensor) ->
     return stops.probs(stops.own[0].new_tensor(EVEN_STOP))
 
 
-def _find(keys: Ints, queries: Ints) -> Ints:
-    """`keys.find`, for arrays."""
-    if not len(keys):
-        return np.zeros_like(queries)
+def _finder(keys: Ints) -> Callable[[Ints], Ints]:
+    """`keys.find` in these keys, for arrays."""
+    span = int(keys[-1]) + 1 if len(keys) else 0
+    if span > LARGEST_SPAN:
+        return partial(_search, keys)
+    places = np.full(span + 1, len(keys), np.int64)  # the last stands for all larger keys
+    places[keys] = np.arange(len(keys))
+    return partial(places.take, mode="clip")
+
+
+def _search(keys: Ints, queries: Ints) -> Ints:
     places = keys.searchsorted(queries)
     places[keys.take(places, mode="clip") != queries] = len(keys)
     return places

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,14 +31,9 @@ class NgramTermQueries(ABC):
     def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
         """[vocabulary]: Σ scale · part, for every next word."""
 
+    @abstractmethod
     def along(self, state: NgramState, words: Sequence[int]) -> NDArray[np.float64]:
         """`NgramTerm.parts` for some words that follow `state`."""
-        parts, masses = [], []
-        for word in words:
-            masses.append(self.masses(state))
-            own, _, state = self.step(state, word)
-            parts.append(own)
-        return np.array([parts, masses]).swapaxes(1, 2)
 
 
 @dataclass(frozen=True)
@@ -78,11 +74,21 @@ class _WordQueries(NgramTermQueries):
         self.ngrams = BackoffQueries(ngrams)
 
     def masses(self, state: NgramState) -> list[float]:
-        return self.ngrams.masses(state)
+        weights = self.ngrams.weights(state)
+        return [max(weight - less, 0.0) for less, weight in pairwise([0.0, *weights])]
 
     def step(self, state: NgramState, word: int) -> tuple[list[float], int, NgramState]:
-        _, length, following = self.ngrams.step(state, word)
-        return self.ngrams.parts(state, word, length), length, following
+        return self.ngrams.parts(state, word, self.ngrams.weights(state))
+
+    def along(self, state: NgramState, words: Sequence[int]) -> NDArray[np.float64]:
+        rows: list[float] = []
+        for word in words:
+            weights = self.ngrams.weights(state)
+            parts, _, state = self.ngrams.parts(state, word, weights)
+            rows += parts + weights
+        found = np.array(rows).reshape(len(words), 2, -1).transpose(1, 2, 0)
+        found[1, 1:] = np.maximum(found[1, 1:] - found[1, :-1], 0)  # from weights to masses
+        return found
 
     def distribution(self, state: NgramState, scales: Sequence[float]) -> NDArray[np.float64]:
         return self.ngrams.mixture(state, scales)
