@@ -6,18 +6,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.runtime import memory
+from depngram_torch.runtime import cpu, memory
 
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
+LEAN_SORT = 1 << 23  # keys, beyond which a sort's memory matters more than its time
+SPAN_A_KEY = 2  # keys that span less are numbered in a plain array, with no sort
 SPAN_A_QUERY = 32  # keys that span less are found in a plain array, with no search
+
+
+def _numpy_sorts(keys: Tensor) -> bool:
+    """On most CPUs its vectorised sort is several times as fast as PyTorch's, and it is leaner."""
+    return keys.is_cpu and (keys.numel() > LEAN_SORT or not cpu.numpy_sorts_slowly())
 
 
 def in_order(keys: Tensor) -> Tensor:
     """`keys`, flat and sorted."""
-    if keys.device.type != "cpu":
+    if not _numpy_sorts(keys):
         return keys.flatten().sort().values
-    # NumPy's vectorised sort is several times as fast as torch's on a CPU.
     return torch.from_numpy(np.sort(keys.numpy(), axis=None))
 
 
@@ -28,8 +34,12 @@ def distinct(keys: Tensor) -> Tensor:
 
 def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
     """The sorted set of [n] `keys`, none below -1, and each key's place in it."""
-    bits = len(keys).bit_length()
-    if keys.device.type != "cpu" or not len(keys) or int(keys.max()) >> (63 - bits):
+    bits, span = len(keys).bit_length(), int(keys.max()) + 2 if keys.is_cpu and len(keys) else 0
+    if 0 < span <= SPAN_A_KEY * len(keys):
+        slots = keys + 1
+        present = torch.zeros(span, dtype=torch.bool).index_fill_(0, slots, True)
+        return present.nonzero()[:, 0].sub_(1), take(present.cumsum(0).sub_(1), slots)
+    if not (span and _numpy_sorts(keys)) or span >> (63 - bits):
         ordered, places = torch.unique(keys, return_inverse=True)
         return ordered, places
     # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.
