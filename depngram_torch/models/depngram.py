@@ -161,14 +161,15 @@ class _OrderStage(Stage):
         self.lower, self.order = lower, len(lower.weights) + 1
         self.settings = replace(learner.settings, order=self.order)
         self.train_words, self.dev_words = learner.data.train.word_count, learner.dev.words
-        grammar, share = self.settings.grammar, runtime.ranks.share
-        rows, table = share(len(learner.lengths)), ShardedTable(lower.table, runtime.ranks)
+        grammar, ranks = self.settings.grammar, runtime.ranks
+        rows, table = ranks.share(len(learner.lengths)), ShardedTable(lower.table, ranks)
         text = learner.data, learner.own_text, rows
         scale = 2 if self.order == 2 else 1  # its steps are so short that their fixed costs tell
         batches = training_batches(*text, grammar, runtime.device, cpu_scale=scale)
         self.em = Em(*index_shard(table, batches, grammar, runtime), runtime)
         self.links = partial(learner.start, kept, rows)
-        self.dev = Excerpt(table, learner.dev, share(len(learner.dev)), grammar, runtime)
+        dev_rows = ranks.share_by(learner.dev.lengths)  # its few batches stay whole
+        self.dev = Excerpt(table, learner.dev, dev_rows, grammar, runtime)
         self.dev_batches = self.dev.indexed_batches()
         on_dev = self.dev.values(lower.estimate.words, absent=1)
         self.lower_on_dev = _raw(on_dev, lower.weights.to(runtime.dtype))

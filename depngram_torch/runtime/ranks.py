@@ -42,6 +42,10 @@ class Ranks:
         """The rows that this rank works on, of `count` sentences."""
         return torch.arange(count)[self.rank :: self.size]
 
+    def share_by(self, lengths: Tensor) -> Tensor:
+        """The same, where one rank has all the sentences of a length."""
+        return (lengths % self.size == self.rank).nonzero()[:, 0]
+
     def sum_(self, tensor: Tensor) -> Tensor:
         """Add up a tensor over the ranks, in place."""
         return self._in_place(dist.all_reduce, tensor)

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain, compress, count, islice, pairwise
+from itertools import chain, compress, count, pairwise
 from typing import Any, overload
 
 import numpy as np
@@ -149,9 +149,8 @@ class PackedSentences(Sequence[Sentence]):
     def checksum(self) -> str:
         """Of the tokens and any annotation. Stored runs hold it, so its bytes never change."""
         digest = hashlib.sha256()
-        lines = map("\t".join, self.token_lists())
-        for first in range(0, len(self), UNPACKED_AT_ONCE):
-            digest.update(encoded("\n" * bool(first) + "\n".join(islice(lines, UNPACKED_AT_ONCE))))
+        for text in self._as_lines():
+            digest.update(encoded(text))
         for name in ("tags", "heads", "labels", "readings"):
             values = [getattr(sentence, name) for sentence in self.annotated or ()]
             digest.update(json.dumps(values or [None] * len(self)).encode())
@@ -224,6 +223,17 @@ class PackedSentences(Sequence[Sentence]):
             bounds = self._bounds[first : first + UNPACKED_AT_ONCE + 1]
             flat = strings[self.types[bounds[0] : bounds[-1]]].tolist()
             yield from (flat[start:end] for start, end in pairwise((bounds - bounds[0]).tolist()))
+
+    def _as_lines(self) -> Iterator[str]:
+        """In pieces: the tokens, with a tab between words and a line break between sentences."""
+        tokens = np.append(self.tokens, "")  # the last stands for an empty sentence
+        separated = np.concatenate(["\t" + tokens, "\n" + tokens])
+        for first in range(0, len(self), UNPACKED_AT_ONCE):
+            bounds = self._bounds[first : first + UNPACKED_AT_ONCE + 1]
+            starts, empty = bounds[:-1] - bounds[0], np.diff(bounds) == 0
+            types = np.insert(self.types[bounds[0] : bounds[-1]], starts[empty], len(self.tokens))
+            types[starts + empty.cumsum() - empty] += len(tokens)
+            yield "".join(separated[types].tolist())[first == 0 :]
 
     def _without_punctuation(self) -> "PackedSentences":
         marks = np.fromiter(map(is_punctuation, self.spellings), bool)[self.types]

@@ -1,9 +1,12 @@
 import gc
+import hashlib
+import json
 import random
 import sys
 import tracemalloc
 from collections import Counter
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ from hypothesis import strategies as st
 
 from depngram_torch import train
 from depngram_torch.errors import UserError
-from depngram_torch.text import demo
+from depngram_torch.text import corpus, demo
 from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.dataset import DataSettings, build_dataset, load_dataset
 from depngram_torch.text.preprocessing import Preprocessing
@@ -200,6 +203,14 @@ def test_checksums_are_those_that_stored_runs_hold(tiny_path):
     }
     treebank = DataSettings(train=str(tiny_path.with_suffix(".conllu")), holdout=0)
     assert load_dataset(treebank).checksums()["train"] == "f27a4b6f44996582"
+
+
+@given(st.lists(st.lists(st.text("aé", min_size=1, max_size=2), max_size=3), max_size=8))
+def test_a_checksum_is_of_the_tokens_with_tabs_and_line_breaks(lines):
+    packed = PackedSentences.from_text(enumerate(lines, 1), Preprocessing())
+    text = "\n".join(map("\t".join, lines)) + 4 * json.dumps([None] * len(lines))
+    with patch.object(corpus, "UNPACKED_AT_ONCE", 3):
+        assert packed.checksum() == hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def test_plain_text_takes_a_few_bytes_a_word(tmp_path):
