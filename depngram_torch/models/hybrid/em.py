@@ -56,7 +56,7 @@ class HybridEm(CrossValidatedEm):
         settings, device, ranks = learner.settings, self.runtime.device, self.runtime.ranks
         self.settings, self.terms = settings, terms
         self.floor = terms.dependency[0].outcome.floor
-        self.untuned = terms.untuned_weights().to(device)
+        self.untuned = terms.untuned_weights(self.dev_words > 0).to(device)
         folds = [held_out.chart_batches(rows, settings, device) for rows in self.rows]
         held_out.parts_and_masses = NONE  # the batches have them now
         if settings.init == "trees":

@@ -80,6 +80,13 @@ class Gate:
         return 2, sum(sizes) + dependency_terms, 1 + features + HEAD_FEATURES
 
     @classmethod
+    def untuned(cls, sizes: Sequence[int], of_backoffs: Sequence[float]) -> Tensor:
+        """Weights for `from_tuned`: 0, but for each dependency term's of its back-off weights."""
+        logits = torch.zeros(cls.shape(sizes, len(of_backoffs)), dtype=torch.float64)
+        logits[:, sum(sizes) :, 1 - HEAD_FEATURES :] = logits.new_tensor(of_backoffs)[:, None]
+        return (logits / 2).sigmoid()
+
+    @classmethod
     def from_tuned(cls, tuned: Tensor, sizes: tuple[int, ...]) -> "Gate":
         """From a tensor of that `shape`, squashed into (0, 1) as all tuned weights are."""
         logits = 2 * tuned.logit(torch.finfo(tuned.dtype).tiny).clamp(max=LARGEST_LOGIT)

@@ -112,8 +112,9 @@ class NgramLearner(Learner[H]):
 
 class HybridLearner(NgramLearner[CountedSettings]):
     def budgets(self) -> list[Budget]:
-        classes = [Budget("classes", 1, adjustable=False)] if self.settings.classes else []
-        return [*classes, Budget("hybrid", 10, fewest=0)]
+        if not self.settings.classes:
+            return [Budget("hybrid", 10, fewest=0)]
+        return [Budget("classes", 1, adjustable=False), Budget("hybrid", 7, fewest=0)]
 
     def memory(self) -> MemoryEstimate:
         settings, tokens = self.settings, self.train.words + len(self.train)

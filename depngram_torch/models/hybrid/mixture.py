@@ -5,7 +5,7 @@ depths. The tuned weights are those depths' smoothing, and then the gate's.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -27,6 +27,13 @@ from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid.terms.class_ngrams import ClassNgrams
 from depngram_torch.models.hybrid.terms.dependency import DEPTH, DependencyTerm, Place, by_term
 from depngram_torch.models.hybrid.terms.ngrams import NgramTerm, WordNgrams
+
+# Where tuning starts with two dependency terms: near its results on English and German dev sets.
+TYPICAL_DISCOUNTS = (  # D1, D2 / 2 and D3 / 3 at each depth
+    *((0.95, 0.9, 0.5), (0.9, 0.8, 0.9), (0.6, 0.2, 0.1), (0.55, 0.75, 0.05)),  # of words
+    *((0.65, 0.55, 0.5), (0.65, 0.55, 0.5), (0.65, 0.45, 0.25), (0.25, 0.2, 0.1)),  # of classes
+)
+TYPICAL_GATE = -1.0, -0.5  # a term counts for less where it backs off more
 
 
 @dataclass(frozen=True)
@@ -65,9 +72,14 @@ class Terms:
     def sizes(self) -> tuple[int, ...]:
         return tuple(term.size for term in self.ngram)
 
-    def untuned_weights(self) -> Tensor:
-        gate = torch.full((math.prod(self._gate_shape),), 0.5, dtype=torch.float64)
-        return torch.cat([default_weights((DEPTH + 1) * len(self.dependency)).flatten(), gate])
+    def untuned_weights(self, has_dev: bool) -> Tensor:
+        """With no dev set the weights stay as they start, and neutral ones are safer."""
+        smoothing = default_weights((DEPTH + 1) * len(self.dependency))
+        of_backoffs: Sequence[float] = [0.0]
+        if has_dev and len(self.dependency) > 1:
+            smoothing[:, :3], of_backoffs = smoothing.new_tensor(TYPICAL_DISCOUNTS), TYPICAL_GATE
+        gate = Gate.untuned(self.sizes, of_backoffs)
+        return torch.cat([smoothing.flatten(), gate.flatten()])
 
     def split_weights(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The smoothing, [depths of all terms, 4], and the gate's weights in their `Gate.shape`."""
