@@ -91,6 +91,8 @@ class _Round:
 
 @dataclass
 class _RangeShard(Shard):
+    """Its vectors are too large for the heap, so what is freed there is given back first."""
+
     rounds: list[_Round]
 
     @property
@@ -102,14 +104,17 @@ class _RangeShard(Shard):
         return self.rounds[-1].read[-1].stop + 1
 
     def pull(self, values: Tensor) -> Tensor:
+        memory.trim()
         values, pulled = slices.resliced(values, self.size, self.ranks), values.new_zeros(self.read)
         for turn in self.rounds:
             got = self.ranks.all_to_all(take(values, turn.places), turn.sizes, turn.read_sizes)
             for part, piece in zip(turn.read, got.split(turn.read_sizes), strict=True):
                 pulled[part] = piece
+        memory.trim()  # the counts come next
         return pulled
 
     def push(self, counts: Tensor) -> Tensor:
+        memory.trim()
         totals = counts.new_zeros(self.size)
         for turn in self.rounds:
             sent = torch.cat([counts[part] for part in turn.read])
