@@ -50,6 +50,7 @@ PLAIN = Layout(format="text")
 HOLDOUT_SEED = 0
 HOLDOUT_SHARE = 1 / 200
 SMALL_SHARE, SMALL_SIZE = 1 / 10, 200  # a small corpus gives this share, up to this size
+WORTH_FREEZING = 100_000  # new objects
 
 
 @dataclass(frozen=True)
@@ -346,7 +347,8 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # moves them to the oldest generation without a walk
+        # Freezing moves them to the oldest generation without a walk. The count takes one.
+        if gc.get_count()[0] > WORTH_FREEZING and not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()
         if enabled:
