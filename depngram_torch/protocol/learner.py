@@ -61,6 +61,7 @@ class Budget:
     iterations: int
     adjustable: bool = True  # whether `train.iterations` replaces the number
     fewest: int = 1  # 0 if the stage's start is a model in itself
+    before: int | None = None  # the number, if it was another before runs recorded theirs
 
 
 @dataclass(frozen=True)

@@ -146,6 +146,17 @@ def first_data_settings(began: Spelt) -> DataSettings:
     return from_mapping(DataSettings, values, "data")
 
 
+def spelt_budgets(budgets: Sequence[Budget]) -> Spelt:
+    """For a run to record beside its settings."""
+    return {f"iterations.{budget.name}": budget.iterations for budget in budgets}
+
+
+def first_budgets(budgets: Sequence[Budget], began: Spelt) -> list[Budget]:
+    """Today's `budgets`, with the numbers that a run began with."""
+    numbers = (began.get(f"iterations.{b.name}", b.before or b.iterations) for b in budgets)
+    return [replace(b, iterations=int(n)) for b, n in zip(budgets, numbers, strict=True)]
+
+
 def _sections(kind: str) -> dict[str, type]:
     return {"model": family(kind).settings, "data": DataSettings, "train": LoopSettings}
 

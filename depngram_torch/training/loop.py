@@ -25,7 +25,7 @@ from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
 from depngram_torch.runtime.tensor_files import IsSharded
 from depngram_torch.text.dataset import Dataset
-from depngram_torch.training.config import MOVABLE, RunConfig
+from depngram_torch.training.config import MOVABLE, RunConfig, first_budgets, spelt_budgets
 from depngram_torch.training.folder import RunFolder, first_ranks_folder
 from depngram_torch.training.memory_check import check_memory
 from depngram_torch.training.metrics import measure
@@ -83,7 +83,8 @@ def run(
             return _finished(folder, ranks, device, needs_model)
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
         learner = family(config.kind).learner(config.model, data, runtime)
-        budgets = config.train.applied_to(learner.budgets())
+        own = first_budgets(learner.budgets(), began) if began else learner.budgets()
+        budgets = config.train.applied_to(own)
         if config.train.check_memory:
             check_memory(learner, placement.local_size)
         stack.enter_context(memory.explaining_exhaustion(learner.memory().remedies))
@@ -93,7 +94,7 @@ def run(
         if began:
             progress.load(folder, device, ranks, is_sharded)
         if folder and not began:
-            folder.begin(config.spelt(), checksums)
+            folder.begin({**config.spelt(), **spelt_budgets(budgets)}, checksums)
         on_begin()
         monitor = Monitor(config, data, folder, visible=ranks.writes)
 

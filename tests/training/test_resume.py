@@ -127,6 +127,13 @@ def test_a_run_keeps_its_settings_when_a_later_release_has_other_defaults(stoppe
     assert load(stopped).settings == Later(curve=(5, 4, 6), settles=None, window=None)
 
 
+def test_a_run_keeps_its_iterations_when_a_later_release_has_fewer(stopped, monkeypatch):
+    fewer = [replace(budget, iterations=1) for budget in toy.ToyLearner.budgets(None)]
+    monkeypatch.setattr(toy.ToyLearner, "budgets", lambda _: fewer)
+    curves = run(stopped, resume=True)[0]["curves"]
+    assert [len(stage["dev"]) for stage in curves.values()] == [3, 1, 2]
+
+
 def test_a_damaged_state_is_refused(stopped):
     state = stopped / "state" / "stage1-result2.safetensors"
     state.write_bytes(state.read_bytes()[:-1] + b"\x01")
