@@ -177,10 +177,12 @@ class Chart:
         """[sentences, dependent, head]: the gradient of Σ weights · totals by the scores."""
         seed = self.cells.zero_()  # free again: each step has kept what its derivative needs
         seed.flatten(-3).index_copy_(-1, self.goals, weights)
+        with torch.enable_grad(), _untracked():
+            goal = _Seed.apply(self.filled, seed)
         with _untracked():
-            (grad,) = torch.autograd.grad(self.filled, self.unfilled, seed, retain_graph=again)
+            (grad,) = torch.autograd.grad(goal, self.unfilled, retain_graph=again)
         if not again:
-            del self.filled  # and with it the steps' terms, which are most of the memory
+            del goal, self.filled  # and with them the steps' terms, which are most of the memory
         arcs = grad.select(-3, 1)
         if self.semiring.shape:
             arcs = arcs[0] if self.semiring is EXPECTATION else arcs.sum(0)
@@ -239,6 +241,19 @@ def _untracked() -> Any:
     """Spares each operation inside a step the bookkeeping of autograd: a fifth of its cost."""
     # The guard is private to PyTorch, so a later version may lack it.
     return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
+
+
+class _Seed(torch.autograd.Function):
+    """A scalar whose gradient is `seed`. Given a seed itself, `autograd.grad` imports SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, chart: Tensor, seed: Tensor) -> Tensor:
+        ctx.seed = seed
+        return chart.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.seed, None
 
 
 class _Step(torch.autograd.Function):
