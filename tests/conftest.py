@@ -2,15 +2,20 @@
 
 import gc
 import os
+import re
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
+import omegaconf
 import pytest
 from hypothesis import settings
 
 from depngram_torch.cli import evaluate, train
 from tests import toy
+
+MAY_SET_MODE = re.compile(r"experiment=|hydra\.mode=|resume=|--config|(?<!\S)-c[dnp]")
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
@@ -19,6 +24,10 @@ settings.load_profile("repeatable")
 def pytest_configure():
     # The workers share the cores, where threads that spin while they wait stall each other.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    # Each process that a test starts would compile the package again, and each command parse
+    # the configs' interpolations.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    omegaconf._utils.parse = omegaconf.base.parse = cache(omegaconf.grammar_parser.parse)
 
 
 def pytest_addoption(parser):
@@ -63,9 +72,11 @@ class Finished:
 def _command(main, capsys):
     def run(*words):
         capsys.readouterr()
-        status = 0
+        status, words = 0, list(map(str, words))
+        # Hydra would compose the config a second time, only to find that it sets no `hydra.mode`.
+        once = patch("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
         try:
-            main([str(word) for word in words])
+            (main if MAY_SET_MODE.search(" ".join(words)) else once(main))(words)
         except SystemExit as stop:
             status = stop.code
         return Finished(status, *capsys.readouterr())
@@ -84,9 +95,7 @@ def train_cli(capsys, tmp_path, monkeypatch):
 def evaluate_cli(capsys, tmp_path, monkeypatch):
     """`evaluate.py`, with `tmp_path` as the working directory."""
     monkeypatch.chdir(tmp_path)
-    # Hydra would compose the config a second time, only to find that it sets no `hydra.mode`.
-    once = patch("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
-    return _command(once(evaluate.main), capsys)
+    return _command(evaluate.main, capsys)
 
 
 @pytest.fixture
