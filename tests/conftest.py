@@ -43,6 +43,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # spares each full collection a walk over all of PyTorch
+    gc.set_threshold(50_000)  # Hydra and autograd make many objects that soon die
 
 
 def pytest_terminal_summary(terminalreporter, config):

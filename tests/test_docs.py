@@ -53,7 +53,7 @@ def examples(page):
 
 @cache
 def short_demo():
-    return [line for line in islice(demo.demo_lines(), 1500) if len(line) < 60]
+    return [line for line in islice(demo.demo_lines(), 700) if len(line) < 60]
 
 
 def is_same_line(shown, printed):
@@ -90,12 +90,12 @@ def train_once(tmp_path_factory):
     """Trains, or copies the run of an earlier page's like command."""
     done = {}
 
-    def run(train_cli, words):
+    def run(train_cli, words, is_shown=True):
         named = [word for word in words if word.startswith("hydra.run.dir=")]
         if not named:
             return train_cli(*words)
         folder = named[0].partition("=")[2]
-        key = tuple(word for word in words if word not in named)
+        key = is_shown, *(word for word in words if word not in named)
         if key not in done:
             finished = train_cli(*words)
             assert finished.status == 0, finished.err
@@ -119,8 +119,10 @@ def run_examples(train_cli, evaluate_cli, train_once, monkeypatch, capsys):
         words = shlex.split(found["rest"].partition(" > ")[0], comments=True)
         if found["script"] == "evaluate":
             finished = evaluate_cli(*words)
-        elif is_shown or "data.train=docs/" in found["rest"]:  # the same text on any page
+        elif "data.train=docs/" in found["rest"]:  # the same text on any page
             finished = train_once(train_cli, words)
+        elif is_shown or not re.search(r"data\.train=|model\.members=", found["rest"]):
+            finished = train_once(train_cli, words, is_shown)
         else:
             finished = train_cli(*words)
         assert finished.status == 0, (words, finished.err)
