@@ -159,6 +159,8 @@ def _report(folder: Path, rows: list[Row]) -> None:
     print()
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+    if best := _best(rows):
+        print(f"\nJob {best['job']} is best on dev: {best['name']}")
     drawn = f", and the curves in {CURVES} and {PICTURE}" if write_curves(folder, rows) else ""
     print(f"\nThe table is in {folder / TABLE}{drawn}. To look closer:")
     print(f"  tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
@@ -185,6 +187,17 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
             ]
         )
     return cells if any(line[-1] for line in cells[1:]) else [line[:-1] for line in cells]
+
+
+def _best(rows: list[Row]) -> Row | None:
+    """The job with the lowest figure on dev, if there are several and they compare."""
+    done = [row for row in rows if not row["error"]]
+    sizes = {row["metrics"].get("dev_words") for row in done}
+    if len(done) > 1 and len(sizes) == 1 and not _differences(rows):
+        for name in ("dev_perplexity", "dev_entropy"):
+            if all(row["metrics"].get(name) is not None for row in done):
+                return min(done, key=lambda row: row["metrics"][name])
+    return None
 
 
 def _differences(rows: list[Row]) -> str:

@@ -131,8 +131,11 @@ def test_a_cut_sweep_goes_on_to_the_unbroken_table(train, monkeypatch):
 
 
 def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
-    assert train("-m", "train.iterations=1,2", "hydra.sweep.dir=même").status == 0
+    done = train("-m", "train.iterations=1,2", "hydra.sweep.dir=même")
+    assert done.status == 0
     rows = table_in("même")
+    best = min((0, 1), key=lambda job: metrics_in(f"même/{job}")["dev_perplexity"])
+    assert f"Job {best} is best on dev: iterations={best + 1}" in done.out
     assert [row["train.iterations"] for row in rows] == ["1", "2"]
     assert rows[1]["test_perplexity"] == f"{metrics_in('même/1')['test_perplexity']:.3f}"
     assert "warning" not in rows[0]
@@ -149,6 +152,7 @@ def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
     assert warnings[:2] == ["different vocabularies"] * 2
     assert warnings[2].startswith("failed: data.min_count=0")
     assert "different vocabularies" in done.out
+    assert "is best" not in done.out
     assert done.status == 1
 
 
