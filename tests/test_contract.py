@@ -187,7 +187,7 @@ def test_a_model_has_only_the_names_of_its_own_abilities(run):
     for name, ability in OWNERS.items():
         assert (name in names) == isinstance(model, ability), name
         if not isinstance(model, ability):
-            with pytest.raises(UserError, match=f"A {model.kind} model"):
+            with pytest.raises(UserError, match=f"The {model.kind} model"):
                 getattr(model, name)()
     assert hasattr(model, "order") == isinstance(model, KenlmMethods)
 

@@ -40,4 +40,6 @@ def require(model: Any, wanted: type[A]) -> A:
 
 
 def refusal_of(model: Any, wanted: type) -> MissingAbility:
-    return MissingAbility(f"A {model.kind} model {model.refusals.get(wanted) or REFUSALS[wanted]}")
+    return MissingAbility(
+        f"The {model.kind} model {model.refusals.get(wanted) or REFUSALS[wanted]}"
+    )

@@ -95,9 +95,9 @@ def write_parses(
     form, count = options.format, options.top or options.samples or 1
     undirected = isinstance(model, Linking)
     if undirected and form == "conllu":
-        raise UserError(f"A {model.kind} model has links but no tree; use format=text or html.")
+        raise UserError(f"The {model.kind} model has links but no tree; use format=text or html.")
     if undirected and options.decode == "mbr":
-        raise UserError(f"A {model.kind} model has no posteriors for decode=mbr; leave it out.")
+        raise UserError(f"The {model.kind} model has no posteriors for decode=mbr; leave it out.")
     if undirected and (options.top or options.samples):
         require(model, ListingTrees if options.top else DrawingTrees)
     if undirected and options.sort:
@@ -210,7 +210,7 @@ def _note_what_is_kept(chunk: list[Sentence], options: Options, source: str) -> 
 
 
 def _no_confidence(model: TrainedModel[Any]) -> UserError:
-    return UserError(f"A {model.kind} model has no confidence to sort by; leave sort= out.")
+    return UserError(f"The {model.kind} model has no confidence to sort by; leave sort= out.")
 
 
 def _links(model: Linking[Any], chunk: list[Sentence], form: Format | None) -> list[Entry]:

@@ -114,7 +114,7 @@ class Request:
         model.length_limit = self.length_limit or model.length_limit
         if self.length_limit and model.length_limit != self.length_limit:
             logger.warning(
-                f"A {model.kind} model takes at most {model.length_limit:,} words, "
+                f"The {model.kind} model takes at most {model.length_limit:,} words, "
                 "whatever length_limit says."
             )
         keys: dict[str, Any] = {
@@ -127,7 +127,7 @@ class Request:
         if self.beam and hasattr(model.settings, "beam"):
             model.settings = replace(model.settings, beam=self.beam)
         elif self.beam and len(self.checkpoints) == 1:
-            raise UserError(f"A {model.kind} model has no beam; leave beam= out.")
+            raise UserError(f"The {model.kind} model has no beam; leave beam= out.")
         return model
 
     def lines(self, of_records: bool = False) -> Iterator[str]:
