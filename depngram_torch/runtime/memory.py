@@ -26,8 +26,8 @@ CGROUP_FILES = {
         ("total_active_file", "total_inactive_file"),
     ),
 }
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
-TRIM_AFTER = 128 << 20  # bytes
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
+TRIM_AFTER = 128 << 20  # bytes, for each thread that works on batches
 ALLOCATION_FAILURES = ("can't allocate memory", "not enough memory", "bad_alloc", "Cannot allocate")
 
 
@@ -65,10 +65,10 @@ class Trimmer:
 
     least = math.inf  # that the process has held after a batch, since the last trim
 
-    def __call__(self) -> None:
+    def __call__(self, threads: int = 1) -> None:
         held = psutil.Process().memory_info().rss
         self.least = min(self.least, held)
-        if held > self.least + TRIM_AFTER:
+        if held > self.least + threads * TRIM_AFTER:
             trim()
             self.least = math.inf  # the next batch takes its working room back, which is no growth
 
@@ -81,6 +81,7 @@ def reuse_freed_memory() -> None:
     if glibc := _glibc():
         glibc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
         glibc.mallopt(M_TRIM_THRESHOLD, 256 << 20)
+        glibc.mallopt(M_TOP_PAD, 64 << 20)  # or a worker thread's empty heaps go back at once
 
 
 @cache

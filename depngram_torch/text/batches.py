@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.runtime.memory import Trimmer
-from depngram_torch.runtime.threads import side_by_side
+from depngram_torch.runtime.threads import side_by_side, workers
 from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.vocabulary import EOS
 
@@ -114,7 +114,7 @@ def map_batches(
         if batch.release:
             batch.release()
         if len(batches) > FEW_BATCHES:
-            _trim_if_grown()
+            _trim_if_grown(workers(device))
 
 
 def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:

@@ -76,3 +76,7 @@ def test_the_heap_is_trimmed_only_when_it_has_grown(monkeypatch):
         held.append(size * MB)
         trimmer()
     assert trimmed == [700, 450]
+    for size in (300, 500, 600):  # two threads need twice the room
+        held.append(size * MB)
+        trimmer(2)
+    assert trimmed[2:] == [600]
