@@ -191,7 +191,11 @@ def _finder(keys: Ints) -> Callable[[Ints], Ints]:
         return partial(_search, keys)
     places = np.full(span + 1, len(keys), np.int64)  # the last stands for all larger keys
     places[keys] = np.arange(len(keys))
-    return partial(places.take, mode="clip")
+    return partial(_look_up, places)
+
+
+def _look_up(places: Ints, queries: Ints) -> Ints:
+    return places.take(queries, mode="clip")
 
 
 def _search(keys: Ints, queries: Ints) -> Ints:
