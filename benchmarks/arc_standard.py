@@ -13,11 +13,11 @@ from pathlib import Path
 from torch.utils.tensorboard import SummaryWriter
 
 import depngram_torch
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.arc_standard import ArcStandardModel
 from depngram_torch.models.arc_standard.forest import HeldOut, RandomForest, first_weights
 from depngram_torch.models.arc_standard.learner import EM_ITERATIONS
 from depngram_torch.models.arc_standard.treebank import Decisions
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 
 

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
 
 from depngram_torch.chart import DependencyCRF
+from depngram_torch.corpus.reader import read_sentences
+from depngram_torch.corpus.vocabulary import BOS, Vocabulary
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, Vocabulary
 
 BATCH, SIZE = 32, 100
 

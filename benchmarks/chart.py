@@ -23,9 +23,9 @@ from tables import heading, row
 from torch import Tensor
 
 from depngram_torch.chart import DependencyCRF
-from depngram_torch.text.demo import demo_lines
+from depngram_torch.corpus.demo import demo_lines
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 
 Chart = Callable[[Tensor, Tensor], Tensor]
 Problem = tuple[Tensor, Tensor]

@@ -22,11 +22,11 @@ from typing import Any
 from tables import heading, row
 from trees import TREEBANKS, Treebank, bare_words, percent_row, read, scored
 
+from depngram_torch.corpus.dataset import Dataset, DataSettings, build_dataset
 from depngram_torch.models.parser.learner import LINEAR, ParserLearner
 from depngram_torch.models.parser.settings import ParserSettings
 from depngram_torch.protocol.learner import Learner, StateDict
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import Dataset, DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
 
 SHORTEST, LONGEST = 5, 40  # words, in a drawn tree

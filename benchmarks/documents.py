@@ -18,7 +18,7 @@ from itertools import count, cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from depngram_torch.text.files import read_lines
+from depngram_torch.io.files import read_lines
 
 EVALUATE = Path(__file__).resolve().parents[1] / "evaluate.py"
 LINES = 20  # in a document

@@ -14,13 +14,13 @@ from pathlib import Path
 
 from tables import ROOT, heading, row, splits, trained
 
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.pieces import tree_joins, window_joins
 from depngram_torch.expressions.search import Search
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.training.api import fit
 

@@ -12,10 +12,10 @@ from typing import Any
 from tables import heading, row
 
 import depngram_torch
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.rescoring.error_rates import ErrorCounts
 from depngram_torch.tasks.convert import Line, convert, converter
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 
 DLM_1: dict[str, Any] = {"headword_weight": 0.1, "bigram_weight": 0.0, "parse_weight": 0.0}
 PAPER = {  # for each window, after 0 to 3 iterations

@@ -24,9 +24,9 @@ from typing import TypeVar
 import torch
 
 from depngram_torch import UserError, load
+from depngram_torch.corpus.dataset import DataSettings, load_dataset
 from depngram_torch.models.registry import KINDS
 from depngram_torch.runtime.device import choose_device
-from depngram_torch.text.dataset import DataSettings, load_dataset
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
 

@@ -34,8 +34,8 @@ def main() -> None:
     spec = spec_from_file_location("stand_in", STAND_IN)
     assert spec and spec.loader
     spec.loader.exec_module(stand_in := module_from_spec(spec))  # before PyTorch is imported
+    from depngram_torch.corpus.reader import read_sentences
     from depngram_torch.text.preprocessing import Preprocessing
-    from depngram_torch.text.reader import read_sentences
     from depngram_torch.training.api import fit
 
     card = stand_in.card

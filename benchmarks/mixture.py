@@ -13,7 +13,7 @@ import kenlm
 from tables import command, heading, row, trained
 
 import depngram_torch
-from depngram_torch.text.files import read_lines
+from depngram_torch.io.files import read_lines
 
 OWN_LINES = 20_000
 CHECKED_LINES = 100  # of the test set, in whose contexts the export must sum to 1

@@ -10,7 +10,7 @@ import argparse
 from collections.abc import Iterator
 from itertools import accumulate
 
-from depngram_torch.text.files import read_lines
+from depngram_torch.io.files import read_lines
 from depngram_torch.text.prose import FINISHED, split_sentences
 
 PARAGRAPH = 8  # sentences

@@ -18,9 +18,9 @@ from typing import Any
 from tables import heading, row, trained
 
 from depngram_torch import load
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
 

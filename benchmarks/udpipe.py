@@ -8,11 +8,11 @@ from typing import NoReturn, Self
 
 from ufal import udpipe
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.protocol.trees import Decode, Parsing
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import Vocabulary
 
 
 class UdPipe(Parsing[ModelSettings]):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
         Model,
     )
     from depngram_torch.models.store import load, save
-    from depngram_torch.protocol.kenlm_methods import FullScoreReturn, State
+    from depngram_torch.scoring.kenlm_methods import FullScoreReturn, State
     from depngram_torch.training.api import train
 
 __all__ = ["UserError", "load", "save", "train"]
@@ -27,7 +27,7 @@ _HOMES = {
     "load": "models.store",
     "save": "models.store",
     "train": "training.api",
-    **dict.fromkeys(["FullScoreReturn", "State"], "protocol.kenlm_methods"),
+    **dict.fromkeys(["FullScoreReturn", "State"], "scoring.kenlm_methods"),
     **dict.fromkeys(
         ["ARPALoadComplain", "Config", "LanguageModel", "LoadMethod", "Model"], "kenlm_module"
     ),

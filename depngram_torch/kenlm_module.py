@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from depngram_torch.errors import UserError
 from depngram_torch.models.store import load
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.scoring.kenlm_methods import KenlmMethods
 
 
 class LoadMethod(IntEnum):

@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 from depngram_torch import save
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.training.api import fit
 
 DATA = Path(__file__).parent / "data"

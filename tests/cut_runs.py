@@ -22,8 +22,8 @@ from torch.nn.utils import parameters_to_vector
 
 from depngram_torch import load
 from depngram_torch.cli.train import main
+from depngram_torch.em import cross_validation
 from depngram_torch.models import depngram
-from depngram_torch.models.dependency import cross_validation
 from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.registry import KINDS
 from depngram_torch.models.store import FORMAT_VERSION

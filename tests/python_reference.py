@@ -9,7 +9,7 @@ from textwrap import dedent
 from depngram_torch.protocol.abilities import OWNERS
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference" / "python.md"
-MODEL = "protocol.model:TrainedModel."
+MODEL = "scoring.models:SentenceModel."
 OPENING = """\
 # Python reference
 

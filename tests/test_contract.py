@@ -13,16 +13,16 @@ import pytest
 import torch
 
 from depngram_torch import UserError, load
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.protocol.abilities import OWNERS
 from depngram_torch.protocol.inspection import ListingDependents
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.ngrams import Exporting
 from depngram_torch.protocol.sampling import Sampling
 from depngram_torch.protocol.trees import Linking, Parsing
-from depngram_torch.protocol.word_by_word import WordByWord
-from depngram_torch.text.reader import read_sentences
+from depngram_torch.scoring.kenlm_methods import KenlmMethods
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.monitor import Monitor
 from tests.contract import DATA, RECURRING, SENTENCES, TREEBANK, train_tiny

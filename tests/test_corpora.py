@@ -6,8 +6,8 @@ import json
 import pytest
 
 from benchmarks import corpora
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from pathlib import Path
 import pytest
 
 from depngram_torch import train
-from depngram_torch.text import dataset, demo
+from depngram_torch.corpus import dataset, demo
 from tests import python_reference
 from tests.conftest import Finished
 from tests.contract import SENTENCES

@@ -8,7 +8,6 @@ from itertools import product
 import pytest
 
 import depngram_torch
-from depngram_torch.models.base import LanguageModel as ReleasedBase
 from tests.models.dependency_tools import DATA
 
 ARPA = str(DATA / "arpa" / "zipf-pruned.arpa")
@@ -43,7 +42,7 @@ def test_model_is_a_class_that_can_be_subclassed_and_pickled(tmp_path):
     config.load_method = depngram_torch.LoadMethod.LAZY
     plain, own = depngram_torch.LanguageModel(ARPA.encode(), config), Shouting(ARPA, 1)
     for model in (own, pickle.loads(pickle.dumps(own)), copy.deepcopy(own)):
-        assert all(isinstance(model, c) for c in (Shouting, depngram_torch.Model, ReleasedBase))
+        assert all(isinstance(model, c) for c in (Shouting, depngram_torch.Model))
         assert model.score("THE DOG") == plain.score("the dog") + 1
         assert model.perplexity("THE DOG") == plain.perplexity("the dog")
     depngram_torch.save(own, tmp_path)

@@ -11,7 +11,7 @@ import torch
 from depngram_torch.chart import DependencyCRF
 from depngram_torch.models.registry import KINDS
 from depngram_torch.protocol.trees import Parsing
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.word_by_word import WordByWord
 from tests.contract import SENTENCES, train_tiny
 
 # For each function, the arguments whose type it takes, and where its `dtype` may stand.

@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from depngram_torch.runtime import atomic
+from depngram_torch.io import atomic
 
 CURVES, PICTURE = "curves.csv", "curves.png"
 

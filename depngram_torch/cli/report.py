@@ -20,7 +20,7 @@ from depngram_torch.cli.app import command_name
 from depngram_torch.cli.arguments import key_of, swept_keys
 from depngram_torch.cli.curves import CURVES, PICTURE, write_curves
 from depngram_torch.errors import UserError
-from depngram_torch.runtime import atomic
+from depngram_torch.io import atomic
 from depngram_torch.settings import spell
 from depngram_torch.training.folder import RunFolder
 

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from depngram_torch.cli import app, console, report
 from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
 from depngram_torch.errors import UserError
-from depngram_torch.runtime import atomic
+from depngram_torch.io import atomic
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import CONFIGS, checked
 from depngram_torch.training.folder import RunFolder
@@ -106,9 +106,9 @@ def _train(
     keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     # PyTorch is imported late, so that --help and typing errors are quick.
+    from depngram_torch.corpus.dataset import Dataset, load_dataset
     from depngram_torch.runtime.memory import reuse_freed_memory
     from depngram_torch.runtime.ranks import Ranks
-    from depngram_torch.text.dataset import Dataset, load_dataset
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import places_between, take, total_by
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS
+from depngram_torch.counts.keys import places_between
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.counts.table import CountTable, listed, numbered
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.runtime.indexing import take, total_by
 
 LN10 = math.log(10)
 LOG10_ZERO = -99.0  # an ARPA file's stand-in for a probability of zero

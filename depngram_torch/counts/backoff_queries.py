@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.backoff import LN10, LOG10_ZERO, BackoffModel
-from depngram_torch.text.vocabulary import BOS, EOS
 
 Ints = NDArray[np.int64]
 

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.interpolated import Estimate, Interpolation
-from depngram_torch.counts.keys import add_at, take, zero_counts
+from depngram_torch.counts.keys import zero_counts
 from depngram_torch.counts.table import CountTable
+from depngram_torch.runtime.indexing import add_at, take
 
 SURE = 1 - 1e-4  # keeps the odds finite, and their squares within float32's precision
 NEGLIGIBLE = 1e-5  # an occurrence this unlikely is not counted

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.projective import forbidden, forced_stops
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.vocabulary import EOS
+from depngram_torch.runtime.indexing import take
 
 
 @dataclass

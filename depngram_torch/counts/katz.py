@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import count_occurrences
 from depngram_torch.counts.table import CountTable
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.runtime.indexing import take, total_by
 
 RELIABLE_ABOVE = 5  # Katz's k: larger counts are not discounted
 FALLBACK_DISCOUNT = 0.5  # taken off a count whose Good-Turing estimate fails

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.runtime import cpu, memory
+from depngram_torch.runtime.indexing import take
 
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
@@ -102,11 +103,6 @@ def _search(keys: Tensor, queries: Tensor) -> Tensor:
     return places.masked_fill_(take(keys, places) != queries, len(keys))
 
 
-def take(values: Tensor, places: Tensor) -> Tensor:
-    """`values[places]`, for int32 too, and with a backward that is deterministic on a CPU."""
-    return values.index_select(0, places.flatten()).view(places.shape + values.shape[1:])
-
-
 def narrowed(places: Tensor, keys: Tensor) -> Tensor:
     """int32 wherever it can hold them, since these numbers are most of a run's memory."""
     return places.int() if len(keys) < torch.iinfo(torch.int32).max else places
@@ -129,21 +125,6 @@ def places_between(keys: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Ten
     """`ranges` of the places in the sorted `keys` that hold each [low, high)."""
     starts = torch.searchsorted(keys, low)
     return ranges(starts, torch.searchsorted(keys, high) - starts)
-
-
-def total_by(groups: Tensor, values: Tensor, size: int) -> Tensor:
-    """[size, ...]: the sum of `values` in each group."""
-    is_plain = values.dim() == 1 and values.is_floating_point() and not values.requires_grad
-    if is_plain and groups.is_cpu and groups.dtype == torch.int32 and len(groups):
-        return torch.bincount(groups, values, size).to(values.dtype)  # reads int32 with no copy
-    return add_at(values.new_zeros((size, *values.shape[1:])), groups, values)
-
-
-def add_at(totals: Tensor, places: Tensor, values: Tensor) -> Tensor:
-    """totals[places] += values, in order on a CPU."""
-    if totals.dim() == 1:  # there a third faster than `index_add_`
-        return totals.scatter_add_(0, places.long(), values)
-    return totals.index_add_(0, places, values)
 
 
 def zero_counts(

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, SPECIALS
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import NgramCounts, count_ngrams
 from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
+from depngram_torch.runtime.indexing import take, total_by
 from depngram_torch.settings import spell
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, SPECIALS
 
 Discounts = tuple[float, float, float]  # taken off counts of 1, of 2, and of 3 or more
 FALLBACK: Discounts = (0.5, 1.0, 1.5)

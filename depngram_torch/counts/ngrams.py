@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import number_keys, take
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS
+from depngram_torch.counts.keys import number_keys
 from depngram_torch.counts.table import CountTable
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS
+from depngram_torch.runtime.indexing import take
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import add_at, find, in_order, joined_, number_keys, take
+from depngram_torch.counts.keys import find, in_order, joined_, number_keys
 from depngram_torch.counts.table import CountTable
 from depngram_torch.runtime import memory, slices
+from depngram_torch.runtime.indexing import add_at, take
 from depngram_torch.runtime.ranks import Ranks
 
 SAMPLES_A_RANGE = 64  # keys, from which the ranks choose ranges of about one size

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import BOS, UNK
 from depngram_torch.counts.backoff import BackoffModel, event_words
-from depngram_torch.counts.keys import distinct, number_keys, take, total_by
+from depngram_torch.counts.keys import distinct, number_keys
 from depngram_torch.counts.table import CountTable
-from depngram_torch.text.vocabulary import BOS, UNK
+from depngram_torch.runtime.indexing import take, total_by
 
 BLOCK = 1 << 20  # N-grams scored at a time
 LEAST_MASS = 1e-10  # that a context leaves for backing off, where rounding would leave none

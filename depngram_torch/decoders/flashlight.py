@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.decoders.lexicon import Lexicon, Source
 from depngram_torch.errors import UserError
-from depngram_torch.text.vocabulary import EOS
 
 try:
     from flashlight.lib.text import decoder as flashlight

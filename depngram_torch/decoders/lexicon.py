@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from depngram_torch.corpus.vocabulary import SPECIALS, UNK
+from depngram_torch.corpus.word_ids import DROPPED, MARKERS
 from depngram_torch.models.store import load
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.protocol.word_by_word import WordByWord
-from depngram_torch.protocol.word_ids import DROPPED, MARKERS
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.languages import lower
 from depngram_torch.text.pieces import WORD_START
 from depngram_torch.text.tokenizers import FUSED
-from depngram_torch.text.vocabulary import SPECIALS, UNK
 
 logger = logging.getLogger(__name__)
 

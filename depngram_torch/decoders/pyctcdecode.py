@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any, NoReturn
 
+from depngram_torch.corpus.vocabulary import EOS, UNK
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.decoders.lexicon import Lexicon, Source, begins_one
 from depngram_torch.errors import UserError
-from depngram_torch.text.vocabulary import EOS, UNK
 
 AVERAGE_WORD = 6  # letters; pyctcdecode's penalty for an unknown word grows past this
 CACHED_STEPS = 1 << 16  # of a hybrid, from clip to clip: tuning decodes the same clips again

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
+from depngram_torch.io.conll import COLUMNS, FORM, ID, MISC
 from depngram_torch.text.alignment import token_spans
-from depngram_torch.text.conll import COLUMNS, FORM, ID, MISC
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 

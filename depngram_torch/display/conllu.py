@@ -3,9 +3,9 @@
 from collections import Counter
 from unicodedata import normalize
 
+from depngram_torch.diagrams.text import scientific, why_unparsed
 from depngram_torch.display.blocks import SENT_ID, Block, Row, block_of, tokens, without_misc
-from depngram_torch.display.text import scientific, why_unparsed
-from depngram_torch.text.conll import DEPREL, DEPS, FORM, HEAD, ID, MISC, UPOS, XPOS
+from depngram_torch.io.conll import DEPREL, DEPS, FORM, HEAD, ID, MISC, UPOS, XPOS
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, with_given_heads
 

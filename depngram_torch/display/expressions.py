@@ -3,7 +3,7 @@
 from html import escape
 from typing import Any
 
-from depngram_torch.display.html import PAGE_END, arc_levels, arc_markup, page_head, writing
+from depngram_torch.diagrams.html import PAGE_END, arc_levels, arc_markup, page_head, writing
 
 CONTEXT = 15  # words on each side of a concordance line
 FARTHEST = 4  # words outside the expression, up to which a word that joins its parts is drawn

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.pieces import Pieces
+from depngram_torch.runtime.indexing import take, total_by
 
 CHANCE = 1.5  # nats of PMI that grammar alone gives to any two words
 MARGIN = 0.5  # nats by which a word must beat its own mean PMI

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.vocabulary import SPECIALS
+from depngram_torch.runtime.indexing import take
 from depngram_torch.text.languages import lower
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import SPECIALS
 
 COMMON_SHARE = 1 / 1000  # of the running words, from which a type is a common word
 SHORTEST = 50_000  # words; a shorter text counts as this long, or all its words would be common

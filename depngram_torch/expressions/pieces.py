@@ -16,8 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, find, in_order, take, total_by, with_missing
+from depngram_torch.counts.keys import distinct, find, in_order, with_missing
 from depngram_torch.expressions.parsed import ParsedText
+from depngram_torch.runtime.indexing import take, total_by
 
 SPAN = 14  # positions, from a piece's first word to its last
 MASK = (1 << SPAN) - 1

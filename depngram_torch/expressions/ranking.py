@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.expressions.association import Association
 from depngram_torch.expressions.contexts import Contexts
 from depngram_torch.expressions.expression import (
@@ -18,6 +17,7 @@ from depngram_torch.expressions.expression import (
 )
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.pieces import Pieces, positions
+from depngram_torch.runtime.indexing import take, total_by
 
 WEAKEST = 0.25  # the strength below which a piece is no expression, however short the list
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from depngram_torch.counts.keys import take
 from depngram_torch.expressions.parsed import ParsedText
+from depngram_torch.runtime.indexing import take
 
 SHOWN = 12  # words in each list
 

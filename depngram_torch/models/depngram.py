@@ -15,20 +15,22 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.executor import log_totals
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.kneser_ney import unigram_distribution
 from depngram_torch.counts.sharded import ShardedTable
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.em import Em
-from depngram_torch.models.dependency.excerpt import Excerpt
-from depngram_torch.models.dependency.factors import ngram_log_probs
-from depngram_torch.models.dependency.given import training_batches
-from depngram_torch.models.dependency.memory import sharded_memory
-from depngram_torch.models.dependency.model import StoppingModel
-from depngram_torch.models.dependency.ngram_index import index_shard
-from depngram_torch.models.dependency.starts import Init, StartedLearner, StartSettings
-from depngram_torch.models.dependency.tuning import tune
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.excerpt import Excerpt
+from depngram_torch.em.factors import ngram_log_probs
+from depngram_torch.em.given import training_batches
+from depngram_torch.em.memory import sharded_memory
+from depngram_torch.em.model import StoppingModel
+from depngram_torch.em.ngram_index import index_shard
+from depngram_torch.em.starts import Init, StartedLearner, StartSettings
+from depngram_torch.em.steps import Em
+from depngram_torch.em.tuning import tune
+from depngram_torch.models.dmv import DmvStart
 from depngram_torch.models.registry import Family
 from depngram_torch.protocol.learner import (
     Budget,
@@ -41,7 +43,6 @@ from depngram_torch.protocol.learner import (
 from depngram_torch.runtime.slices import even_slice
 from depngram_torch.settings import added
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
 DEV_PASSES = 12  # in each iteration, starting from the last one's weights
@@ -75,6 +76,8 @@ class _ExcerptModel(DepngramModel):
 
 
 class DepngramLearner(StartedLearner[DepngramSettings], ShardedLearner[DepngramSettings]):
+    dmv_start = DmvStart
+
     def order_budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         return [Budget(f"order{order}", 10 if order == 2 else 3, fewest=0) for order in orders]

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.projective import ROOT, Projective, forbidden
+from depngram_torch.corpus.batches import NONE
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
     Statistics,
@@ -19,22 +21,20 @@ from depngram_torch.counts.expected import (
     named_smoothing,
 )
 from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
-from depngram_torch.counts.keys import take, total_by
-from depngram_torch.errors import UserError
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.cross_validation import (
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.cross_validation import (
     CrossValidatedEm,
     Posteriors,
     fold_estimate,
 )
-from depngram_torch.models.dependency.factors import Factors, ngram_factors, ngram_log_probs
-from depngram_torch.models.dependency.given import expected_counts, training_batches
-from depngram_torch.models.dependency.indexing import (
+from depngram_torch.em.factors import Factors, ngram_factors, ngram_log_probs
+from depngram_torch.em.given import expected_counts, training_batches
+from depngram_torch.em.indexing import (
     bare_table,
     batches_of,
     indexed,
 )
-from depngram_torch.models.dependency.memory import (
+from depngram_torch.em.memory import (
     distinct_events,
     factor_count,
     frequent_events,
@@ -42,14 +42,15 @@ from depngram_torch.models.dependency.memory import (
     remedies,
     term_count,
 )
-from depngram_torch.models.dependency.model import StoppingModel
-from depngram_torch.models.dependency.pruning import rarer_pairs
-from depngram_torch.models.dependency.starts import ByPosition, Init, StartedLearner, StartSettings
+from depngram_torch.em.model import StoppingModel
+from depngram_torch.em.pruning import rarer_pairs
+from depngram_torch.em.starts import ByPosition, Init, StartedLearner, StartSettings
+from depngram_torch.errors import UserError
+from depngram_torch.models.dmv import DmvStart
 from depngram_torch.models.registry import Family
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.runtime.indexing import take, total_by
 from depngram_torch.settings import added, at_least, within
-from depngram_torch.text.batches import NONE
-from depngram_torch.text.vocabulary import BOS, EOS
 
 # Left to itself, EM trades the trees of `dmv` for perplexity. Chosen on dev, from 0.25, 0.5 and 1.
 DMV_WEIGHT = 0.5
@@ -105,6 +106,8 @@ class DepngramKnModel(StoppingModel[DepngramKnSettings]):
 
 
 class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
+    dmv_start = DmvStart
+
     def order_budgets(self) -> list[Budget]:
         orders = range(2, self.settings.order + 1)
         first = FIRST_ITERATIONS.get(self.settings.start, 12)

@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import EOS, Vocabulary
+from depngram_torch.corpus.word_ids import DROPPED
 from depngram_torch.counts.arpa.reader import read_arpa
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
@@ -23,19 +26,16 @@ from depngram_torch.counts.kneser_ney import (
 )
 from depngram_torch.errors import UserError
 from depngram_torch.models.registry import Family
-from depngram_torch.protocol.fingerprint import fingerprint
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
 from depngram_torch.protocol.learner import Learner, MemoryEstimate, StateDict
 from depngram_torch.protocol.model import ModelSettings, Stored, Text
 from depngram_torch.protocol.ngrams import Exporting, SkippingZeros
-from depngram_torch.protocol.word_by_word import WordScorer
-from depngram_torch.protocol.word_ids import DROPPED
+from depngram_torch.protocol.word_scorer import WordScorer
+from depngram_torch.scoring.fingerprint import fingerprint
+from depngram_torch.scoring.models import LeftToRightModel
 from depngram_torch.settings import added, spell, within
-from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import split_words
-from depngram_torch.text.vocabulary import EOS, Vocabulary
 
 MAX_ORDER = 100
 FEW_SENTENCES = 8  # up to this many are faster one by one than as arrays
@@ -84,7 +84,9 @@ class NgramScorer(WordScorer[NgramState]):
 
 
 class KneserNeyModel(
-    KenlmMethods[KneserNeySettings], Exporting[KneserNeySettings], SkippingZeros[KneserNeySettings]
+    LeftToRightModel[KneserNeySettings],
+    Exporting[KneserNeySettings],
+    SkippingZeros[KneserNeySettings],
 ):
     kind = "kneser_ney"
 

@@ -9,31 +9,32 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.forest import Forest
 from depngram_torch.chart.planned.projective import Projective
+from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.keys import with_missing
 from depngram_torch.counts.sharded import Shard
 from depngram_torch.counts.table import CountTable
-from depngram_torch.errors import UserError
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.em import Em
-from depngram_torch.models.dependency.factors import Factors, ngram_factors
-from depngram_torch.models.dependency.forest import Forest
-from depngram_torch.models.dependency.indexing import add_contexts, bare_table, batches_of, grow
-from depngram_torch.models.dependency.memory import (
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import Factors, ngram_factors
+from depngram_torch.em.indexing import add_contexts, bare_table, batches_of, grow
+from depngram_torch.em.memory import (
     distinct_events,
     factor_count,
     host_bytes,
 )
-from depngram_torch.models.dependency.model import DependencyModel, DependencySettings
-from depngram_torch.models.dependency.ngram_index import index_ngrams, ngram_keys
-from depngram_torch.models.dependency.tags import (
+from depngram_torch.em.model import DependencyModel, DependencySettings
+from depngram_torch.em.ngram_index import index_ngrams, ngram_keys
+from depngram_torch.em.steps import Em
+from depngram_torch.em.tags import (
     TaggedForest,
     TaggedText,
     tagged_em,
     tagged_factors,
     tags_of,
 )
+from depngram_torch.errors import UserError
 from depngram_torch.models.registry import Family
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.protocol.model import Stored
@@ -41,7 +42,6 @@ from depngram_torch.protocol.sampling import Sampling
 from depngram_torch.settings import at_least
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import SPECIALS, Vocabulary
 
 
 @dataclass(frozen=True)

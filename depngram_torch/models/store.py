@@ -12,16 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
+from depngram_torch.io import tensor_files
+from depngram_torch.io.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.model import Stored, TrainedModel
-from depngram_torch.runtime import tensor_files
-from depngram_torch.runtime.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.runtime.device import choose_device
 from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import checked, from_mapping, values_before
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import Vocabulary
 
 FORMAT_VERSION = 3
 MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Generic
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.protocol.model import S, TrainedModel
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
 
 StateDict = dict[str, Tensor]

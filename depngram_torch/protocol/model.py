@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NoReturn, Self, TypeVar
@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NoReturn, Sel
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.dataset import DefaultText
+from depngram_torch.corpus.vocabulary import UNK, Vocabulary
+from depngram_torch.corpus.word_ids import MARKERS, WordIds
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import OWNERS, refusal_of
-from depngram_torch.protocol.document_scores import score_records
-from depngram_torch.protocol.word_ids import MARKERS, WordIds
-from depngram_torch.text.dataset import DefaultText
 from depngram_torch.text.preprocessing import Preprocessing, check_sentences
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import UNK, Vocabulary
 
 Text = str | Sequence[str] | Sentence
 
@@ -106,28 +105,6 @@ class TrainedModel(ABC, Generic[S]):
         if not (bos and eos):
             raise refusal_of(self, OWNERS["start"])
         return float(self.log_probs([decoded(sentence)])[0]) / LN10
-
-    def score_records(
-        self, records: Iterable[Mapping[str, Any]], field: str, split_sentences: bool | None = None
-    ) -> Iterator[dict[str, Any]]:
-        """Score documents, as `task=score field=...` does.
-
-        Args:
-            records: dictionaries, which are read a chunk at a time.
-            field: the key of the text. Each of its lines is a sentence.
-            split_sentences: whether the text is prose instead; by default, as in training.
-
-        Yields:
-            A copy of each record with `log_prob` (ln P), `words`, `oov` and `perplexity`. The first
-            and the last are None for a text with no words, or with a sentence past `length_limit`.
-
-        >>> from depngram_torch import train
-        >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
-        >>> [scored] = model.score_records([{"id": 7, "text": "a cat\\na cow"}], field="text")
-        >>> scored["id"], scored["words"], scored["oov"]
-        (7, 4, 1)
-        """
-        return score_records(self, records, field, split_sentences)
 
     def __contains__(self, word: str | bytes) -> bool:
         """Whether the model knows the word. It knows `<s>` and `</s>`, and not `<unk>`."""

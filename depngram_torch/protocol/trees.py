@@ -2,25 +2,18 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Literal
+from collections.abc import Sequence
+from typing import ClassVar, Literal
 
-from depngram_torch.display.html import notebook_figure
+from depngram_torch.corpus.treebank import as_given, sentence_of
 from depngram_torch.errors import UserError
-from depngram_torch.expressions.parsed import ParsedText
-from depngram_torch.expressions.search import Search
 from depngram_torch.protocol.abilities import ability, require
 from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.settings import at_least
-from depngram_torch.text.chunks import chunks
 from depngram_torch.text.preprocessing import check_sentences
 from depngram_torch.text.sentence import NO_HEAD, Linkage, Sentence, Tree, with_given_heads
-from depngram_torch.text.treebank import as_given, sentence_of
 
 Decode = Literal["viterbi", "mbr"]
-
-# Here, so that the trees of every model can draw themselves while `text/` knows no HTML.
-Tree._draw = notebook_figure
 
 
 @ability("cannot give a tree; train one with model=depngram.")
@@ -69,45 +62,6 @@ class Parsing(TrainedModel[S]):
         find = require(self, KeepingLinks)._completed if keep else self._parse
         parsed = iter(find([sentence for sentence in read if self.takes(sentence)], decode))
         return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
-
-    def expressions(
-        self,
-        sentences: Iterable[Text],
-        top: int = 100,
-        gaps: bool = False,
-        word: str | None = None,
-        min_count: int | None = None,
-        examples: int = 5,
-    ) -> list[dict[str, Any]]:
-        """Find the recurring expressions of a text, best first. Repeated sentences count once.
-
-        Args:
-            sentences: each a string or a list of words. They are read once, a few at a time.
-            top: how many expressions to give, at most.
-            gaps: whether to give only those with a gap, which is written `…`.
-            word: a word that each must have.
-            min_count: the fewest sentences that have each. None is 5, or more for a large text.
-            examples: how many sentences to give for each.
-
-        Returns:
-            For each, its `expression`, `count` and `score`; `fillers`, for each gap the commonest
-            with their counts; `variants`, its near-copies with theirs; `examples`, as strings; and
-            the same in `concordance`, each with its `line`, `words`, `heads` and `marked` words.
-
-        >>> import depngram_torch
-        >>> text = [f"turn thing{n} off" for n in range(9)] + [f"other{n}" for n in range(200)]
-        >>> (found,) = depngram_torch.train(text, iterations=1).expressions(text)
-        >>> found["expression"], found["count"]
-        ('turn … off', 9)
-        """
-        search = Search(top, gaps, word, min_count, examples)
-        check_sentences(sentences)
-        read = (
-            given if isinstance(given, Sentence) else self.preprocessing.sentence(given, line)
-            for line, given in enumerate(sentences, 1)
-        )
-        text = ParsedText.read(chunks(read), self.parse, self.preprocessing)
-        return search.expressions(text)
 
     @abstractmethod
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:

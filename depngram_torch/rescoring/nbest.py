@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from depngram_torch.errors import UserError
-from depngram_torch.runtime.atomic import encoded
-from depngram_torch.text.files import read_lines, source_name
+from depngram_torch.io.atomic import encoded
+from depngram_torch.io.files import read_lines, source_name
 from depngram_torch.text.tokenizers import split_words
 
 logger = logging.getLogger(__name__)

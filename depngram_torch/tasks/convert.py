@@ -13,7 +13,9 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
+from depngram_torch.corpus.reader import read_sentences, sentences_in
 from depngram_torch.errors import UserError
+from depngram_torch.io.files import read_lines
 from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
 from depngram_torch.models.headword.lexicon import kana_of, units
 from depngram_torch.models.headword.model import Converting, HeadwordModel
@@ -24,9 +26,7 @@ from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.settings import within
 from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import live_chunks
-from depngram_torch.text.files import read_lines
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences, sentences_in
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)

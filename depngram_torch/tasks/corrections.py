@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from unicodedata import normalize
 
+from depngram_torch.corpus.treebank import read_treebank
 from depngram_torch.display.blocks import SENT_ID, Block, block_of, tokens
-from depngram_torch.text.conll import FORM
-from depngram_torch.text.files import source_name
+from depngram_torch.io.conll import FORM
+from depngram_torch.io.files import source_name
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.treebank import read_treebank
 
 logger = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.errors import UserError
+from depngram_torch.io.atomic import read_json
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.ngrams import Exporting
-from depngram_torch.runtime.atomic import read_json
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import Preprocessing

@@ -8,6 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TextIO
 
+from depngram_torch.corpus.arrays import PackedSentences
+from depngram_torch.corpus.chunks import chunks
+from depngram_torch.corpus.dataset import load_dataset
 from depngram_torch.display.expressions import expressions_page
 from depngram_torch.errors import UserError
 from depngram_torch.expressions.parsed import ParsedText
@@ -19,9 +22,6 @@ from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import TableWriter, output_delimiter
-from depngram_torch.text.chunks import chunks
-from depngram_torch.text.corpus import PackedSentences
-from depngram_torch.text.dataset import load_dataset
 from depngram_torch.training.config import PATHS, first_data_settings
 from depngram_torch.training.folder import RunFolder
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any, Literal
 
-from depngram_torch.display.text import format_classes, format_dependents, format_patterns
+from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
+from depngram_torch.diagrams.text import format_classes, format_dependents, format_patterns
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.inspection import (
@@ -18,7 +19,6 @@ from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import is_punctuation
-from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 
 
 @dataclass(frozen=True)

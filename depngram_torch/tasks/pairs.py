@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from depngram_torch.corpus.chunks import chunks
+from depngram_torch.corpus.diagnostics import watch
+from depngram_torch.corpus.documents import Document, sentences_of
 from depngram_torch.errors import UserError
-from depngram_torch.protocol.document_scores import document_scores
+from depngram_torch.io.records import MISSING, Record, Records
 from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.scoring.document_scores import document_scores
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.text.chunks import chunks
-from depngram_torch.text.diagnostics import watch
-from depngram_torch.text.documents import Document, sentences_of
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.records import MISSING, Record, Records
 from depngram_torch.text.sentence import Sentence
 
 # Scores within this share of each other are a tie: sums in another order round otherwise.

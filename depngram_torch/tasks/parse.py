@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, TextIO
 
-from depngram_torch.display import html
+from depngram_torch.corpus.treebank import NO_LABEL, NO_TAG, without_placeholders
+from depngram_torch.diagrams import html
+from depngram_torch.diagrams.text import BLANK, TOO_LONG, format_linkage, format_tree
 from depngram_torch.display.conllu import ConlluWriter
-from depngram_torch.display.text import BLANK, TOO_LONG, format_linkage, format_tree
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
@@ -26,7 +27,6 @@ from depngram_torch.tasks.corrections import Corrected, with_corrections
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import CHUNK_SENTENCES, LongLines
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
-from depngram_torch.text.treebank import NO_LABEL, NO_TAG, without_placeholders
 
 logger = logging.getLogger(__name__)
 

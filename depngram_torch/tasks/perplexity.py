@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from depngram_torch.corpus.arrays import PackedSentences
+from depngram_torch.corpus.chunks import chunks
+from depngram_torch.io.atomic import damaged, finite, read_json
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime.atomic import damaged, finite, read_json
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.text.chunks import chunks
-from depngram_torch.text.corpus import PackedSentences
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.folder import RunFolder
 from depngram_torch.training.metrics import quality, tokens_checksum

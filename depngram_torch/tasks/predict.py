@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from depngram_torch.corpus.reader import UnreadLine
 from depngram_torch.protocol.abilities import require
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import RecordTable
-from depngram_torch.text.reader import UnreadLine
 from depngram_torch.text.sentence import Sentence
 
 

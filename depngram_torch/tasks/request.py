@@ -14,20 +14,20 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
+from depngram_torch.corpus.chunks import T, chunks
+from depngram_torch.corpus.diagnostics import watch
+from depngram_torch.corpus.documents import Document, read_documents
+from depngram_torch.corpus.reader import sentences_in
 from depngram_torch.errors import UserError
+from depngram_torch.io.atomic import cannot_write, replacing
+from depngram_torch.io.files import is_regular_file, read_lines, source_name
+from depngram_torch.io.formats import Format, Layout
+from depngram_torch.io.records import FileRecords, Record, Records
 from depngram_torch.models import store
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime.atomic import cannot_write, replacing
 from depngram_torch.settings import at_least, within
 from depngram_torch.tasks.streaming import live_chunks
-from depngram_torch.text.chunks import T, chunks
-from depngram_torch.text.diagnostics import watch
-from depngram_torch.text.documents import Document, read_documents
-from depngram_torch.text.files import is_regular_file, read_lines, source_name
-from depngram_torch.text.formats import Format, Layout
 from depngram_torch.text.languages import language_code
-from depngram_torch.text.reader import sentences_in
-from depngram_torch.text.records import FileRecords, Record, Records
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer
 

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.diagnostics import watch
 from depngram_torch.errors import UserError
+from depngram_torch.io.files import source_name
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.rescoring.error_rates import ErrorCounts, Unit, count_errors, split_units
 from depngram_torch.rescoring.line_search import fewest_errors
@@ -21,8 +23,6 @@ from depngram_torch.rescoring.nbest import Hypothesis, NBest, is_folder, read_li
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
 from depngram_torch.tasks.streaming import chunks
-from depngram_torch.text.diagnostics import watch
-from depngram_torch.text.files import source_name
 from depngram_torch.text.tokenizers import split_words
 
 logger = logging.getLogger(__name__)

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TextIO
 
-from depngram_torch.protocol.document_scores import Scores, document_scores, score_names
+from depngram_torch.corpus.documents import Document
+from depngram_torch.corpus.reader import UnreadLine
+from depngram_torch.io.records import Record
 from depngram_torch.protocol.model import TrainedModel
+from depngram_torch.scoring.document_scores import Scores, document_scores, score_names
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import TableWriter, decimal
-from depngram_torch.text.documents import Document
-from depngram_torch.text.reader import UnreadLine
-from depngram_torch.text.records import Record
 
 Scored = Iterator[list[tuple[Record, Scores]]]  # chunk by chunk
 

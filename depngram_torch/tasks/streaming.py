@@ -8,11 +8,11 @@ from queue import Empty, Queue
 from threading import Thread
 from typing import Any, TypeVar
 
+from depngram_torch.corpus.chunks import CHUNK_SENTENCES, T, chunks  # noqa: F401
+from depngram_torch.corpus.reader import UnreadLine
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.memory import explaining_exhaustion
-from depngram_torch.text.chunks import CHUNK_SENTENCES, T, chunks  # noqa: F401
-from depngram_torch.text.reader import UnreadLine
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)

@@ -5,14 +5,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import tee
 
+from depngram_torch.corpus.documents import Document
+from depngram_torch.io.files import is_regular_file
 from depngram_torch.protocol.abilities import require
-from depngram_torch.protocol.surprisal_table import Per, Row, SurprisalTable, check_group
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.surprisal_table import Per, Row, SurprisalTable, check_group
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import RecordTable, decimal
-from depngram_torch.text.documents import Document
-from depngram_torch.text.files import is_regular_file
 
 logger = logging.getLogger(__name__)
 

@@ -8,11 +8,11 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
-from depngram_torch.runtime.atomic import encoded
+from depngram_torch.io.atomic import encoded
+from depngram_torch.io.formats import listed
+from depngram_torch.io.records import Record
+from depngram_torch.io.tables import free_name
 from depngram_torch.tasks.request import Request
-from depngram_torch.text.formats import listed
-from depngram_torch.text.records import Record
-from depngram_torch.text.tables import free_name
 
 logger = logging.getLogger(__name__)
 

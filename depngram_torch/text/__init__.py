@@ -1,1 +1,1 @@
-"""From files to sentences, and from sentences to batches of word ids."""
+"""From typed text to sentences and their tokens."""

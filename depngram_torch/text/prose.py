@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 import regex
 
-from depngram_torch.text.files import Unreadable
+from depngram_torch.io.files import Unreadable
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence_ends import QUOTES, is_small, sentence_starts
 from depngram_torch.text.tokenizers import CJK

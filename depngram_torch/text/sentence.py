@@ -1,8 +1,9 @@
 """A sentence as it was read, and a tree over it. Heads are 1-based, with 0 for the root."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+
+from depngram_torch.diagrams.html import notebook_figure
 
 NO_HEAD = -1  # in a partial tree, a head that is not given. A missing tag or label is "_".
 
@@ -37,7 +38,8 @@ class Tree:
     """A parse of one sentence. A field that the model does not give is None.
 
     Attributes:
-        words, heads: each word's head counts from 1, with 0 for the root. No parse has no heads.
+        words, heads: each word's head counts from 1, with 0 for the root. `heads` is empty if the
+            sentence has no parse.
         log_prob, sentence_log_prob: ln P(S, tree), and ln P(S).
         link_probs: each word's probability, given its history in this tree.
         posteriors: each head's probability, given the sentence. `confidence` is their mean.
@@ -57,16 +59,14 @@ class Tree:
     number: int | None = None
     classes: list[int] | None = None
 
-    _draw: ClassVar[Callable[["Tree"], str] | None] = None  # set by `protocol/trees.py`
-
     @property
     def confidence(self) -> float | None:
         """The share of the heads that the model expects to be right: their mean posterior."""
         return sum(self.posteriors) / len(self.posteriors) if self.posteriors else None
 
-    def _repr_html_(self) -> str | None:
+    def _repr_html_(self) -> str:
         """An arc diagram, which a notebook shows in place of the fields."""
-        return Tree._draw(self) if Tree._draw else None
+        return notebook_figure(self)
 
 
 @dataclass(slots=True)

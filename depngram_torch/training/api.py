@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
+from depngram_torch.corpus.dataset import Dataset, build_dataset
+from depngram_torch.corpus.treebank import Treebank
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import Text, TrainedModel
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import flatten
-from depngram_torch.text.dataset import Dataset, build_dataset
 from depngram_torch.text.preprocessing import check_sentences
-from depngram_torch.text.treebank import Treebank
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import RunFolder
 from depngram_torch.training.loop import Outcome, run

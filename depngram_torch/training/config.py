@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
+from depngram_torch.corpus.dataset import DataSettings
 from depngram_torch.errors import UserError
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.learner import Budget
@@ -18,7 +19,6 @@ from depngram_torch.settings import (
     values_before,
     within,
 )
-from depngram_torch.text.dataset import DataSettings
 from depngram_torch.text.preprocessing import Preprocessing
 
 Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as it is typed

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock, Timeout
 
 from depngram_torch.errors import UserError
-from depngram_torch.runtime import atomic
+from depngram_torch.io import atomic
 from depngram_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:  # the commands use this module before they import PyTorch

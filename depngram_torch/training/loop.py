@@ -14,17 +14,18 @@ from typing import Any, cast
 
 import torch
 
+from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.errors import UserError
+from depngram_torch.io import atomic, tensor_files
+from depngram_torch.io.tensor_files import IsSharded
 from depngram_torch.models import store
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.learner import ShardedLearner, StateDict
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime import atomic, memory, slices, tensor_files
+from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
-from depngram_torch.runtime.tensor_files import IsSharded
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.config import MOVABLE, RunConfig, first_budgets, spelt_budgets
 from depngram_torch.training.folder import RunFolder, first_ranks_folder
 from depngram_torch.training.memory_check import check_memory

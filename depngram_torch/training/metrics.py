@@ -9,16 +9,16 @@ from typing import Any
 
 import torch
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.vocabulary import UNK
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
+from depngram_torch.io.atomic import encoded
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.ngrams import SkippingZeros
-from depngram_torch.protocol.word_by_word import WordByWord
-from depngram_torch.runtime.atomic import encoded
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import Dataset
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import UNK
 from depngram_torch.training.progress import History
 
 logger = logging.getLogger(__name__)

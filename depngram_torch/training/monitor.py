@@ -16,13 +16,13 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 from tqdm import tqdm
 
-from depngram_torch.display.text import format_tree
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.diagrams.text import format_tree
+from depngram_torch.io.atomic import cannot_write, encoded
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.learner import Budget
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.trees import Parsing
-from depngram_torch.runtime.atomic import cannot_write, encoded
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.training.config import RunConfig
 from depngram_torch.training.folder import EVENTS, RunFolder
 from depngram_torch.training.progress import History

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 
+from depngram_torch.io import atomic, tensor_files
+from depngram_torch.io.tensor_files import IsSharded
 from depngram_torch.protocol.learner import StateDict, Step
-from depngram_torch.runtime import atomic, tensor_files
 from depngram_torch.runtime.ranks import Ranks
-from depngram_torch.runtime.tensor_files import IsSharded
 from depngram_torch.training.folder import RunFolder
 
 

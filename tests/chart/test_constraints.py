@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from depngram_torch.chart.constraints import constrain_arcs
 from depngram_torch.chart.packed.eisner import eisner
 from depngram_torch.chart.planned.projective import Projective
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import ngram_factors
-from depngram_torch.models.dependency.given import expected_counts
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import ngram_factors
+from depngram_torch.em.given import expected_counts
 from tests import enumeration
 
 LONGEST = 5

@@ -8,7 +8,7 @@ import pytest
 
 import depngram_torch
 from depngram_torch.cli import evaluate, train
-from depngram_torch.text.files import read_lines
+from depngram_torch.io.files import read_lines
 
 LINES = ["the old dog barks loudly .", "a cat sleeps all day .", "the cat sees a dog ."] * 5
 

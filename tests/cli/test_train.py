@@ -13,9 +13,9 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from depngram_torch import load
+from depngram_torch.corpus.dataset import DataSettings
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.settings import CONFIGS, from_mapping
-from depngram_torch.text.dataset import DataSettings
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.training.monitor import Monitor
 from tests.training.board import hparams_table

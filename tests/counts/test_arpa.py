@@ -13,6 +13,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.arpa import reader as arpa
 from depngram_torch.counts.arpa import writer as arpa_writer
 from depngram_torch.counts.arpa.fields import Fields
@@ -22,9 +23,8 @@ from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
 from depngram_torch.errors import UserError
-from depngram_torch.text import files
+from depngram_torch.io import files
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import Vocabulary
 
 CPU = torch.device("cpu")
 # It lacks the suffixes of some N-grams, and has a weight above 1 and a no-break space in a word.

@@ -7,10 +7,10 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.katz import estimate, good_turing
 from depngram_torch.counts.ngrams import Tokens
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
 
 SIZE = 6
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from depngram_torch.counts import keys
 from depngram_torch.counts.ngrams import count_occurrences
+from depngram_torch.runtime.indexing import total_by
 
 numbers = st.lists(st.integers(0, 40) | st.integers(0, 2**62), max_size=30)
 
@@ -84,5 +85,5 @@ def test_totals_are_the_same_for_either_type_of_index(pairs):
     expected = [sum(value for own, value in pairs if own == group) for group in range(7)]
     groups, values = tensor(pairs).view(-1, 2).T
     for index in (groups, groups.int()):
-        totals = keys.total_by(index, values.float(), 7)
+        totals = total_by(index, values.float(), 7)
         assert (totals.tolist(), totals.dtype) == (expected, torch.float32)

@@ -7,6 +7,8 @@ from collections import Counter
 import pytest
 import torch
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.keys import number_keys
 from depngram_torch.counts.kneser_ney import (
@@ -16,8 +18,6 @@ from depngram_torch.counts.kneser_ney import (
     modified_discounts,
     unigram_distribution,
 )
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS
 
 CPU = torch.device("cpu")
 SIZE = 200  # with words that no sentence has

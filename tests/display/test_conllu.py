@@ -4,8 +4,8 @@ import math
 
 import conllu
 
+from depngram_torch.corpus.conll import read_conll
 from depngram_torch.display.conllu import ConlluWriter
-from depngram_torch.text.conll import read_conll
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Tree
 

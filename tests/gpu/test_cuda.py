@@ -14,13 +14,13 @@ from torch.utils._python_dispatch import _disable_current_modes as without_stand
 
 from depngram_torch import UserError, load
 from depngram_torch.cli.catalogue import TASKS, task_module
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.protocol.trees import Linking, Parsing
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import from_mapping
 from depngram_torch.tasks.request import Request
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor
 from tests.contract import RECURRING, SENTENCES, SETTINGS, TREEBANK

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from depngram_torch.text.vocabulary import EOS
+from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.training.api import fit
 from tests import enumeration
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from depngram_torch import UserError
-from depngram_torch.text.vocabulary import BOS, EOS, UNK
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
 from depngram_torch.training.api import fit
 from tests import enumeration, tiny_em
 from tests.models.dependency_tools import (

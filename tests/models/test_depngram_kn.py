@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from depngram_torch import UserError
-from depngram_torch.models.dependency.starts import CHAIN_BONUS
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
+from depngram_torch.em.starts import CHAIN_BONUS
 from depngram_torch.models.depngram_kn import DepngramKnLearner, DepngramKnSettings
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence, Tree
 from depngram_torch.training.api import fit
 from tests import enumeration

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import depngram_torch
+from depngram_torch.chart import forest
 from depngram_torch.chart.constraints import against_given
 from depngram_torch.chart.planned.executor import plain_totals
-from depngram_torch.models.dependency import forest
 from tests import enumeration
 
 TRAIN = ["the dog barks", "the cat sleeps here", "a dog sleeps", "dogs bark", "a cat barks"] * 2

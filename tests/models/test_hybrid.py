@@ -7,13 +7,13 @@ from functools import cache
 import pytest
 import torch
 
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
 from depngram_torch.models.hybrid import CountedSettings, HybridLearner
 from depngram_torch.models.hybrid.em import LINK_BONUS
 from depngram_torch.models.hybrid_neural import softmax
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS, UNK
 from tests import enumeration
 from tests.models.dependency_tools import SENTENCES, log_sum, trained
 

@@ -9,14 +9,14 @@ import pytest
 import torch
 
 import depngram_torch
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK, Vocabulary
 from depngram_torch.counts.kneser_ney import estimate
 from depngram_torch.errors import UserError
 from depngram_torch.models.hybrid import CountedSettings, HybridLearner, exchange
 from depngram_torch.models.hybrid.classes import induce
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import DataSettings, build_dataset
-from depngram_torch.text.vocabulary import BOS, EOS, UNK, Vocabulary
 from tests.models.dependency_tools import TINY, trained
 
 

@@ -11,8 +11,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.models.hybrid import HybridModel
-from depngram_torch.text.vocabulary import BOS, EOS
 from depngram_torch.training.api import fit
 
 chance = random.Random(0)

@@ -8,11 +8,11 @@ import torch
 
 import depngram_torch
 from depngram_torch.chart.planned.right_edge import RightEdge
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
 from depngram_torch.models.hybrid import rare_words
 from depngram_torch.models.hybrid_neural import NeuralSettings, classes, softmax
 from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
 from depngram_torch.training.api import fit
 from tests.models.dependency_tools import DATA, DEV, SENTENCES, TINY
 

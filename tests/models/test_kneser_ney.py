@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import depngram_torch
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.models.kneser_ney import KneserNeyLearner, KneserNeySettings
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import Vocabulary
 
 
 def trained(lines, **settings):

@@ -4,9 +4,9 @@ import random
 
 import pytest
 
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.training.memory_check import keys_that_fit
 
 chance = random.Random(0)

@@ -4,12 +4,12 @@ import pytest
 import torch
 
 from depngram_torch.chart.planned.executor import log_totals
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.factors import ngram_factors
+from depngram_torch.em.factors import ngram_factors
 from depngram_torch.models.depngram import DepngramSettings
 from depngram_torch.models.registry import family
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from tests.models.dependency_tools import SENTENCES, TINY, trained
 
 META = torch.device("meta")

@@ -117,7 +117,7 @@ def test_tuning_passes_over_tokens_that_no_member_can_give():
 def test_the_command_needs_no_text_and_its_folder_no_members(
     members, train_cli, evaluate_cli, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("depngram_torch.text.dataset.demo_lines", pytest.fail)
+    monkeypatch.setattr("depngram_torch.corpus.dataset.demo_lines", pytest.fail)
     shutil.copytree(members["hybrid"], tmp_path / "own")
     (tmp_path / "general.arpa.gz").write_bytes(gzip.compress(Path(members["arpa"]).read_bytes()))
     (tmp_path / "dev.txt").write_text("\n".join(DEV))

@@ -10,13 +10,13 @@ from pathlib import Path
 import pytest
 import torch
 
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.errors import UserError
 from depngram_torch.models.parser.encoding import EncodedText
 from depngram_torch.models.parser.ensemble import Analysis
 from depngram_torch.models.parser.loss import GivenTrees
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from depngram_torch.text.sentence import NO_HEAD, Tree, word_in_cycle
 from depngram_torch.training.api import fit
 from tests import enumeration

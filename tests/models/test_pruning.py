@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 import torch
 
-from depngram_torch.models.dependency import pruning
-from depngram_torch.text.vocabulary import BOS, EOS
+from depngram_torch.corpus.vocabulary import BOS, EOS
+from depngram_torch.em import pruning
 from depngram_torch.training.api import fit
 from tests import enumeration
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch.distributed as dist
 
-from depngram_torch.models.dependency.cross_validation import takers_of
+from depngram_torch.em.cross_validation import takers_of
 from tests.contract import train_tiny
 
 EM_MODELS = ("depngram", "depngram_kn", "hybrid", "pdg")

@@ -20,12 +20,13 @@ import torch.distributed as dist
 
 from depngram_torch import UserError, load
 from depngram_torch.cli.train import main
+from depngram_torch.corpus import line_share
+from depngram_torch.corpus.dataset import DataSettings, load_dataset
 from depngram_torch.counts.sharded import ShardedTable
-from depngram_torch.models.dependency import em, ngram_index
+from depngram_torch.em import ngram_index
+from depngram_torch.em import steps as em
 from depngram_torch.runtime import slices
 from depngram_torch.runtime.ranks import Ranks
-from depngram_torch.text import line_share
-from depngram_torch.text.dataset import DataSettings, load_dataset
 from depngram_torch.text.sentence import Tree
 from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor
@@ -173,7 +174,7 @@ def test_the_command_gives_each_rank_about_its_share_of_the_table(together, alon
 SELF_KILLING = """
 import os
 from depngram_torch.cli.train import main
-from depngram_torch.models.dependency.em import Em
+from depngram_torch.em.steps import Em
 
 def m_step(em, counts, calls=[], real=Em.m_step):
     calls.append(os.environ["RANK"])

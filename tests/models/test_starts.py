@@ -8,13 +8,13 @@ import pytest
 import torch
 
 from depngram_torch.chart.planned.projective import Projective
-from depngram_torch.models.dependency import dmv_start
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import ngram_factors
-from depngram_torch.models.dependency.starts import WRONG_LINK, FromPosteriors
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import ngram_factors
+from depngram_torch.em.starts import WRONG_LINK, FromPosteriors
 from depngram_torch.models.dmv import DmvSettings
+from depngram_torch.models.dmv import start as dmv_start
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree
 from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor

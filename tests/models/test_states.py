@@ -108,7 +108,7 @@ def test_a_thread_that_falls_behind_spoils_no_state(monkeypatch):
 
 FORKED = """
 import multiprocessing, sys, torch, depngram_torch
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.word_by_word import WordByWord
 
 def scores(number):
     model = models[number]

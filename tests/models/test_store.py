@@ -9,7 +9,8 @@ import torch
 from safetensors.torch import load_file
 
 from depngram_torch import UserError, load, save, train
-from depngram_torch.runtime import slices, tensor_files
+from depngram_torch.io import tensor_files
+from depngram_torch.runtime import slices
 from tests.toy import SENTENCES
 
 FILES = ("model.json", "vocabulary.json", "model.safetensors")

@@ -2,13 +2,13 @@
 
 import pytest
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import Vocabulary
 
 
 class FirstWordHeadsAll(Parsing):

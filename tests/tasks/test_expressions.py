@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from depngram_torch import load, train
-from tests.display.test_html import Markup
+from tests.diagrams.test_html import Markup
 from tests.expressions.texts import planted
 
 MARKUP = '"><script>x</script>'
@@ -60,6 +60,6 @@ def test_without_input_it_reads_the_training_text(expressions):
 
 
 def test_a_run_from_python_has_no_training_text_to_read(evaluate_cli, monkeypatch):
-    monkeypatch.setattr("depngram_torch.text.dataset.demo_lines", lambda: iter(LINES[:50]))
+    monkeypatch.setattr("depngram_torch.corpus.dataset.demo_lines", lambda: iter(LINES[:50]))
     train(LINES, iterations=1, folder="run")
     assert "input=FILE" in evaluate_cli("checkpoint=run", "task=expressions").refusal

@@ -3,7 +3,7 @@
 import pytest
 
 import depngram_torch
-from depngram_torch.display.text import format_dependents, format_patterns
+from depngram_torch.diagrams.text import format_dependents, format_patterns
 from depngram_torch.errors import UserError
 from depngram_torch.tasks.inspect import dependents, patterns
 

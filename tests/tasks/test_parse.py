@@ -8,9 +8,9 @@ import conllu
 import pytest
 
 import depngram_torch
+from depngram_torch.corpus.conll import read_conll
 from depngram_torch.errors import UserError
 from depngram_torch.tasks.parse import Options, write_parses
-from depngram_torch.text.conll import read_conll
 
 TRAIN = ["the dog barks", "the cat sleeps", "a dog sleeps", "dogs bark"] * 3
 LINES = ["", "The DOG barks", "a " * 9, "Zebras & gnus", "", "dog"]

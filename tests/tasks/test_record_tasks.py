@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 from depngram_torch import save, train
 from depngram_torch.errors import UserError
-from depngram_torch.text import files
+from depngram_torch.io import files
 from depngram_torch.text.preprocessing import Preprocessing
-from tests.text.pipes import piped
+from tests.io.pipes import piped
 from tests.text.sentence_pieces import stored
 
 TEXT = ["The dog barks.", "The dogs bark, don't they?", "A cat can't bark.", "犬が走る。"] * 2

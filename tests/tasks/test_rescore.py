@@ -3,12 +3,12 @@ import math
 import pytest
 import torch
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import ModelSettings, TrainedModel
 from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.tasks.rescore import Weights, score_lists
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import Vocabulary
 
 
 class Table(TrainedModel):

@@ -14,7 +14,7 @@ def numbered(line):
 
 @pytest.fixture(params=[streaming.chunks, streaming.live_chunks])
 def chunks(request, monkeypatch):
-    monkeypatch.setattr("depngram_torch.text.chunks.CHUNK_SENTENCES", 7)
+    monkeypatch.setattr("depngram_torch.corpus.chunks.CHUNK_SENTENCES", 7)
     return request.param
 
 

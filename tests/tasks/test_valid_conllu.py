@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from udtools import Validator, udeval
 
+from depngram_torch.corpus.conll import read_conll
+from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.registry import KINDS
 from depngram_torch.protocol.trees import KeepingLinks, Parsing
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.tasks.parse import Options, write_parses
-from depngram_torch.text.conll import read_conll
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.reader import read_sentences
 from tests.contract import DATA, TREEBANK, train_tiny
 
 ENHANCED = (DATA / "enhanced.conllu").read_text("utf-8")

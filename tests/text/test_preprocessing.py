@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from sacremoses import NonbreakingPrefixes
 
 from depngram_torch import load, train
+from depngram_torch.corpus.dataset import DataSettings, build_dataset
+from depngram_torch.corpus.vocabulary import UNK, Vocabulary
 from depngram_torch.errors import UserError
-from depngram_torch.text.dataset import DataSettings, build_dataset
 from depngram_torch.text.languages import language_code
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
-from depngram_torch.text.vocabulary import UNK, Vocabulary
 
 
 def tokens(text, **options):

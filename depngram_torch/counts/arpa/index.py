@@ -9,11 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import BackoffModel, event_words
 from depngram_torch.counts.backoff_queries import BLOCK, Ints
-from depngram_torch.counts.keys import distinct, find, take
+from depngram_torch.counts.keys import distinct, find
 from depngram_torch.counts.table import CountTable
-from depngram_torch.text.vocabulary import Vocabulary
+from depngram_torch.runtime.indexing import take
 
 Ids = NDArray[np.int32]
 Floats = NDArray[np.float32]

@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK, Vocabulary
 from depngram_torch.counts.arpa.fields import Fields, NotANumber, WordIndex
 from depngram_torch.counts.arpa.index import Section, index_sections, warn_of_repeats
 from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.errors import UserError
-from depngram_torch.text import encodings
-from depngram_torch.text.files import LONGEST_LINE, line_too_long, read_chunks
-from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK, Vocabulary
+from depngram_torch.io import encodings
+from depngram_torch.io.files import LONGEST_LINE, line_too_long, read_chunks
 
 logger = logging.getLogger(__name__)
 

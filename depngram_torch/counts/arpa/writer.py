@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import LN10, LOG10_ZERO, BackoffModel, event_words
-from depngram_torch.counts.keys import take, with_missing
-from depngram_torch.text.vocabulary import Vocabulary
+from depngram_torch.counts.keys import with_missing
+from depngram_torch.runtime.indexing import take
 
 BLOCK = 1 << 17  # N-grams formatted at a time
 

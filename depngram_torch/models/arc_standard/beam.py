@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import places_between, total_by
+from depngram_torch.corpus.vocabulary import EOS
+from depngram_torch.counts.keys import places_between
 from depngram_torch.models.arc_standard.parser import Parser
 from depngram_torch.models.arc_standard.stacks import EMPTY, END, FIRST_ARC, SHIFT, Stacks
-from depngram_torch.text.vocabulary import EOS
+from depngram_torch.runtime.indexing import total_by
 
 Rivals = tuple[Tensor, Tensor]  # hypotheses already queued: their groups and figures of merit
 QUEUE = 2  # stacks that may wait for a shift, for each place in the beam

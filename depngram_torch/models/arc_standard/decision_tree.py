@@ -10,7 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, number_keys, take, total_by
+from depngram_torch.counts.keys import distinct, number_keys
+from depngram_torch.runtime.indexing import take, total_by
 
 LEAF = -1
 VALUES = 1 << 32  # above every feature's values

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, find, number_keys, take, total_by
+from depngram_torch.corpus.vocabulary import EOS, UNK
+from depngram_torch.counts.keys import distinct, find, number_keys
 from depngram_torch.models.arc_standard.decision_tree import LEAF, MAX_DEPTH, VALUES, DecisionTree
 from depngram_torch.models.arc_standard.treebank import Decisions
-from depngram_torch.text.vocabulary import EOS, UNK
+from depngram_torch.runtime.indexing import take, total_by
 
 SCORE_BINS = 12  # of Chen's score, count / distinct words, in steps of √2
 BUCKETS = 2 * MAX_DEPTH * SCORE_BINS  # by level, then leaf or not, then score

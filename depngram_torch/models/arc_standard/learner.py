@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.models.arc_standard.decision_tree import DecisionTree, Examples, grow
 from depngram_torch.models.arc_standard.forest import HeldOut, RandomForest, first_weights
 from depngram_torch.models.arc_standard.maxent import (
@@ -31,7 +32,6 @@ from depngram_torch.models.arc_standard.treebank import (
 )
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import Sentence
 
 LBFGS_STEPS = 20  # in one iteration

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from depngram_torch.counts.keys import distinct, find, ranges, take
+from depngram_torch.counts.keys import distinct, find, ranges
+from depngram_torch.em.tuning import Lbfgs
 from depngram_torch.models.arc_standard.stacks import ATOMS, atom_columns
-from depngram_torch.models.dependency.tuning import Lbfgs
+from depngram_torch.runtime.indexing import take
 
 CONJUNCTIONS = (
     *("S1w S1p", "S2w S2p", "S3w S3p", "S1w S2w", "S1p S2p"),

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import EOS, Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.models.arc_standard.beam import Hypotheses, Search
 from depngram_torch.models.arc_standard.parser import Parser, draw
@@ -15,11 +16,11 @@ from depngram_torch.models.arc_standard.stacks import Stacks
 from depngram_torch.models.arc_standard.treebank import Scheme, rebuild
 from depngram_torch.protocol.model import ModelSettings, Stored
 from depngram_torch.protocol.sampling import Draws, Sampling
-from depngram_torch.protocol.trees import Decode, Parsing
+from depngram_torch.protocol.trees import Decode
+from depngram_torch.scoring.models import TreeModel
 from depngram_torch.settings import at_least, within
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
-from depngram_torch.text.vocabulary import EOS, Vocabulary
 
 BATCH = 200_000  # words x beam
 DRAWS = 256  # sentences drawn side by side
@@ -44,7 +45,7 @@ class ArcStandardSettings(ModelSettings):
         within("model.tag_sigma", self.tag_sigma, 0.001, 1000)
 
 
-class ArcStandardModel(Parsing[ArcStandardSettings], Sampling[ArcStandardSettings]):
+class ArcStandardModel(TreeModel[ArcStandardSettings], Sampling[ArcStandardSettings]):
     """P(S) is Eq. 1 summed over the final beam (Section 4.5), and so a lower bound."""
 
     kind = "arc_standard"

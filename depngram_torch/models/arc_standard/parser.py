@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
 from depngram_torch.models.arc_standard.decision_tree import DecisionTree
 from depngram_torch.models.arc_standard.forest import RandomForest
 from depngram_torch.models.arc_standard.maxent import Classifier, Templates
@@ -18,6 +17,7 @@ from depngram_torch.models.arc_standard.stacks import (
     distinct_rows,
 )
 from depngram_torch.models.arc_standard.treebank import Scheme
+from depngram_torch.runtime.indexing import take
 
 
 class Parser:

@@ -12,11 +12,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.models.arc_standard.stacks import EMPTY, END, FIRST_ARC, SHIFT, Stacks
-from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.sentence import Sentence, with_one_root, word_in_cycle
-from depngram_torch.text.vocabulary import Vocabulary
 
 NO_LABEL = "_"
 

@@ -7,6 +7,9 @@ words, verbs and modifiers among them, and `learner` runs EM on the `grammar` un
 from depngram_torch.models.dmv.learner import DmvLearner
 from depngram_torch.models.dmv.model import DmvModel
 from depngram_torch.models.dmv.settings import DmvSettings
+from depngram_torch.models.dmv.start import DmvStart
 from depngram_torch.models.registry import Family
+
+__all__ = ["FAMILY", "DmvLearner", "DmvModel", "DmvSettings", "DmvStart"]
 
 FAMILY = Family(DmvSettings, DmvModel, DmvLearner)

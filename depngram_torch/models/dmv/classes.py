@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
-from depngram_torch.counts.keys import number_keys, take, total_by
+from depngram_torch.counts.keys import number_keys
 from depngram_torch.models.dmv.spelling import FEATURE_WEIGHTS, SHAPES
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
+from depngram_torch.runtime.indexing import take, total_by
 
 COMMON = 2000  # types, on which the start is fitted
 CONTEXT_WORDS, CONTEXTS, DIMENSIONS = 100, 200, 50

@@ -16,17 +16,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from depngram_torch.chart.forest import Forest
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.plan import Plan, plan_for
 from depngram_torch.chart.planned.projective import ROOT, Projective
-from depngram_torch.counts.keys import take, total_by
-from depngram_torch.models.dependency.forest import Forest
-from depngram_torch.models.dependency.indexing import batches_of
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.batches import Batch, map_batches
+from depngram_torch.em.indexing import batches_of
 from depngram_torch.models.dmv.biases import link_penalties
 from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
 from depngram_torch.models.dmv.settings import DmvSettings
-from depngram_torch.text.batches import Batch, map_batches
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.runtime.indexing import take, total_by
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.executor import expectations
-from depngram_torch.counts.keys import add_at, take, total_by, zero_counts
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.counts.keys import zero_counts
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.errors import UserError
 from depngram_torch.models.dmv.classes import context_vectors, induce
@@ -24,8 +25,8 @@ from depngram_torch.models.dmv.spelling import Spellings
 from depngram_torch.models.dmv.type_counts import TypeCounts
 from depngram_torch.models.dmv.word_order import position_of
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
+from depngram_torch.runtime.indexing import add_at, take, total_by
 from depngram_torch.runtime.threads import side_by_side
-from depngram_torch.text.corpus import Corpus
 
 logger = logging.getLogger(__name__)
 

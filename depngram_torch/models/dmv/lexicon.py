@@ -7,13 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.dmv import classes as word_classes
 from depngram_torch.models.dmv.roles import FUNCTION, NOUN_FINAL, VERB_FINAL
 from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.models.dmv.type_counts import TypeCounts, number_types, types_of, with_edges
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.runtime.indexing import take, total_by
 
 LOG_COUNT, IN_NAME, PHRASE = 4, 5, 6  # the columns of `ClassedText.cues` that follow the roles
 

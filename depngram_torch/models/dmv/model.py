@@ -8,12 +8,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.forest import Forest, Parses, decoder
 from depngram_torch.chart.planned.projective import LEFT, RIGHT, ROOT, side_and_valence
-from depngram_torch.counts.keys import total_by
+from depngram_torch.corpus.batches import Batch
+from depngram_torch.corpus.vocabulary import EOS, UNK, Vocabulary
 from depngram_torch.counts.table import listed, numbered
+from depngram_torch.em.charted import heads_corpus, padded_heads
 from depngram_torch.errors import UserError
-from depngram_torch.models.dependency.charted import heads_corpus, padded_heads
-from depngram_torch.models.dependency.forest import Forest, Parses, decoder
 from depngram_torch.models.dmv import punctuation
 from depngram_torch.models.dmv.grammar import BatchInput, Charts, EnsembleForest
 from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
@@ -23,10 +24,10 @@ from depngram_torch.models.dmv.type_counts import types_of
 from depngram_torch.protocol.inspection import ListingClasses, ListingDependents, Side
 from depngram_torch.protocol.model import Stored
 from depngram_torch.protocol.trees import Decode, DrawingTrees, KeepingLinks, ListingTrees
-from depngram_torch.text.batches import Batch
+from depngram_torch.runtime.indexing import total_by
+from depngram_torch.scoring.models import TreeModel
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree, restrict
-from depngram_torch.text.vocabulary import EOS, UNK, Vocabulary
 
 Pick = Callable[[Forest, Batch], Sequence[Parses]]  # one or more trees for each sentence
 
@@ -38,6 +39,7 @@ def tag(lexicon: Lexicon, sentences: Sequence[Sentence]) -> ClassedText:
 
 
 class DmvModel(
+    TreeModel[DmvSettings],
     ListingTrees[DmvSettings],
     DrawingTrees[DmvSettings],
     KeepingLinks[DmvSettings],

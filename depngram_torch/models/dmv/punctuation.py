@@ -9,8 +9,9 @@ has no word: then the first mark heads the others.
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take, with_missing
+from depngram_torch.counts.keys import with_missing
 from depngram_torch.models.dmv.lexicon import ClassedText
+from depngram_torch.runtime.indexing import take
 
 
 def hosts(heads: Tensor, lengths: Tensor) -> Tensor:

@@ -10,11 +10,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import number_keys, take, total_by
+from depngram_torch.counts.keys import number_keys
 from depngram_torch.models.dmv.classes import class_bigrams
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
 from depngram_torch.models.dmv.word_order import DEGREES, OrderCues
+from depngram_torch.runtime.indexing import take, total_by
 
 FUNCTION, VERB, MODIFIER, LEAN = range(4)  # the columns of the roles
 # The language's traits, and their names in metrics.json.

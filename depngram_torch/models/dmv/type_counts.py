@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from depngram_torch.counts.keys import in_order, take
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import EOS, SPECIALS, UNK
+from depngram_torch.counts.keys import in_order
 from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import EOS, SPECIALS, UNK
+from depngram_torch.runtime.indexing import take
 
 EDGE = EOS  # the type that stands between sentences
 

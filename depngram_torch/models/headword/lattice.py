@@ -10,11 +10,12 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import ranges, take
+from depngram_torch.counts.keys import ranges
 from depngram_torch.models.headword.lexicon import Edge, KanaLexicon
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS
+from depngram_torch.runtime.indexing import take
 
 BATCH_UNITS = 2000  # characters of kana whose lattices are searched together
 MAX_UNITS = 2000  # in one line; the search holds each prefix of each path

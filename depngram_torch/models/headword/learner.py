@@ -15,23 +15,23 @@ import torch
 from rapidfuzz.distance import Levenshtein
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
 from depngram_torch.counts import katz
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
+from depngram_torch.io.files import read_lines
 from depngram_torch.models.headword.lattice import MAX_UNITS, best_paths
 from depngram_torch.models.headword.lexicon import KanaLexicon, kana_of, units
 from depngram_torch.models.headword.model import HeadwordModel, HeadwordSettings
 from depngram_torch.models.headword.parser import LinkModel, batches, headwords_of
 from depngram_torch.models.headword.scorer import MixtureWeights, Scorer, previous
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import Dataset
-from depngram_torch.text.files import read_lines
+from depngram_torch.runtime.indexing import take, total_by
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS, UNK
 
 FUNCTION_SHARE = 0.45  # of the tokens, where frequency has to stand in for tags
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import Vocabulary
 
 HIRAGANA = {code: code - 0x60 for code in range(ord("ァ"), ord("ヶ") + 1)}  # from katakana
 # No word ends inside a run of Latin letters and digits. Each unit keeps the space before it.

@@ -7,18 +7,19 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.models.headword.lexicon import KanaLexicon
 from depngram_torch.models.headword.parser import batches, headwords_of, parse
 from depngram_torch.models.headword.scorer import MixtureWeights, Scorer
 from depngram_torch.protocol.abilities import ability
 from depngram_torch.protocol.model import ModelSettings, S, Stored, Text, TrainedModel
 from depngram_torch.protocol.trees import Linking, Parsing
+from depngram_torch.runtime.indexing import take
+from depngram_torch.scoring.models import SentenceModel
 from depngram_torch.settings import at_least, within
-from depngram_torch.text.corpus import Corpus
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Linkage, Sentence
-from depngram_torch.text.vocabulary import Vocabulary
 
 LENGTH_LIMIT = 300  # words; the parser takes a step for each pair of headwords
 
@@ -59,7 +60,9 @@ class Converting(TrainedModel[S]):
     lexicon: KanaLexicon
 
 
-class HeadwordModel(Linking[HeadwordSettings], Converting[HeadwordSettings]):
+class HeadwordModel(
+    SentenceModel[HeadwordSettings], Linking[HeadwordSettings], Converting[HeadwordSettings]
+):
     """Its score is ln P(W | D) + PW ln P(D | W), which does not sum to 1 over sentences."""
 
     kind = "headword"

@@ -9,10 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import find, take, total_by, union, with_missing
-from depngram_torch.text.batches import bucket
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import UNK
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.batches import bucket
+from depngram_torch.corpus.vocabulary import UNK
+from depngram_torch.counts.keys import find, union, with_missing
+from depngram_torch.runtime.indexing import take, total_by
 
 BATCH_PAIRS = 1 << 20  # positions squared, times sentences
 MIN_PROBABILITY = 1e-12  # keeps a link possible where training saw none

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.models.headword.parser import Headwords, LinkModel, batches, headwords_of, parse
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.runtime.indexing import take, total_by
 
 BACKOFF_MODELS = ("trigram", "headword_bigram", "dependency_bigram")
 

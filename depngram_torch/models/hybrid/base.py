@@ -5,16 +5,16 @@ from typing import TypeVar
 from torch import Tensor
 
 from depngram_torch.chart.planned.right_edge import LONGEST_SENTENCE
-from depngram_torch.models.dependency.charted import ChartModel
+from depngram_torch.em.charted import ChartModel
 from depngram_torch.models.hybrid.columns import token_log_probs
 from depngram_torch.models.hybrid.settings import HybridSettings
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
+from depngram_torch.scoring.models import LeftToRightModel
 from depngram_torch.text.sentence import Sentence
 
 H = TypeVar("H", bound=HybridSettings)
 
 
-class RightEdgeModel(ChartModel[H], KenlmMethods[H]):
+class RightEdgeModel(ChartModel[H], LeftToRightModel[H]):
     """Its trees grow in reading order, so it both parses and scores word by word."""
 
     one_derivation_a_tree = False

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.indexing import batches_of
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.batches import NONE, Batch, bucket
+from depngram_torch.corpus.vocabulary import BOS
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.indexing import batches_of
 from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.models.hybrid.terms.ngrams import NgramTerm
-from depngram_torch.text.batches import NONE, Batch, bucket
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
 
 TOKENS_AT_ONCE = 1 << 22
 CPU_FILL = 1 / 8  # with a window, padding costs little

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from depngram_torch.counts.keys import in_order, take, total_by
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
+from depngram_torch.counts.keys import in_order
 from depngram_torch.models.hybrid.exchange import Bigrams, exchange
 from depngram_torch.models.hybrid.rare_words import shared_rows
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS, UNK
+from depngram_torch.runtime.indexing import take, total_by
 
 REACH = 2  # words on each side that count as a context
 DIMENSIONS = 64

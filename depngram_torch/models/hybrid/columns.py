@@ -25,17 +25,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.chart.planned.right_edge import RightEdge
+from depngram_torch.corpus.batches import map_batches
+from depngram_torch.corpus.vocabulary import BOS, UNK
 from depngram_torch.counts.backoff import LN10, LOG10_ZERO
 from depngram_torch.counts.backoff_queries import NgramState
-from depngram_torch.counts.keys import take
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.charted import ChartModel
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.charted import ChartModel
 from depngram_torch.models.hybrid.pairs import pairs_of
 from depngram_torch.models.hybrid.terms.ngrams import NgramTerm
-from depngram_torch.protocol.word_by_word import WordScorer
-from depngram_torch.text.batches import map_batches
+from depngram_torch.protocol.word_scorer import WordScorer
+from depngram_torch.runtime.indexing import take
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, UNK
 
 NgramStates = Sequence[NgramState]  # one for each N-gram term
 

@@ -12,12 +12,12 @@ from torch.nn.functional import pad
 from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.right_edge import RightEdge
+from depngram_torch.corpus.batches import NONE
 from depngram_torch.counts.expected import Continuations, ExpectedCounts, Statistics
 from depngram_torch.counts.interpolated import Estimate
-from depngram_torch.counts.keys import take, total_by
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.cross_validation import (
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.cross_validation import (
     Addition,
     CrossValidatedEm,
     Posteriors,
@@ -25,8 +25,8 @@ from depngram_torch.models.dependency.cross_validation import (
     fill_table,
     with_given_trees,
 )
-from depngram_torch.models.dependency.factors import Factors
-from depngram_torch.models.dependency.indexing import bare_table, indexed
+from depngram_torch.em.factors import Factors
+from depngram_torch.em.indexing import bare_table, indexed
 from depngram_torch.models.hybrid.batches import NgramScores
 from depngram_torch.models.hybrid.mixture import Terms
 from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
@@ -38,7 +38,7 @@ from depngram_torch.models.hybrid.terms.dependency import (
     pair_factors,
 )
 from depngram_torch.protocol.learner import Learner
-from depngram_torch.text.batches import NONE
+from depngram_torch.runtime.indexing import take, total_by
 
 LINK_BONUS = 3.0  # nats, at the start, for two words that a given tree links either way
 

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from depngram_torch.counts.keys import in_order, number_keys, take, total_by
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS
+from depngram_torch.counts.keys import in_order, number_keys
 from depngram_torch.counts.ngrams import Tokens
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS, EOS, SPECIALS
+from depngram_torch.runtime.indexing import take, total_by
 
 ROUNDS = 4
 FEWEST_GROUPS, MOST_SCORES = 8, 1 << 23  # the words of a group move together

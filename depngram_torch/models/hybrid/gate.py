@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff_queries import on_host
-from depngram_torch.counts.keys import take
+from depngram_torch.runtime.indexing import take
 
 Array = Any  # a tensor, or a NumPy array
 

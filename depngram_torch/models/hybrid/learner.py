@@ -7,19 +7,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.interpolated import Parameters
-from depngram_torch.counts.keys import take
 from depngram_torch.counts.kneser_ney import estimate, estimate_pruned, thresholds_by_order
 from depngram_torch.counts.table import listed, numbered
-from depngram_torch.models.dependency.memory import (
+from depngram_torch.em.memory import (
     distinct_events,
     factor_count,
     frequent_events,
     host_bytes,
     remedies,
 )
-from depngram_torch.models.dependency.pruning import rarer_pairs
+from depngram_torch.em.pruning import rarer_pairs
 from depngram_torch.models.hybrid.base import H
 from depngram_torch.models.hybrid.batches import NgramScores
 from depngram_torch.models.hybrid.classes import induce
@@ -30,10 +32,8 @@ from depngram_torch.models.hybrid.settings import CountedSettings
 from depngram_torch.models.hybrid.terms.class_ngrams import class_order
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
+from depngram_torch.runtime.indexing import take
 from depngram_torch.runtime.threads import side_by_side
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.dataset import Dataset
-from depngram_torch.text.vocabulary import Vocabulary
 
 CPU = torch.device("cpu")
 

@@ -17,9 +17,8 @@ from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
-from depngram_torch.counts.keys import take
 from depngram_torch.counts.table import CountTable, listed, numbered
-from depngram_torch.models.dependency.batch import IndexedBatch
+from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.classes import WordClasses
 from depngram_torch.models.hybrid.gate import Gate, Pairs, without_heads
@@ -27,6 +26,7 @@ from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid.terms.class_ngrams import ClassNgrams
 from depngram_torch.models.hybrid.terms.dependency import DEPTH, DependencyTerm, Place, by_term
 from depngram_torch.models.hybrid.terms.ngrams import NgramTerm, WordNgrams
+from depngram_torch.runtime.indexing import take
 
 # Where tuning starts with two dependency terms: near its results on English and German dev sets.
 TYPICAL_DISCOUNTS = (  # D1, D2 / 2 and D3 / 3 at each depth

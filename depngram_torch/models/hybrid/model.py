@@ -5,22 +5,22 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS, EOS, Vocabulary
 from depngram_torch.counts.expected import named_smoothing
 from depngram_torch.counts.interpolated import Parameters, over_valences
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import Factors
 from depngram_torch.models.hybrid.base import RightEdgeModel
 from depngram_torch.models.hybrid.batches import NgramScores
 from depngram_torch.models.hybrid.mixture import Terms
 from depngram_torch.models.hybrid.settings import CountedSettings
 from depngram_torch.models.hybrid.terms.dependency import pair_factors
 from depngram_torch.models.hybrid.word_by_word import CountedScorer
-from depngram_torch.protocol.fingerprint import fingerprint
 from depngram_torch.protocol.inspection import ListingDependents, ListingPatterns, Pattern, Side
 from depngram_torch.protocol.model import Stored, Text
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.scoring.fingerprint import fingerprint
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import BOS, EOS, Vocabulary
 
 
 class HybridModel(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import total_by
-from depngram_torch.text.vocabulary import BOS, EOS, UNK
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
+from depngram_torch.runtime.indexing import total_by
 
 RARE_COUNT = 2  # a word seen at most this often is rare,
 NEVER_RARE = 1000  # unless it is among the commonest of a small corpus

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.right_edge import RightEdge
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.counts.interpolated import Parameters
 from depngram_torch.models.hybrid.columns import Column, ColumnScorer, attach, head_probs
@@ -20,7 +21,6 @@ from depngram_torch.models.hybrid.terms.dependency import (
     Histories,
     positions,
 )
-from depngram_torch.text.vocabulary import BOS
 
 LONGEST_AT_ONCE = 256  # words; a longer sentence goes word by word
 

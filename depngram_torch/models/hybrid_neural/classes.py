@@ -7,10 +7,10 @@ frequency does.
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.models.hybrid.classes import context_vectors
 from depngram_torch.models.hybrid_neural.softmax import class_sizes
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.runtime.indexing import take
 
 ROUNDS = 10  # of 2-means, for each split
 

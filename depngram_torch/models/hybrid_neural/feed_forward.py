@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.models.hybrid.classes import word_counts
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.runtime.indexing import take
 
 
 class FeedForwardNetwork(Network):

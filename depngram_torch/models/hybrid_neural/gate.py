@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch.nn.functional import hardshrink
 
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.models.hybrid.batches import NgramBatch, NgramScores
 from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
@@ -16,7 +17,6 @@ from depngram_torch.models.hybrid_neural.model import network_tensors
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.protocol.learner import StateDict
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.corpus import Corpus
 
 BATCH_WORDS = 1000
 MOST_STEPS, MOST_PASSES = 100, 10

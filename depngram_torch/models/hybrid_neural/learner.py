@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from depngram_torch.models.dependency.memory import host_bytes
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.em.memory import host_bytes
 from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural import gate
@@ -23,7 +24,6 @@ from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.text.dataset import Dataset
 
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
 LONGEST_GRADIENT = 1.0

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from depngram_torch.counts.keys import take, total_by
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.models.hybrid.classes import word_counts
 from depngram_torch.models.hybrid.rare_words import shared_rows
 from depngram_torch.models.hybrid_neural.classes import rows_by_class
 from depngram_torch.models.hybrid_neural.network import ByteDropout, Network
 from depngram_torch.models.hybrid_neural.settings import MILLION, NeuralSettings, between
-from depngram_torch.text.corpus import Corpus
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.runtime.indexing import take, total_by
 
 
 class LstmNetwork(Network):

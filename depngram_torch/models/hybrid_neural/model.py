@@ -6,9 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import Factors
 from depngram_torch.models.hybrid.base import RightEdgeModel
 from depngram_torch.models.hybrid.batches import NgramScores
 from depngram_torch.models.hybrid.terms.dependency import pair_factors
@@ -18,11 +20,9 @@ from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.word_by_word import NeuralScorer
-from depngram_torch.protocol.fingerprint import fingerprint
 from depngram_torch.protocol.model import Stored
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.scoring.fingerprint import fingerprint
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import Vocabulary
 
 PREFIX = "network."
 SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch

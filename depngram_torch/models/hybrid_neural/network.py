@@ -16,13 +16,13 @@ from torch.nn.functional import logsigmoid
 from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.right_edge import RightEdge
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.gate import LARGEST_LOGIT, context_features
 from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax, Pairs
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.runtime.indexing import take
 
 FURTHEST = 12  # heads further back than this share one distance
 GATE_SIZE = 32

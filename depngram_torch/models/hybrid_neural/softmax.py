@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from depngram_torch.counts.keys import take
-from depngram_torch.text.vocabulary import BOS
+from depngram_torch.corpus.vocabulary import BOS
+from depngram_torch.runtime.indexing import take
 
 COMMON_WORDS = 400
 BLOCK = 32  # pairs that share one class's weights in a batched product

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import PackedSentences
+from depngram_torch.corpus.diagnostics import warn_about_unknown_words
 from depngram_torch.models.mixture.members import load_members, union_of
 from depngram_torch.models.mixture.model import MixtureModel
 from depngram_torch.models.mixture.settings import MixtureSettings
 from depngram_torch.protocol.learner import Learner, StateDict
-from depngram_torch.text.corpus import PackedSentences
-from depngram_torch.text.diagnostics import warn_about_unknown_words
 
 logger = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import EOS, UNK, Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.protocol.abilities import require
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.vocabulary import EOS, UNK, Vocabulary
 
 logger = logging.getLogger(__name__)
 

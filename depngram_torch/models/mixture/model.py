@@ -8,8 +8,8 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import total_by
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.counts.static_mixture import MixedNgrams, static_mixture
 from depngram_torch.errors import UserError
@@ -18,18 +18,18 @@ from depngram_torch.models.mixture.members import Member
 from depngram_torch.models.mixture.scorer import MixtureScorer
 from depngram_torch.models.mixture.settings import MixtureSettings
 from depngram_torch.protocol.abilities import require
-from depngram_torch.protocol.kenlm_methods import KenlmMethods
 from depngram_torch.protocol.model import Stored
 from depngram_torch.protocol.ngrams import Exporting
-from depngram_torch.protocol.word_by_word import WordByWord
+from depngram_torch.runtime.indexing import total_by
+from depngram_torch.scoring.models import LeftToRightModel
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import Vocabulary
 
 T = TypeVar("T")
 
 
-class MixtureModel(KenlmMethods[MixtureSettings], Exporting[MixtureSettings]):
+class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]):
     kind = "mixture"
 
     def __init__(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.models.mixture.members import Member
-from depngram_torch.protocol.word_by_word import WordScorer
+from depngram_torch.protocol.word_scorer import WordScorer
 
 
 class MixtureState(NamedTuple):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
 from depngram_torch.models.parser import universal
 from depngram_torch.models.parser.encoding import shifted
 from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.models.parser.token_features import DISTANCE_BOUNDS
+from depngram_torch.runtime.indexing import take
 
 POSTERIOR_BOUNDS = torch.tensor([0.01, 0.05, 0.15, 0.35, 0.6, 0.85])
 ARC_STRIDE = 40503  # odd, so that an arc's values all fall on different weights

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, one_hot, pad
 
-from depngram_torch.counts.keys import find, number_keys, take, total_by
+from depngram_torch.counts.keys import find, number_keys
 from depngram_torch.models.parser.spelling import hashed
+from depngram_torch.runtime.indexing import take, total_by
 
 LEARNING_RATE, DROPOUT = 0.15, 0.3
 MOST_WEIGHTS = 1 << 23

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.counts.keys import take
+from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.corpus.batches import bucket
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.models.dmv import DmvModel
 from depngram_torch.models.dmv.links import likely_heads
 from depngram_torch.models.dmv.roles import LEAN
 from depngram_torch.models.parser.spelling import hashed, spelling_features
 from depngram_torch.models.parser.universal import UPOS, guess_upos
 from depngram_torch.models.parser.vectors import WordVectors
-from depngram_torch.text.batches import bucket
-from depngram_torch.text.corpus import Corpus
+from depngram_torch.runtime.indexing import take
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import Vocabulary
 
 ROOT, END = 0, 1  # the rows that come before the tokens' in every table of a text
 DMV_HEADS = 6  # for each token

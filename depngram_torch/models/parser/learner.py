@@ -12,6 +12,8 @@ from itertools import chain
 import numpy as np
 import torch
 
+from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.treebank import without_placeholders
 from depngram_torch.counts.table import numbered
 from depngram_torch.errors import UserError
 from depngram_torch.models.dmv import DmvLearner
@@ -36,9 +38,7 @@ from depngram_torch.models.parser.vectors import MOST_TYPES, WordVectors, learn_
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.threads import side_by_side
-from depngram_torch.text.dataset import Dataset
 from depngram_torch.text.sentence import NO_HEAD, Sentence
-from depngram_torch.text.treebank import without_placeholders
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart import best_heads
-from depngram_torch.counts.keys import add_at, take
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
 from depngram_torch.models.parser.arc_features import TEMPLATES, plausibility, weight_numbers
@@ -20,6 +19,7 @@ from depngram_torch.models.parser.token_features import (
     tag_examples,
     tagged_features,
 )
+from depngram_torch.runtime.indexing import add_at, take
 
 # Before any weight is learnt, an arc scores by the universal rules and by `dmv`'s log posterior.
 RULE_PRIOR, DMV_PRIOR, DMV_FLOOR = 1.0, 0.3, 0.02

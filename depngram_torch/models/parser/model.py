@@ -9,6 +9,7 @@ from torch import Tensor
 
 from depngram_torch.chart import DependencyCRF, best_heads
 from depngram_torch.chart.constraints import constrain_arcs
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.dmv import DmvModel
 from depngram_torch.models.parser.annotation import Annotation, Inventory
@@ -20,9 +21,9 @@ from depngram_torch.models.parser.vectors import WordVectors
 from depngram_torch.protocol.model import Stored
 from depngram_torch.protocol.trees import Decode, KeepingLinks, ListingTrees
 from depngram_torch.runtime.threads import side_by_side
+from depngram_torch.scoring.models import TreeModel
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree, with_given_heads
-from depngram_torch.text.vocabulary import Vocabulary
 
 ENCODED_AT_ONCE = 4000  # sentences
 BATCH_WORDS = 2000
@@ -31,7 +32,9 @@ BATCH_WORDS = 2000
 Pick = Callable[[DependencyCRF], tuple[Tensor, Tensor]]
 
 
-class ParserModel(ListingTrees[ParserSettings], KeepingLinks[ParserSettings]):
+class ParserModel(
+    TreeModel[ParserSettings], ListingTrees[ParserSettings], KeepingLinks[ParserSettings]
+):
     """P(tree | S) is a first-order CRF over projective trees. A sentence's score is `dmv`'s."""
 
     kind = "parser"

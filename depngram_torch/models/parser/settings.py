@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from depngram_torch.corpus.dataset import DefaultText
 from depngram_torch.errors import UserError
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.settings import within
-from depngram_torch.text.dataset import DefaultText
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from itertools import accumulate, groupby
 import torch
 from torch import Tensor
 
+from depngram_torch.io.atomic import encoded
 from depngram_torch.models.dmv.spelling import code_points
-from depngram_torch.runtime.atomic import encoded
 
 KEY_BITS = 40
 

@@ -5,13 +5,13 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import take
 from depngram_torch.models.parser import universal
 from depngram_torch.models.parser.annotation import GUESSED
 from depngram_torch.models.parser.classifier import Examples
 from depngram_torch.models.parser.encoding import CLASS_FEATURES, TokenBatch, shifted
 from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.models.parser.universal import COARSE, EDGE, UPOS
+from depngram_torch.runtime.indexing import take
 
 DISTANCE_BOUNDS = torch.tensor([0, 1, 2, 3, 4, 6, 10, 19])  # the longest in each bucket
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
-from depngram_torch.counts.keys import find, number_keys, take, total_by, with_missing
+from depngram_torch.counts.keys import find, number_keys, with_missing
 from depngram_torch.models.dmv.lexicon import Lexicon
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
 from depngram_torch.models.parser.spelling import hashed, spelling_features
+from depngram_torch.runtime.indexing import take, total_by
 
 DIMENSIONS = 64
 MOST_TYPES = 40_000  # the commonest; the others count as unseen

@@ -9,10 +9,10 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.models.arc_standard import model as model_module
 from depngram_torch.models.arc_standard.stacks import EMPTY, END, FIRST_ARC, SHIFT, Stacks
 from depngram_torch.models.arc_standard.treebank import rebuild
-from depngram_torch.text.vocabulary import BOS, EOS
 from tests.models.arc_standard.treebanks import trained
 
 UNBOUNDED = 10**6

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.models.arc_standard.maxent import Templates
 from depngram_torch.models.arc_standard.stacks import ATOMS, atom_columns
 from depngram_torch.models.arc_standard.treebank import (
@@ -18,7 +19,6 @@ from depngram_torch.models.arc_standard.treebank import (
     rebuild,
 )
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import Vocabulary
 
 
 def ancestors(heads, word):

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import depngram_torch
+from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.errors import UserError
 from depngram_torch.models.headword.learner import PAPER, read_function_words
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.vocabulary import BOS, EOS
 from depngram_torch.training.api import fit
 from tests.models.headword import reference
 

@@ -18,11 +18,11 @@ from torch import Tensor
 from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.backoff_queries import Ints, on_host
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate, Parameters
-from depngram_torch.counts.keys import take
 from depngram_torch.counts.table import CountTable
-from depngram_torch.models.dependency.batch import IndexedBatch
-from depngram_torch.models.dependency.factors import Factors
+from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.factors import Factors
 from depngram_torch.models.hybrid.classes import WordClasses
+from depngram_torch.runtime.indexing import take
 
 Floats = NDArray[np.floating]
 

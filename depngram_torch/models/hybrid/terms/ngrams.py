@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState
-from depngram_torch.text.corpus import Corpus
 
 
 class NgramTermQueries(ABC):

@@ -1,0 +1,1 @@
+"""Trees and links drawn as text and as HTML."""

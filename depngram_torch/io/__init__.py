@@ -1,0 +1,1 @@
+"""Files: lines, tables, records and tensors, and writes that are whole or not at all."""

@@ -1,0 +1,196 @@
+"""Surprisal for each token, for each word as it was typed, or for each row of the input."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
+from typing import Any, Literal
+
+from depngram_torch.corpus.chunks import chunks
+from depngram_torch.corpus.documents import Document, Parts, read_documents, sentences_of
+from depngram_torch.errors import UserError
+from depngram_torch.io.records import GivenRecords, Record
+from depngram_torch.io.tables import free_name
+from depngram_torch.scoring.word_by_word import WordByWord
+from depngram_torch.settings import checked
+from depngram_torch.text.alignment import token_spans
+from depngram_torch.text.pieces import WORD_START
+from depngram_torch.text.preprocessing import Preprocessing, check_sentences, inside_markers
+from depngram_torch.text.sentence import Sentence
+from depngram_torch.text.tokenizers import WORD
+
+Per = Literal["token", "word", "row"]
+Row = tuple[Record | None, tuple[Any, ...]]  # the input's record, and the table's own cells
+
+ONE_RECORD = Parts([0], [0])
+
+
+@dataclass(slots=True)
+class _Scored:
+    """A sentence with the bits of its tokens."""
+
+    sentence: Sentence
+    number: int  # in the input, from 1
+    parts: Parts
+    bits: list[float]
+    end_bits: float  # of </s>
+    unknown: list[int]  # 0 or 1
+
+
+class SurprisalTable:
+    """Makes the rows for one chunk of documents after another. `field` is None for plain text."""
+
+    def __init__(self, model: WordByWord[Any], per: Per, field: str | None) -> None:
+        self.model, self.per, self.field = model, per, field
+        self._sentences = 0
+
+    def kept_columns(self, columns: Iterable[str]) -> list[str]:
+        """Those of the input's columns that the table has."""
+        return [name for name in columns if self.per == "row" or name != self.field]
+
+    @property
+    def own_columns(self) -> tuple[str, ...]:
+        if self.per != "row":
+            return "sentence", "position", "word", "bits", "unknown"
+        return (
+            ("sentence", "text", "bits", "unknown") if self.field is None else ("bits", "unknown")
+        )
+
+    def rows(self, documents: Sequence[Document]) -> Iterator[Row]:
+        """The sentences are scored at once, and the rows are made as they are asked for."""
+        sentences = [sentence for document in documents for sentence in document.sentences]
+        surprisals = iter(self.model.surprisals(sentences))
+        rows = {"token": self._by_token, "word": self._by_word, "row": self._by_row}[self.per]
+        return chain.from_iterable(rows(d, self._scored(d, surprisals)) for d in documents)
+
+    def _scored(self, document: Document, surprisals: Iterator[Any]) -> Iterator[_Scored]:
+        vocabulary = self.model.vocabulary
+        for index, sentence in enumerate(document.sentences):
+            self._sentences += 1
+            *bits, end_bits = next(surprisals).tolist()
+            unknown = [int(token not in vocabulary) for token in sentence.tokens]
+            parts = document.parts[index] if document.parts else ONE_RECORD
+            yield _Scored(sentence, self._sentences, parts, bits, end_bits, unknown)
+
+    def _by_token(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
+        records: Sequence[Record | None] = document.records or [None]
+        for scored in sentences:
+            if words := scored.sentence.words:
+                tokens = zip(self._owners(scored), words, scored.bits, scored.unknown, strict=True)
+                for position, (owner, word, bits, unknown) in enumerate(tokens, 1):
+                    yield records[owner], (scored.number, position, word, bits, unknown)
+                yield _end(records, scored, len(words))
+
+    def _by_word(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
+        records: Sequence[Record | None] = document.records or [None]
+        for scored in sentences:
+            if (text := scored.sentence.text) is None:  # CoNLL, or a list: its words are given
+                yield from self._by_token(document, iter([scored]))
+            elif spans := _typed_words(text, scored.parts):
+                starts = [start for start, _ in spans]
+                places = _token_places(scored.sentence, self.model.preprocessing)
+                bits, unknown = [0.0] * len(spans), [0] * len(spans)
+                _add(bits, unknown, (max(bisect_right(starts, p) - 1, 0) for p in places), scored)
+                for at, (start, end) in enumerate(spans):
+                    cells = scored.number, at + 1, text[start:end], bits[at], unknown[at]
+                    yield records[scored.parts.record_at(start)], cells
+                yield _end(records, scored, len(spans))
+
+    def _by_row(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
+        if not document.records:
+            for scored in sentences:
+                text = scored.sentence.text or " ".join(scored.sentence.words)
+                yield None, (scored.number, text, sum(scored.bits, 0.0), sum(scored.unknown))
+            return
+        bits, unknown = [0.0] * len(document.records), [0] * len(document.records)
+        for scored in sentences:
+            _add(bits, unknown, self._owners(scored), scored)
+        yield from zip(document.records, zip(bits, unknown, strict=True), strict=True)
+
+    def _owners(self, scored: _Scored) -> list[int]:
+        """For each token, the index of the record in which it starts."""
+        if len(scored.parts.records) == 1:
+            return scored.parts.records * len(scored.bits)
+        places = _token_places(scored.sentence, self.model.preprocessing)
+        return list(map(scored.parts.record_at, places))
+
+
+def surprisal_table(
+    model: WordByWord[Any],
+    records: Iterable[Any],
+    field: str | None = None,
+    per: Per = "token",
+    group: str | Sequence[str] | None = None,
+    split_sentences: bool | None = None,
+) -> Iterator[dict[str, Any]]:
+    """See `LeftToRightModel.surprisal_table`."""
+    table = SurprisalTable(model, checked("per", per, Per), field)
+    columns = checked("group", group, tuple[str, ...] | None)
+    check_group(columns, field)
+    preprocessing = model.preprocessing
+    if split_sentences is not None:
+        preprocessing = replace(preprocessing, split_sentences=split_sentences)
+    if field is None:
+        check_sentences(records)
+        documents = (Document([], _plain_sentences(text, preprocessing)) for text in records)
+    else:
+        given = GivenRecords(records, [field, *(columns or ())])
+        documents = read_documents(given, field, preprocessing, columns)  # type: ignore[assignment]
+    return _dictionaries(table, documents)
+
+
+def check_group(group: Sequence[str] | None, field: str | None) -> None:
+    if group is not None and field is None:
+        raise UserError("group= joins the rows of a table; name the text's column with field=.")
+
+
+def _plain_sentences(text: Any, preprocessing: Preprocessing) -> list[Sentence]:
+    if isinstance(text, dict):
+        raise UserError(f"These are records; add field=, with one of {', '.join(map(str, text))}.")
+    if isinstance(text, str):
+        return sentences_of(text, 0, preprocessing)
+    return [text if isinstance(text, Sentence) else preprocessing.sentence(text)]
+
+
+def _dictionaries(table: SurprisalTable, documents: Iterable[Document]) -> Iterator[dict[str, Any]]:
+    last, kept, names = None, {}, list(table.own_columns)
+    for chunk in chunks(documents):
+        for record, cells in table.rows(chunk):
+            if record is not None and record is not last:
+                last, kept = (
+                    record,
+                    {key: record.values[key] for key in table.kept_columns(record.values)},
+                )
+                names = [free_name(name, kept) for name in table.own_columns]
+            yield kept | dict(zip(names, cells, strict=True))
+
+
+def _token_places(sentence: Sentence, preprocessing: Preprocessing) -> list[int]:
+    """For each token that the model reads, the position of a typed character that it belongs to."""
+    text = sentence.text or ""
+    words = sentence.words if sentence.kept is None else preprocessing.words(text)
+    places = [
+        start if end > start or word == WORD_START else max(start - 1, 0)
+        for word, (start, end) in zip(words, token_spans(text, preprocessing, words), strict=True)
+    ]
+    return places if sentence.kept is None else [places[number - 1] for number in sentence.kept]
+
+
+def _typed_words(text: str, parts: Parts) -> list[tuple[int, int]]:
+    """The spans of the words between spaces. A word also ends where its record does."""
+    first, inner = inside_markers(text)
+    last = first + len(inner)
+    bounds = [first, *(start for start in parts.starts if first < start < last), last]
+    return [
+        word.span() for start, end in pairwise(bounds) for word in WORD.finditer(text, start, end)
+    ]
+
+
+def _add(bits: list[float], unknown: list[int], owners: Iterable[int], scored: _Scored) -> None:
+    for owner, own_bits, is_unknown in zip(owners, scored.bits, scored.unknown, strict=True):
+        bits[owner] += own_bits
+        unknown[owner] += is_unknown
+
+
+def _end(records: Sequence[Record | None], scored: _Scored, words: int) -> Row:
+    return records[scored.parts.records[-1]], (scored.number, words + 1, "</s>", scored.end_bits, 0)
