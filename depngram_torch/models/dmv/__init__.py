@@ -4,12 +4,34 @@ In the order of training: `spelling` and `classes` cluster the words, `roles` fi
 words, verbs and modifiers among them, and `learner` runs EM on the `grammar` under the `biases`.
 """
 
-from depngram_torch.models.dmv.learner import DmvLearner
+from depngram_torch.models.dmv.learner import DmvLearner, on_one_thread
+from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
+from depngram_torch.models.dmv.links import likely_heads
 from depngram_torch.models.dmv.model import DmvModel
+from depngram_torch.models.dmv.roles import FUNCTION, LEAN, MODIFIER, VERB
 from depngram_torch.models.dmv.settings import DmvSettings
+from depngram_torch.models.dmv.spelling import code_points
 from depngram_torch.models.dmv.start import DmvStart
+from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
 from depngram_torch.models.registry import Family
 
-__all__ = ["FAMILY", "DmvLearner", "DmvModel", "DmvSettings", "DmvStart"]
+__all__ = [
+    "EDGE",
+    "FAMILY",
+    "FUNCTION",
+    "LEAN",
+    "MODIFIER",
+    "VERB",
+    "ClassedText",
+    "DmvLearner",
+    "DmvModel",
+    "DmvSettings",
+    "DmvStart",
+    "Lexicon",
+    "TypeCounts",
+    "code_points",
+    "likely_heads",
+    "on_one_thread",
+]
 
 FAMILY = Family(DmvSettings, DmvModel, DmvLearner)

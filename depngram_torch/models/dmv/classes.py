@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
 from depngram_torch.counts.keys import number_keys
+from depngram_torch.learning.k_means import draw_centres, k_means
+from depngram_torch.learning.word_vectors import count_neighbours, principal_axes
 from depngram_torch.models.dmv.spelling import FEATURE_WEIGHTS, SHAPES
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
 from depngram_torch.runtime.indexing import take, total_by
@@ -23,7 +25,8 @@ SPELLING_PRIOR = 20  # types
 def induce(text: TypeCounts, vectors: Tensor, size: int, generator: torch.Generator) -> Tensor:
     """[types]: each one's class, out of `size`. `vectors` are from `context_vectors`."""
     common, seen = _commonest(text.counts, COMMON), (text.counts > 0)[:, None]
-    centres = _k_means(vectors[common], text.counts[common].sqrt(), size, generator)
+    points, weights = vectors[common], text.counts[common].sqrt()
+    centres = k_means(points, weights, draw_centres(points, weights, size, generator), rounds=10)
     posteriors = _softmax(20 * vectors @ centres.T) * seen  # [types, classes]
     for _ in range(ROUNDS):
         tables = spelling_counts(posteriors, text.features, text.spellings.feature_sizes())
@@ -48,18 +51,15 @@ def context_vectors(text: TypeCounts) -> Tensor:
     totals = total_by(kind, text.counts, len(endings) + len(words))
     ranks = totals.argsort(descending=True, stable=True).argsort()
     column = take(ranks, kind).clamp_(max=CONTEXTS)
-    column[EDGE], columns = CONTEXTS + 1, CONTEXTS + 2
-    halves = []
-    for side in text.sides:
-        cells = side.own * columns + take(column, side.beside)
-        counts = total_by(cells, side.counts, len(text) * columns).view(-1, columns)
+    column[EDGE], halves = CONTEXTS + 1, []
+    for offset in (-1, 1):
+        counts = count_neighbours(text.stream, column, offset, len(text))
         shared = total_by(ending, counts / text.counts.clamp(min=1).sqrt()[:, None], len(endings))
         counts += 2 * take(normalize(shared, p=1), ending)
         halves.append(normalize(counts.sqrt_()))
     vectors, common = torch.cat(halves, 1), _commonest(text.counts, COMMON)
     vectors -= vectors[common].mean(0)
-    _, axes = torch.linalg.eigh((vectors[common].T @ vectors[common]).double())
-    return normalize(vectors @ axes[:, -DIMENSIONS:].float())
+    return normalize(vectors @ principal_axes(vectors[common], DIMENSIONS).flip(1))
 
 
 def spelling_counts(
@@ -125,19 +125,6 @@ def _neighbour_scores(neighbours: Tensor, posteriors: Tensor, common: Tensor) ->
     rest += 2 * table.sum(0) / table.sum()
     scores[common, held] = (neighbours[common] * normalize(rest, p=1).log_()).sum(1)
     return scores
-
-
-def _k_means(points: Tensor, weights: Tensor, size: int, generator: torch.Generator) -> Tensor:
-    """[size, dimensions]: weighted k-means++ on the unit sphere."""
-    centres, distances = points.new_empty(size, points.shape[1]), torch.ones_like(weights)
-    for centre in centres:
-        chances = weights * distances.clamp(min=1e-6) ** 2
-        centre.copy_(points[torch.multinomial(chances, 1, generator=generator)[0]])
-        distances = distances.minimum(1 - points @ centre)
-    for _ in range(10):
-        nearest = (points @ centres.T).argmax(1)
-        centres = normalize(total_by(nearest, points * weights[:, None], size) + 1e-6 * centres)
-    return centres
 
 
 def _commonest(counts: Tensor, most: int) -> Tensor:

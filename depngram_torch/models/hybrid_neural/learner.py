@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.memory import host_bytes
+from depngram_torch.learning.adam import Adam
+from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural import gate
@@ -20,13 +21,11 @@ from depngram_torch.models.hybrid_neural.model import (
     network_from,
     network_tensors,
 )
-from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
-LONGEST_GRADIENT = 1.0
 
 
 class NeuralLearner(NgramLearner[NeuralSettings]):
@@ -89,48 +88,33 @@ class _Epochs(Stage):
         return network_tensors(network.to(self.runtime.device, self.runtime.dtype))
 
     def step(self, state: StateDict, iteration: int) -> Step:
-        own = {name: tensor.clone() for name, tensor in state.items()}
-        network = network_from(own, self.settings, self.words).train()
-        optimiser = self._optimiser(network, own)
-        batches = self._shuffled(iteration)
-        with self._seeded(iteration, self.runtime.ranks.rank):
-            train = self._epoch(network, optimiser, batches, iteration)
-        trained = network_tensors(network)
-        moments = {
-            f"adam.{name}.{kind}": tensor
-            for name, parameter in network.named_parameters()
-            for kind, tensor in optimiser.state[parameter].items()
-        }
-        scalars = {"learning_rate": optimiser.param_groups[0]["lr"]}
-        # The next epoch goes on from the gate that was trained, not the one that dev has tuned.
-        result = gate.tuned(network, self.dev) if self.dev else trained
-        return Step(trained | moments, result, train, self.learner.dev_perplexity(result), scalars)
-
-    def _epoch(
-        self,
-        network: Network,
-        optimiser: torch.optim.Optimizer,
-        batches: list[NgramBatch],
-        epoch: int,
-    ) -> float:
-        """The training perplexity, taken on the way and with dropout."""
-        device, ranks = self.runtime.device, self.runtime.ranks
+        """The training perplexity is taken on the way, and with dropout."""
+        device, ranks, peak = self.runtime.device, self.runtime.ranks, self.settings.learning_rate
+        copies = {name: tensor.clone() for name, tensor in state.items()}
+        network = network_from(copies, self.settings, self.words).train()
         forward = nn.parallel.DistributedDataParallel(network) if ranks.size > 1 else network
         sums = torch.zeros(2, dtype=torch.float64, device=device)
-        for number, on_host in enumerate(batches):
-            done = (epoch - 1 + (number + 0.5) / len(batches)) / self.epochs
-            for group in optimiser.param_groups:
-                group["lr"] = self.settings.learning_rate * min(done / WARM_UP, 1 - done)
+
+        def loss_of(on_host: NgramBatch) -> Tensor:
             batch = on_host.to(device)
-            with torch.enable_grad():
-                total = network.log_likelihood(batch, forward(batch))
-                (-total / self.batch_words).backward()
-            nn.utils.clip_grad_norm_(network.parameters(), LONGEST_GRADIENT)
-            optimiser.step()
-            optimiser.zero_grad()
-            sums += torch.stack([total.detach(), batch.lengths.sum()])
+            total = network.log_likelihood(batch, forward(batch))
+            sums.add_(torch.stack([total.detach(), batch.lengths.sum()]))
+            return -total / self.batch_words
+
+        def learning_rate(done: float) -> float:
+            return peak * min(done / WARM_UP, 1 - done)
+
+        adam = Adam(learning_rate, self.epochs, network.adam_betas, self.settings.weight_decay)
+        batches, moments = self._shuffled(iteration), select_prefix("adam", state)
+        with self._seeded(iteration, ranks.rank):
+            moments = adam.run_epoch(iteration, network, moments, batches, loss_of)
         log_likelihood, words = ranks.sum_(sums).tolist()
-        return math.exp(-log_likelihood / words)
+        trained, train = network_tensors(network), math.exp(-log_likelihood / words)
+        scalars = {"learning_rate": adam.rate_at(iteration, len(batches) - 1, len(batches))}
+        # The next epoch goes on from the gate that was trained, not the one that dev has tuned.
+        result = gate.tuned(network, self.dev) if self.dev else trained
+        state = trained | add_prefix("adam", moments)
+        return Step(state, result, train, self.learner.dev_perplexity(result), scalars)
 
     def _shuffled(self, epoch: int) -> list[NgramBatch]:
         """This rank's batches. Ranks must take equally many steps, so a few may come twice."""
@@ -141,21 +125,6 @@ class _Epochs(Stage):
             order = torch.randperm(len(batches)).tolist()
         places = range(ranks.rank, math.ceil(len(order) / ranks.size) * ranks.size, ranks.size)
         return [batches[order[place % len(order)]] for place in places]
-
-    def _optimiser(self, network: Network, state: StateDict) -> torch.optim.Optimizer:
-        parameters = dict(network.named_parameters())
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in parameters.values() if p.dim() > 1]},
-            {"params": [p for p in parameters.values() if p.dim() == 1], "weight_decay": 0},
-        ]
-        optimiser = torch.optim.AdamW(
-            groups, betas=network.adam_betas, weight_decay=self.settings.weight_decay, fused=True
-        )
-        for key, tensor in state.items():
-            if key.startswith("adam."):
-                name, kind = key.removeprefix("adam.").rsplit(".", 1)
-                optimiser.state[parameters[name]][kind] = tensor
-        return optimiser
 
     @contextmanager
     def _seeded(self, epoch: int, rank: int) -> Iterator[None]:

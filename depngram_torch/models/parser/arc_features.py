@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from depngram_torch.learning.classifier import hashed
 from depngram_torch.models.parser import universal
 from depngram_torch.models.parser.encoding import shifted
-from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.models.parser.token_features import DISTANCE_BOUNDS
 from depngram_torch.runtime.indexing import take
 

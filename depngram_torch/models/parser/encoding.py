@@ -12,10 +12,9 @@ from torch.nn.functional import pad
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import bucket
 from depngram_torch.corpus.vocabulary import Vocabulary
-from depngram_torch.models.dmv import DmvModel
-from depngram_torch.models.dmv.links import likely_heads
-from depngram_torch.models.dmv.roles import LEAN
-from depngram_torch.models.parser.spelling import hashed, spelling_features
+from depngram_torch.learning.classifier import hashed
+from depngram_torch.models.dmv import LEAN, DmvModel, likely_heads
+from depngram_torch.models.parser.spelling import spelling_features
 from depngram_torch.models.parser.universal import UPOS, guess_upos
 from depngram_torch.models.parser.vectors import WordVectors
 from depngram_torch.runtime.indexing import take

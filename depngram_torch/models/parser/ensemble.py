@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.linear import LinearParser
@@ -16,16 +17,6 @@ from depngram_torch.models.parser.network import Network
 SHARE_WITH_TAGS = 0.6
 
 
-def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {f"{prefix}.{name}": tensor for name, tensor in tensors.items()}
-
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The inverse of `prefixed`."""
-    start = f"{prefix}."
-    return {name.removeprefix(start): t for name, t in tensors.items() if name.startswith(start)}
-
-
 @dataclass(frozen=True)
 class Ensemble:
     linear: LinearParser
@@ -33,18 +24,18 @@ class Ensemble:
     linear_share: float  # of each score; the networks have equal parts of the rest
 
     def tensors(self) -> dict[str, Tensor]:
-        tensors = prefixed("linear", self.linear.tensors())
+        tensors = add_prefix("linear", self.linear.tensors())
         for number, network in enumerate(self.networks):
-            tensors |= prefixed(f"network.{number}", network.state_dict())
+            tensors |= add_prefix(f"network.{number}", network.state_dict())
         share = torch.tensor(self.linear_share, dtype=torch.float64)
         return tensors | {"embedded_keys": self.networks[0].keys, "linear_share": share}
 
     @classmethod
     def restore(cls, inventory: Inventory, tensors: Mapping[str, Tensor]) -> Self:
         networks: list[Network] = []
-        while weights := under(f"network.{len(networks)}", tensors):
+        while weights := select_prefix(f"network.{len(networks)}", tensors):
             networks.append(Network.restore(tensors["embedded_keys"], inventory, weights))
-        linear = LinearParser.restore(inventory, under("linear", tensors))
+        linear = LinearParser.restore(inventory, select_prefix("linear", tensors))
         return cls(linear, networks, float(tensors["linear_share"]))
 
 

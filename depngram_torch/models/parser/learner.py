@@ -16,14 +16,12 @@ from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.corpus.treebank import without_placeholders
 from depngram_torch.counts.table import numbered
 from depngram_torch.errors import UserError
-from depngram_torch.models.dmv import DmvLearner
-from depngram_torch.models.dmv.learner import on_one_thread
-from depngram_torch.models.dmv.lexicon import Lexicon
-from depngram_torch.models.dmv.type_counts import TypeCounts
+from depngram_torch.learning.state import add_prefix, select_prefix
+from depngram_torch.models.dmv import DmvLearner, Lexicon, TypeCounts, on_one_thread
 from depngram_torch.models.parser.annotation import Inventory
 from depngram_torch.models.parser.cross_validation import Tally, held_out_rows, tally
 from depngram_torch.models.parser.encoding import EncodedText
-from depngram_torch.models.parser.ensemble import Ensemble, prefixed, under
+from depngram_torch.models.parser.ensemble import Ensemble
 from depngram_torch.models.parser.linear import LinearParser, LinearTrainer
 from depngram_torch.models.parser.model import ParserModel
 from depngram_torch.models.parser.network import Network, embedded_keys
@@ -173,7 +171,7 @@ class _Linear(_OneStep):
         own = self.material
         rows, generator = own.training_rows[split], own.generator(f"linear {split}")
         parser, heads = LinearTrainer(own.text, rows, own.given, own.inventory, generator).fit()
-        return prefixed(str(split), parser.tensors() | {"completed_heads": heads})
+        return add_prefix(str(split), parser.tensors() | {"completed_heads": heads})
 
 
 class _Networks(Stage):
@@ -186,7 +184,7 @@ class _Networks(Stage):
             64 if words < 10_000 else 96 if words < 60_000 else 128
         )
         self.splits = range(len(material.held_out))
-        own = [under(str(split), linear) for split in self.splits]
+        own = [select_prefix(str(split), linear) for split in self.splits]
         self.linear = [LinearParser.restore(material.inventory, tensors) for tensors in own]
         self.completed_heads = [tensors["completed_heads"].cpu() for tensors in own]
         self.names = [
@@ -207,7 +205,7 @@ class _Networks(Stage):
                 network = Network(self.keys, self.size, self.material.inventory)
             weights = network.state_dict().items()
             placed = {key: tensor.to(runtime.device, runtime.dtype) for key, tensor in weights}
-            state |= prefixed(f"weights.{name}", placed)
+            state |= add_prefix(f"weights.{name}", placed)
         return state
 
     def step(self, state: StateDict, iteration: int) -> Step:
@@ -218,15 +216,15 @@ class _Networks(Stage):
             targets = self._given_targets[split] * self.passes + predicted
             for name, network in zip(self.names[split], ensembles[split].networks, strict=True):
                 moments, generator = (
-                    under(f"adam.{name}", state),
+                    select_prefix(f"adam.{name}", state),
                     self.material.generator(f"{name} {iteration}"),
                 )
                 epochs[name] = Epoch(network, moments, targets, iteration, self.epochs, generator)
         state, losses = {}, []
         results = side_by_side(Epoch.run, list(epochs.values()), self.device)
         for (name, epoch), (loss, moments) in zip(epochs.items(), results, strict=True):
-            state |= prefixed(f"weights.{name}", epoch.network.state_dict())
-            state |= prefixed(f"adam.{name}", moments)
+            state |= add_prefix(f"weights.{name}", epoch.network.state_dict())
+            state |= add_prefix(f"adam.{name}", moments)
             losses.append(loss)
 
         test = partial(self._test, ensembles, iteration == self.epochs)
@@ -240,7 +238,9 @@ class _Networks(Stage):
         """With copies of the weights, which an epoch then changes."""
         networks = []
         for name in self.names[split]:
-            weights = {key: own.clone() for key, own in under(f"weights.{name}", state).items()}
+            weights = {
+                key: own.clone() for key, own in select_prefix(f"weights.{name}", state).items()
+            }
             networks.append(Network.restore(self.keys, self.material.inventory, weights))
         return Ensemble(self.linear[split], networks, self.linear_share)
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from depngram_torch.chart import best_heads
 from depngram_torch.counts.table import listed, numbered
+from depngram_torch.learning.classifier import Classifier, Examples, adagrad_step
 from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
 from depngram_torch.models.parser.arc_features import TEMPLATES, plausibility, weight_numbers
-from depngram_torch.models.parser.classifier import Classifier, Examples, adagrad_step
 from depngram_torch.models.parser.encoding import EncodedText, TokenBatch
 from depngram_torch.models.parser.loss import GivenTrees
 from depngram_torch.models.parser.token_features import (

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import embedding_bag, leaky_relu
 
 from depngram_torch.counts.keys import find
+from depngram_torch.learning.classifier import commonest, dropout, hashed
 from depngram_torch.models.parser.annotation import Inventory
-from depngram_torch.models.parser.classifier import commonest, dropout
 from depngram_torch.models.parser.encoding import EncodedText, TokenBatch
-from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.models.parser.token_features import DISTANCE_BOUNDS
 from depngram_torch.models.parser.vectors import DIMENSIONS
 from depngram_torch.runtime.indexing import take

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from depngram_torch.chart import marginals
+from depngram_torch.learning.adam import Adam
 from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotation, Inventory
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
@@ -22,8 +23,8 @@ from depngram_torch.models.parser.network import Network
 ARC_SHARPNESS, SHARPNESS = 1.8, 1.5
 TAG_WEIGHT, LABEL_WEIGHT = 0.5, 0.5  # in the loss, where the arcs have 1
 WARM_UP = 0.04  # of training; the learning rate then stays until halfway, and falls to 0
+BETAS = 0.9, 0.95
 WORDS_A_LOSS = 500  # so that most gradients are near the length at which they are clipped
-MOMENTS = ("exp_avg", "exp_avg_sq", "step")  # Adam's state
 
 
 class Targets(NamedTuple):
@@ -89,28 +90,18 @@ class Epoch:
 
     def run(self) -> tuple[float, dict[str, Tensor]]:
         """The loss in nats a token, and the new moments."""
-        parameters = dict(self.network.named_parameters())
-        optimiser = torch.optim.Adam(parameters.values(), betas=(0.9, 0.95), fused=True)
-        for name, parameter in parameters.items() if self.moments else ():
-            optimiser.state[parameter] = {
-                kind: self.moments[f"{name}.{kind}"].clone() for kind in MOMENTS
-            }
         peak, losses = min(0.5 / self.network.size, 0.01), []
-        order = torch.randperm(len(self.targets), generator=self.generator).tolist()
-        for step, number in enumerate(order):
-            done = (self.number - 1 + (step + 0.5) / len(order)) / self.epochs
-            optimiser.param_groups[0]["lr"] = peak * min(done / WARM_UP, 1, 2 * (1 - done))
-            optimiser.zero_grad()
-            with torch.enable_grad():
-                loss = network_loss(self.network, self.targets[number], self.generator)
-                (loss / WORDS_A_LOSS).backward()
-            nn.utils.clip_grad_norm_(parameters.values(), 1.0)
-            optimiser.step()
+
+        def loss_of(targets: Targets) -> Tensor:
+            loss = network_loss(self.network, targets, self.generator)
             losses.append(loss.detach())
-        moments = {
-            f"{name}.{kind}": optimiser.state[parameter][kind]
-            for name, parameter in parameters.items()
-            for kind in MOMENTS
-        }
+            return loss / WORDS_A_LOSS
+
+        def learning_rate(done: float) -> float:
+            return peak * min(done / WARM_UP, 1, 2 * (1 - done))
+
+        order = torch.randperm(len(self.targets), generator=self.generator).tolist()
+        adam, batches = Adam(learning_rate, self.epochs, BETAS), [self.targets[n] for n in order]
+        moments = adam.run_epoch(self.number, self.network, self.moments, batches, loss_of)
         tokens = sum(int(targets.batch.lengths.sum()) for targets in self.targets)
         return float(torch.stack(losses).sum()) / tokens, moments

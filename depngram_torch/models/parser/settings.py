@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from depngram_torch.corpus.dataset import DefaultText
 from depngram_torch.errors import UserError
-from depngram_torch.models.dmv.settings import DmvSettings
+from depngram_torch.models.dmv import DmvSettings
 from depngram_torch.settings import within
 
 

@@ -9,16 +9,8 @@ import torch
 from torch import Tensor
 
 from depngram_torch.io.atomic import encoded
-from depngram_torch.models.dmv.spelling import code_points
-
-KEY_BITS = 40
-
-
-def hashed(first: Tensor, second: Tensor | int) -> Tensor:
-    """One key below 2 ** `KEY_BITS` for a pair of integers. Stored models depend on it."""
-    mixed = (first * 0x9E3779B1 + second + 1) * 0x2545F4914F6CDD1D  # wraps around
-    mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
-    return (mixed >> 20) & ((1 << KEY_BITS) - 1)
+from depngram_torch.learning.classifier import hashed
+from depngram_torch.models.dmv import code_points
 
 
 def spelling_features(words: Sequence[str], stem_length: int) -> dict[str, Tensor]:

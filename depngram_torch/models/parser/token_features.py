@@ -5,11 +5,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from depngram_torch.learning.classifier import Examples, hashed
 from depngram_torch.models.parser import universal
 from depngram_torch.models.parser.annotation import GUESSED
-from depngram_torch.models.parser.classifier import Examples
 from depngram_torch.models.parser.encoding import CLASS_FEATURES, TokenBatch, shifted
-from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.models.parser.universal import COARSE, EDGE, UPOS
 from depngram_torch.runtime.indexing import take
 

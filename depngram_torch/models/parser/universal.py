@@ -6,8 +6,7 @@ It is a prior in the manner of Naseem et al. (2010), and the given trees can ove
 import torch
 from torch import Tensor
 
-from depngram_torch.models.dmv.lexicon import ClassedText
-from depngram_torch.models.dmv.roles import FUNCTION, LEAN, MODIFIER, VERB
+from depngram_torch.models.dmv import FUNCTION, LEAN, MODIFIER, VERB, ClassedText
 
 NOMINAL, ADJECTIVAL, VERBAL, ADVERBIAL, PUNCTUATION = range(5)
 CONJUNCTION, ADPOSITION, AUXILIARY, OTHER_FUNCTION_WORD, EDGE = range(5, 10)

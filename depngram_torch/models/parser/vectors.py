@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
 from depngram_torch.counts.keys import find, number_keys, with_missing
-from depngram_torch.models.dmv.lexicon import Lexicon
-from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
-from depngram_torch.models.parser.spelling import hashed, spelling_features
+from depngram_torch.learning.classifier import hashed
+from depngram_torch.learning.word_vectors import count_neighbours, principal_axes
+from depngram_torch.models.dmv import EDGE, Lexicon, TypeCounts
+from depngram_torch.models.parser.spelling import spelling_features
 from depngram_torch.runtime.indexing import take, total_by
 
 DIMENSIONS = 64
@@ -34,13 +35,11 @@ def learn_vectors(lexicon: Lexicon, text: TypeCounts) -> Tensor:
     # How far away a neighbour is, what it is known by, and its weight.
     contexts = [(1, by_word, 1.0), (2, lexicon.classes[0], 0.5)]
     contexts += [(1, classes, 0.7) for classes in lexicon.classes[1:4:2]]
-    blocks = []
-    for distance, kinds, weight in contexts:
-        first, second, width = text.stream[:-distance], text.stream[distance:], int(kinds.max()) + 1
-        for own, beside in ((first, second), (second, first)):
-            cells = own.clamp(max=size) * width + take(kinds, beside)
-            table = cells.bincount(minlength=(size + 1) * width).view(-1, width)[:size]
-            blocks.append(table * weight**2)
+    blocks = [
+        count_neighbours(text.stream, kinds, offset, size) * weight**2
+        for distance, kinds, weight in contexts
+        for offset in (distance, -distance)
+    ]
     neighbours, seen = torch.cat(blocks, 1), (counts > 0).float()
     shares = neighbours / counts.clamp(min=1) * seen
 
@@ -55,8 +54,7 @@ def learn_vectors(lexicon: Lexicon, text: TypeCounts) -> Tensor:
 
     weights = counts.sqrt()
     points -= (points * weights).sum(0) / weights.sum()
-    fitted = points[:FITTED_TYPES] * weights[:FITTED_TYPES].sqrt()
-    axes = torch.linalg.eigh((fitted.T @ fitted).double())[1].flip(1)[:, :DIMENSIONS].float()
+    axes = principal_axes(points[:FITTED_TYPES] * weights[:FITTED_TYPES].sqrt(), DIMENSIONS)
     return pad(normalize(points @ axes) * seen, (0, DIMENSIONS - axes.shape[1]))
 
 

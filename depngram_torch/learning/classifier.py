@@ -1,4 +1,4 @@
-"""Logistic regression on hashed and dense features. The linear tagger and labeller are both one."""
+"""Logistic regression on hashed and dense features, regularised for few examples."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -8,13 +8,20 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, one_hot, pad
 
 from depngram_torch.counts.keys import find, number_keys
-from depngram_torch.models.parser.spelling import hashed
 from depngram_torch.runtime.indexing import take, total_by
 
 LEARNING_RATE, DROPOUT = 0.15, 0.3
 MOST_WEIGHTS = 1 << 23
 LARGEST_BATCH = 1000
 PRIOR_DISCOUNT = 0.15  # few examples favour the common classes too much
+KEY_BITS = 40
+
+
+def hashed(first: Tensor, second: Tensor | int) -> Tensor:
+    """One key below 2 ** `KEY_BITS` for a pair of integers. Stored models depend on it."""
+    mixed = (first * 0x9E3779B1 + second + 1) * 0x2545F4914F6CDD1D  # wraps around
+    mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
+    return (mixed >> 20) & ((1 << KEY_BITS) - 1)
 
 
 class Examples(NamedTuple):

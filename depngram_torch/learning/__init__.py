@@ -1,0 +1,1 @@
+"""Parts that several models learn with: word vectors, k-means, Adam and a linear classifier."""
