@@ -108,7 +108,7 @@ def circle(options: argparse.Namespace) -> None:
     files = {
         "words.txt": [" ".join(s.words) for s in sentences],
         "rest.txt": [" ".join(s.words) for n, s in enumerate(sentences) if n not in given],
-        "given.conllu": [line for n in sorted(given) for line in [*(sentences[n].block or ()), ""]],
+        "given.conllu": [f"{sentences[n].block}\n" for n in sorted(given)],
     }
     runs.mkdir(parents=True, exist_ok=True)
     for name, lines in files.items():

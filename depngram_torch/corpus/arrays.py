@@ -247,5 +247,4 @@ def _as_typed(sentence: Sentence) -> tuple[list[str], Sequence[int]]:
     """Its words, with any punctuation that its CoNLL rows have; and the numbers of its own."""
     if sentence.kept is None or sentence.block is None:
         return sentence.words, range(1, len(sentence) + 1)
-    rows = (line.split("\t") for line in sentence.block)
-    return [row[1] for row in rows if row[0].isdigit()], sentence.kept
+    return [row.form for row in sentence.block.words], sentence.kept

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from depngram_torch.corpus import conll
 from depngram_torch.corpus.arrays import PackedSentences
+from depngram_torch.corpus.conll import read_conll
 from depngram_torch.corpus.documents import sentence_texts
 from depngram_torch.errors import UserError
-from depngram_torch.io.conll import is_row
+from depngram_torch.io.conll import ANY_ID, is_row
+from depngram_torch.io.conll_reader import COLUMN_NAMES
+from depngram_torch.io.conllu import SENT_ID
 from depngram_torch.io.files import Source, Unreadable, is_regular_file, read_lines, source_name
 from depngram_torch.io.formats import Layout, only_text
 from depngram_torch.io.records import FileRecords, NoRecords, Records
@@ -55,7 +57,7 @@ def sentences_in(
     """`read_sentences`, from the lines of `path`."""
     is_conll, lines = _open(lines, path, layout)
     if is_conll:
-        yield from conll.read_conll(_all_readable(lines, path), source_name(path), preprocessing)
+        yield from read_conll(_all_readable(lines, path), source_name(path), preprocessing)
         return
     for line, text in numbered_sentences(lines, preprocessing):
         if isinstance(text, Unreadable):
@@ -93,7 +95,7 @@ def read_packed(
         is_conll, lines = _open(read_lines(path, encoding), path, layout)
         if not is_conll:
             return numbered_sentences(lines, preprocessing)
-        treebanks.extend(conll.read_conll(lines, name, preprocessing))
+        treebanks.extend(read_conll(lines, name, preprocessing))
         return []
 
     packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing, ranks)
@@ -161,8 +163,8 @@ def _open(lines: Iterator[str], path: Source, layout: Layout) -> tuple[bool, Ite
 
 def _is_conll(opening: list[str], name: str) -> bool:
     *preamble, first = opening
-    if is_row(first) or any(map(conll.COLUMN_NAMES.match, preamble)):
+    if is_row(first) or any(map(COLUMN_NAMES.match, preamble)):
         return True
     # A treebank whose first row is broken must get an error, and not be read as text.
-    announced = CONLL_NAME.search(name) or any(map(conll.SENTENCE_ID.match, preamble))
-    return bool(announced and ("\t" in first or conll.ANY_ID.match(first)))
+    announced = CONLL_NAME.search(name) or any(map(SENT_ID.match, preamble))
+    return bool(announced and ("\t" in first or ANY_ID.match(first)))

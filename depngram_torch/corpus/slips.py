@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Sequence, Set
 
-from depngram_torch.io.conll import DEPREL, UPOS
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -49,7 +48,5 @@ def _slips(counts: Counter[str], standard: Set[str]) -> list[str]:
 
 
 def _line(sentence: Sentence, value: str) -> int:
-    rows = enumerate(sentence.block or (), sentence.line)
-    return next(
-        (n for n, row in rows if value in row.split("\t")[UPOS : DEPREL + 1]), sentence.line
-    )
+    rows = sentence.block.words if sentence.block else ()
+    return next((r.line for r in rows if value in (r.upos, r.xpos, r.deprel)), sentence.line)

@@ -9,7 +9,6 @@ from depngram_torch.corpus.conll import read_conll
 from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.corpus.slips import warn_about_slips
 from depngram_torch.errors import UserError
-from depngram_torch.io.conll import DEPREL, UPOS, XPOS
 from depngram_torch.io.files import source_name
 from depngram_torch.text.preprocessing import Preprocessing, without_punctuation
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, word_in_cycle
@@ -42,7 +41,7 @@ def read_treebank(
             f"There is no tag, head or label in {treebank_name(given)}; give CoNLL-U, "
             "such as a corrected output of task=parse."
         )
-    own_tags = [_has_own_tags(sentence, preprocessing) for sentence in sentences]
+    own_tags = [has_own_tags(sentence, preprocessing) for sentence in sentences]
     for sentence, is_own in zip(sentences, own_tags, strict=True) if any(own_tags) else ():
         if not is_own:  # a sentence not yet tagged must not bring in another tag set
             sentence.tags = None
@@ -54,46 +53,28 @@ def _is_path(given: Treebank) -> bool:
     return isinstance(given, os.PathLike) or (isinstance(given, str) and "\n" not in given)
 
 
-def as_given(sentence: Sentence, preprocessing: Preprocessing) -> Sentence:
-    """What `keep=True` keeps: only the tags of `tag_column`; head 0 if the label is root."""
-    heads, labels = sentence.given_heads, sentence.labels or []
-    if 0 not in heads and "root" in labels and heads[root := labels.index("root")] == NO_HEAD:
-        sentence = _with_heads(sentence, [*heads[:root], 0, *heads[root + 1 :]])
-    return sentence if _has_own_tags(sentence, preprocessing) else replace(sentence, tags=None)
-
-
 def without_placeholders(sentence: Sentence) -> Sentence:
     """With `_` for the tag X and the label dep, which a model without tags or labels writes."""
 
     def blanked(values: list[str] | None, placeholder: str) -> list[str] | None:
         return values and ["_" if value == placeholder else value for value in values]
 
-    def blanked_row(line: str) -> str:
-        row = line.split("\t")
-        for column, placeholder in ((UPOS, NO_TAG), (DEPREL, NO_LABEL)):
-            if line[0] != "#" and row[column] == placeholder:
-                row[column] = "_"
-        return "\t".join(row)
-
+    block = sentence.block and sentence.block.copy()
+    for row in block.words if block else ():
+        row.upos = "_" if row.upos == NO_TAG else row.upos
+        row.deprel = "_" if row.deprel == NO_LABEL else row.deprel
     return replace(
         sentence,
         tags=blanked(sentence.tags, NO_TAG),
         labels=blanked(sentence.labels, NO_LABEL),
-        block=sentence.block and list(map(blanked_row, sentence.block)),
+        block=block,
     )
 
 
-def _has_own_tags(sentence: Sentence, preprocessing: Preprocessing) -> bool:
+def has_own_tags(sentence: Sentence, preprocessing: Preprocessing) -> bool:
     """False if `tag_column` is empty, so that any `tags` are those of the other column."""
-    column = UPOS if preprocessing.tag_column == "upos" else XPOS
-    rows = (line.split("\t") for line in sentence.block or () if line[0] != "#")
-    return not sentence.block or any(row[column] != "_" for row in rows)
-
-
-def _with_heads(sentence: Sentence, heads: list[int]) -> Sentence:
-    if NO_HEAD in heads:
-        return replace(sentence, heads=None, partial_heads=heads)
-    return replace(sentence, heads=heads, partial_heads=None)
+    block, column = sentence.block, preprocessing.tag_column
+    return not block or any(getattr(row, column) != "_" for row in block.words)
 
 
 def sentence_of(tree: Any, number: int, preprocessing: Preprocessing) -> Sentence:
@@ -106,8 +87,8 @@ def sentence_of(tree: Any, number: int, preprocessing: Preprocessing) -> Sentenc
         )
     words = list(tree.words)
     heads = [NO_HEAD if head is None else head for head in tree.heads] or [NO_HEAD] * len(words)
-    columns = (heads, tree.tags or words, tree.labels or words)
-    if any(len(column) != len(words) for column in columns):
+    columns = (heads, tree.tags, tree.labels, tree.lemmas, tree.xpos, tree.features)
+    if any(column and len(column) != len(words) for column in columns):
         raise UserError(f"Tree {number} needs one head, tag and label for each word.")
     in_range = all(NO_HEAD <= head <= len(words) for head in heads)
     if not in_range or heads.count(0) > 1 or word_in_cycle(heads):
@@ -116,5 +97,6 @@ def sentence_of(tree: Any, number: int, preprocessing: Preprocessing) -> Sentenc
             "number the words from 1, and give one of them head 0."
         )
     sentence = Sentence(words, preprocessing.tokens(words), number, tree.tags, labels=tree.labels)
-    sentence = _with_heads(sentence, heads)
+    sentence.given_heads = heads
+    sentence.lemmas, sentence.xpos, sentence.features = tree.lemmas, tree.xpos, tree.features
     return without_punctuation(sentence) if preprocessing.drop_punctuation else sentence

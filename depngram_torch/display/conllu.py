@@ -4,8 +4,8 @@ from collections import Counter
 from unicodedata import normalize
 
 from depngram_torch.diagrams.text import scientific, why_unparsed
-from depngram_torch.display.blocks import SENT_ID, Block, Row, block_of, tokens, without_misc
-from depngram_torch.io.conll import DEPREL, DEPS, FORM, HEAD, ID, MISC, UPOS, XPOS
+from depngram_torch.display.blocks import block_of, without_misc
+from depngram_torch.io.conllu import SENT_ID, ConlluSentence, Row
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, with_given_heads
 
@@ -29,13 +29,13 @@ class ConlluWriter:
         With `keep`, the sentence's tags, heads and labels stay, and only `_` is filled.
         """
         block = block_of(sentence, self.preprocessing)
-        read = block.words
+        read = words = block.words
         if len(sentence) < len(read):
-            read = [block.words[number - 1] for number in sentence.kept or ()]
-        is_complete = keep and all("_" not in row[HEAD : DEPREL + 1] for row in block.words)
+            read = [words[number - 1] for number in sentence.kept or ()]
+        is_complete = keep and all("_" not in (row.head, row.deprel) for row in block.words)
         if not keep:
             for row in block.words:
-                row[HEAD] = row[DEPREL] = "_"
+                row.head = row.deprel = "_"
         self._write_tags(tree, read, block.words, keep)
         # Marks alone leave a model that drops them nothing to parse, but they have a tree.
         is_parsed = bool(tree.heads or (block.words and not read))
@@ -45,18 +45,18 @@ class ConlluWriter:
         if sentence.block:
             self._write_enhanced(block, is_complete)
         if not self.in_order:  # the next entry may start a paragraph, which needs a space before it
-            for row in list(tokens(block.rows))[-1:]:
-                row[MISC] = without_misc(row[MISC], ("SpaceAfter",))
+            for row in list(block.tokens())[-1:]:
+                row.misc = without_misc(row.misc, ("SpaceAfter",))
         notes = _notes(tree) if is_parsed else [f"# unparsed = {why_unparsed(tree)}"]
-        lines = [*self._comments(block, tree, sentence), *notes, *map("\t".join, block.rows)]
+        lines = [*self._comments(block, tree, sentence), *notes, *map(str, block.rows)]
         return normalize("NFC", "\n".join(lines) + "\n\n")
 
-    def _comments(self, block: Block, tree: Tree, sentence: Sentence) -> list[str]:
+    def _comments(self, block: ConlluSentence, tree: Tree, sentence: Sentence) -> list[str]:
         comments = block.comments
         if (tree.number or 1) == 1:
             if not sentence.block and block.sent_id not in self._uses:
                 self._uses.clear()  # line numbers only rise, so memory need not
-            self._sent_id = self._unique(block.sent_id)
+            self._sent_id = self._unique("_".join(str(block.sent_id).split()))
         else:
             comments = [comment for comment in comments if "parallel_id" not in comment[:14]]
         sent_id = f"{self._sent_id}-{tree.number}" if tree.number else self._sent_id
@@ -72,29 +72,29 @@ class ConlluWriter:
         return sent_id
 
     def _write_tags(self, tree: Tree, read: list[Row], words: list[Row], keep: bool) -> None:
-        column = UPOS if self.preprocessing.tag_column == "upos" else XPOS
+        column = self.preprocessing.tag_column
         # A model that reads a tag column has not predicted it.
         replaces = not keep and self.preprocessing.column in ("form", "lemma")
         for row, tag in zip(read, tree.tags or (), strict=False):
-            if replaces or row[column] == "_":
-                row[column] = tag
+            if replaces or getattr(row, column) == "_":
+                setattr(row, column, tag)
         # The format forbids an empty UPOS, and X is its tag for a word of no known class.
         for row in words:
-            if row[UPOS] == "_":
-                row[UPOS] = "PUNCT" if is_punctuation(row[FORM], row[XPOS]) else "X"
+            if row.upos == "_":
+                row.upos = "PUNCT" if is_punctuation(row.form, row.xpos) else "X"
 
-    def _write_enhanced(self, block: Block, is_complete: bool) -> None:
+    def _write_enhanced(self, block: ConlluSentence, is_complete: bool) -> None:
         """The input's enhanced graph belongs to its old tree, so DEPS repeats the new one."""
         if self._enhanced is None:
-            self._enhanced = any(row[DEPS] != "_" or "." in row[ID] for row in block.rows)
-        if is_complete and all((row[DEPS] != "_") == self._enhanced for row in block.words):
+            self._enhanced = any(row.deps != "_" or "." in row.id for row in block.rows)
+        if is_complete and all((row.deps != "_") == self._enhanced for row in block.words):
             return
         for row in block.words:
-            has_link = self._enhanced and "_" not in row[HEAD : DEPREL + 1]
-            row[DEPS] = f"{row[HEAD]}:{row[DEPREL]}" if has_link else "_"
-        root = next((f"{row[ID]}:dep" for row in block.words if row[HEAD] == "0"), "_")
-        for empty_node in [row for row in block.rows if "." in row[ID]]:
-            empty_node[DEPS] = root
+            has_link = self._enhanced and "_" not in (row.head, row.deprel)
+            row.deps = f"{row.head}:{row.deprel}" if has_link else "_"
+        root = next((f"{row.id}:dep" for row in block.words if row.head == "0"), "_")
+        for empty_node in block.empty_nodes:
+            empty_node.deps = root
             if not self._enhanced:
                 block.rows.remove(empty_node)
 
@@ -103,21 +103,21 @@ def _write_links(tree: Tree, read: list[Row], words: list[Row]) -> None:
     """Fills HEAD and DEPREL where they are `_`. `read` are the words that the model saw."""
     heads = tree.heads
     if len(read) < len(words):  # dropped punctuation hangs from the root word
-        numbers = [0, *(int(row[ID]) for row in read)]
+        numbers = [0, *(int(row.id) for row in read)]
         root = numbers[heads.index(0) + 1] if heads else 1
         found = {number: numbers[head] for number, head in zip(numbers[1:], heads, strict=True)}
         heads = [found.get(n, 0 if n == root else root) for n in range(1, len(words) + 1)]
-        given = [NO_HEAD if row[HEAD] == "_" else int(row[HEAD]) for row in words]
+        given = [NO_HEAD if row.head == "_" else int(row.head) for row in words]
         heads = with_given_heads(heads, given)
     for row, head in zip(words, heads, strict=True):
-        row[HEAD] = str(head)
+        row.head = str(head)
     for row, label, head in zip(read, tree.labels or (), tree.heads, strict=False):
-        if row[DEPREL] == "_" and (head == 0) == (row[HEAD] == "0"):
-            row[DEPREL] = label
+        if row.deprel == "_" and (head == 0) == (row.head == "0"):
+            row.deprel = label
     for row in words:
-        if row[DEPREL] == "_":
-            is_mark = is_punctuation(row[FORM], row[XPOS] if row[UPOS] == "X" else row[UPOS])
-            row[DEPREL] = "root" if row[HEAD] == "0" else "punct" if is_mark else "dep"
+        if row.deprel == "_":
+            is_mark = is_punctuation(row.form, row.xpos if row.upos == "X" else row.upos)
+            row.deprel = "root" if row.head == "0" else "punct" if is_mark else "dep"
 
 
 def _write_figures(tree: Tree, read: list[Row]) -> None:
@@ -129,7 +129,7 @@ def _write_figures(tree: Tree, read: list[Row]) -> None:
     columns = {pattern: values for pattern, values in known.items() if values}
     figures = map("|".join(columns).__mod__, zip(*columns.values(), strict=True))
     for row, misc in zip(read, figures, strict=False):
-        row[MISC] = misc if row[MISC] == "_" else f"{row[MISC]}|{misc}"
+        row.misc = misc if row.misc == "_" else f"{row.misc}|{misc}"
 
 
 def _notes(tree: Tree) -> list[str]:

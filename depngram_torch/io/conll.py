@@ -8,9 +8,8 @@ from string import whitespace
 
 from depngram_torch.io.files import NotText
 
-ID, FORM, LEMMA, UPOS, XPOS, FEATS, HEAD, DEPREL, DEPS, MISC = range(10)
-COLUMNS = 10
 NAMES = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
+ID, HEAD, DEPREL = map(NAMES.index, ("ID", "HEAD", "DEPREL"))
 CORENLP = ("ID", "FORM", "LEMMA", "XPOS", "NER", "HEAD", "DEPREL")
 CONLL_2009 = ("ID", "FORM", "LEMMA", "", "XPOS", "", "FEATS", "", "HEAD", "", "DEPREL", "")
 CSV_ROW = re.compile(r'"?[0-9]+"?([,;])(?:[^\s,;]*\1){4}')  # a spreadsheet saved it
@@ -31,8 +30,8 @@ def is_row(line: str) -> bool:
         return False
     numbered = bool(HEAD_NUMBER.fullmatch(fields[HEAD]))
     if "\t" not in line:
-        return len(fields) == COLUMNS and "_" in fields and (numbered or fields[HEAD] == "_")
-    return "\t_" in line or (numbered and fields[ID] == "1" and len(fields) in (8, COLUMNS))
+        return len(fields) == len(NAMES) and "_" in fields and (numbered or fields[HEAD] == "_")
+    return "\t_" in line or (numbered and fields[ID] == "1" and len(fields) in (8, len(NAMES)))
 
 
 def refusing_rows(lines: Iterator[str], name: str, live: bool = False) -> Iterator[str]:

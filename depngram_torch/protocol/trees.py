@@ -2,16 +2,17 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, Literal
 
-from depngram_torch.corpus.treebank import as_given, sentence_of
+from depngram_torch.corpus.keeping import as_given, complete_tree
+from depngram_torch.corpus.treebank import sentence_of
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability, require
 from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.settings import at_least
 from depngram_torch.text.preprocessing import check_sentences
-from depngram_torch.text.sentence import NO_HEAD, Linkage, Sentence, Tree, with_given_heads
+from depngram_torch.text.sentence import Linkage, Sentence, Tree
 
 Decode = Literal["viterbi", "mbr"]
 
@@ -59,8 +60,13 @@ class Parsing(TrainedModel[S]):
                 for number, given in enumerate(sentences, 1)
             ]
         )
-        find = require(self, KeepingLinks)._completed if keep else self._parse
-        parsed = iter(find([sentence for sentence in read if self.takes(sentence)], decode))
+        taken = [sentence for sentence in read if self.takes(sentence)]
+        if keep:
+            given = [as_given(sentence, self.preprocessing) for sentence in taken]
+            found = require(self, KeepingLinks)._parse_around(given, decode)
+            parsed: Iterator[Tree] = map(complete_tree, found, given)
+        else:
+            parsed = iter(self._parse(taken, decode))
         return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
 
     @abstractmethod
@@ -78,27 +84,6 @@ class KeepingLinks(Parsing[S]):
 
         The given tags and labels, and any given heads that it lost, are put in afterwards.
         """
-
-    def _completed(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        """With every given link, also those that none of the model's trees could have."""
-        sentences = [as_given(sentence, self.preprocessing) for sentence in sentences]
-        trees = self._parse_around(sentences, decode)
-        for sentence, tree in zip(sentences, trees, strict=True):
-            if not tree.heads:
-                continue
-            given, found = sentence.given_heads, tree.heads
-            tree.heads = with_given_heads(found, given)
-            tree.tags = _filled(sentence.tags, tree.tags)
-            tree.labels = _filled(sentence.labels, _relabelled(tree.labels, found, tree.heads))
-            if tree.heads != found:
-                tree.log_prob = -math.inf
-            if tree.posteriors:
-                words = zip(tree.posteriors, given, tree.heads, found, strict=True)
-                tree.posteriors = [
-                    1.0 if wanted != NO_HEAD else posterior * (head == first)
-                    for posterior, wanted, head, first in words
-                ]
-        return trees
 
 
 @ability("cannot list several trees; train one with model=depngram.")
@@ -161,19 +146,6 @@ class Linking(TrainedModel[S]):
     @abstractmethod
     def link(self, sentences: Sequence[Text]) -> list[Linkage]:
         """Each sentence's links."""
-
-
-def _filled(given: list[str] | None, found: list[str] | None) -> list[str] | None:
-    if not given or not found:
-        return list(given) if given else found
-    return [own if wanted == "_" else wanted for wanted, own in zip(given, found, strict=True)]
-
-
-def _relabelled(labels: list[str] | None, old: list[int], new: list[int]) -> list[str] | None:
-    """If the root has moved, its label goes with it, and the former root gets `dep`."""
-    if labels and old.index(0) != new.index(0):
-        labels[new.index(0)], labels[old.index(0)] = labels[old.index(0)], "dep"
-    return labels
 
 
 def _unparsed(sentence: Sentence) -> Tree:

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 from unicodedata import normalize
 
 from depngram_torch.corpus.treebank import read_treebank
-from depngram_torch.display.blocks import SENT_ID, Block, block_of, tokens
-from depngram_torch.io.conll import FORM
+from depngram_torch.display.blocks import block_of
+from depngram_torch.io.conllu import SENT_ID, ConlluSentence
 from depngram_torch.io.files import source_name
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -37,8 +37,9 @@ def with_corrections(
             return sentence
         unused.pop(spelling, None)
         own = Corrected(**{field.name: getattr(tree, field.name) for field in fields(tree)})
-        lines = (line for line in tree.block or () if not SENT_ID.match(line))
-        own.line, own.block = sentence.line, [f"# sent_id = {block.sent_id}", *lines]
+        own.line, own.block = sentence.line, block_of(tree, preprocessing)
+        others = (line for line in own.block.comments if not SENT_ID.match(line))
+        own.block.comments = [f"# sent_id = {block.sent_id}", *others]
         return own
 
     yield from (list(map(corrected, chunk)) for chunk in chunks)
@@ -51,6 +52,6 @@ def with_corrections(
         )
 
 
-def _spelling(block: Block) -> str:
+def _spelling(block: ConlluSentence) -> str:
     """Without spaces, since a correction may split or join words."""
-    return normalize("NFC", "".join("".join(row[FORM] for row in tokens(block.rows)).split()))
+    return normalize("NFC", "".join("".join(row.form for row in block.tokens()).split()))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from depngram_torch.diagrams.html import notebook_figure
+from depngram_torch.io.conllu import ConlluSentence
 
 NO_HEAD = -1  # in a partial tree, a head that is not given. A missing tag or label is "_".
 
@@ -19,10 +20,14 @@ class Sentence:
     heads: list[int] | None = None  # 1-based, 0 is the root
     labels: list[str] | None = None
     readings: list[str] | None = None  # the `Reading=` of CoNLL-U's MISC column
-    block: list[str] | None = None  # the CoNLL lines that it came from
+    block: ConlluSentence | None = None  # the CoNLL sentence that it came from
     kept: list[int] | None = None  # if punctuation was dropped, the words' former numbers, from 1
     partial_heads: list[int] | None = None  # in place of `heads`, if some are `NO_HEAD`
     text: str | None = field(default=None, compare=False)  # the plain text, as it was typed
+    # The cells of LEMMA, XPOS and FEATS. As with tags and labels, a column that is all "_" is None.
+    lemmas: list[str] | None = None
+    xpos: list[str] | None = None
+    features: list[str] | None = None
 
     def __len__(self) -> int:
         return len(self.tokens)
@@ -31,6 +36,12 @@ class Sentence:
     def given_heads(self) -> list[int]:
         """A head or `NO_HEAD` for every word, whether the tree is whole, partial or absent."""
         return self.heads or self.partial_heads or [NO_HEAD] * len(self)
+
+    @given_heads.setter
+    def given_heads(self, heads: list[int]) -> None:
+        missing = heads.count(NO_HEAD)
+        self.heads = None if missing else heads
+        self.partial_heads = heads if 0 < missing < len(heads) else None
 
 
 @dataclass(slots=True)
@@ -46,6 +57,7 @@ class Tree:
         labels, tags: each word's relation to its head, such as nsubj, and its part of speech.
         number: from 1, if it is one of several trees of its sentence.
         classes: the word classes that the model induced.
+        lemmas, xpos, features: each word's LEMMA, XPOS and FEATS, as CoNLL-U spells them.
     """
 
     words: list[str]
@@ -58,6 +70,9 @@ class Tree:
     tags: list[str] | None = None
     number: int | None = None
     classes: list[int] | None = None
+    lemmas: list[str] | None = None
+    xpos: list[str] | None = None
+    features: list[str] | None = None
 
     @property
     def confidence(self) -> float | None:
@@ -76,6 +91,11 @@ class Linkage:
     words: list[str]
     links: list[tuple[int, int]]  # 1-based, left word first
     link_probs: list[float]
+
+
+def is_root_label(label: str) -> bool:
+    """In any case, and with any subtype."""
+    return label.partition(":")[0].lower() == "root"
 
 
 def word_in_cycle(heads: Sequence[int]) -> int | None:

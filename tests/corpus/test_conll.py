@@ -28,10 +28,10 @@ TREEBANK = """\
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
 
 
-def word_lines(sentence):
-    """Where each word's line stands in the block."""
-    lines = [i for i, line in enumerate(sentence.block) if line.partition("\t")[0].isdigit()]
-    return lines if sentence.kept is None else [lines[number - 1] for number in sentence.kept]
+def read_rows(sentence):
+    """The rows of the words that the model reads."""
+    rows = sentence.block.words
+    return rows if sentence.kept is None else [rows[number - 1] for number in sentence.kept]
 
 
 def read(text, **options):
@@ -56,9 +56,9 @@ def test_columns_match_the_conllu_package():
 
 def test_blocks_give_the_file_back():
     sentences = read(TREEBANK)
-    assert "".join("\n".join(s.block) + "\n\n" for s in sentences) == TREEBANK
+    assert "".join(f"{s.block}\n\n" for s in sentences) == TREEBANK
     assert [s.line for s in sentences] == [1, 11]
-    assert word_lines(sentences[0]) == [2, 4, 5, 6, 8]
+    assert [row.line for row in read_rows(sentences[0])] == [3, 5, 6, 7, 9]
 
 
 @pytest.mark.parametrize(
@@ -74,14 +74,16 @@ def test_blocks_give_the_file_back():
     ids=["blanks", "no end", "trailing space", "spaces", "empty cells", "loose comments"],
 )
 def test_an_untidy_treebank_reads_like_the_clean_one(text):
-    assert [(s.block, s.heads) for s in read(text)] == [(s.block, s.heads) for s in read(TREEBANK)]
+    assert [(str(s.block), s.heads) for s in read(text)] == [
+        (str(s.block), s.heads) for s in read(TREEBANK)
+    ]
 
 
 @pytest.mark.parametrize("last_columns", ["", "\t2\tSBJ"])
 def test_conll_x_becomes_conll_u(last_columns):
     [sentence] = read(f"1\ta\ta\tN\tNN\tsg\t2\tSBJ{last_columns}\n" + row(2, "b", 0))
     assert sentence.heads == [2, 0]
-    assert sentence.block[0] == "1\ta\ta\tN\tNN\tsg\t2\tSBJ\t_\t_"
+    assert str(sentence.block.rows[0]) == "1\ta\ta\tN\tNN\tsg\t2\tSBJ\t_\t_"
 
 
 def test_the_several_roots_of_conll_x_are_joined_with_one_warning(caplog):
@@ -128,7 +130,7 @@ def test_punctuation_is_dropped_by_tag_and_the_tree_is_joined():
     [sentence] = read(text, drop_punctuation=True)
     assert (sentence.words, sentence.tags) == (["dogs", "'", "cats"], ["NNS", "POS", "NNS"])
     assert (sentence.heads, sentence.labels) == ([0, 1, 1], ["root", "case", "conj"])
-    assert (sentence.kept, word_lines(sentence)) == ([1, 2, 5], [1, 2, 5])
+    assert (sentence.kept, [row.line for row in read_rows(sentence)]) == ([1, 2, 5], [2, 3, 6])
 
 
 @pytest.mark.parametrize(
@@ -178,7 +180,7 @@ def test_other_columns_become_conll_u(rows, separator):
     for sentence in sentences:
         assert (sentence.words, sentence.tags) == (["Dogs", "bark"], ["NNS", "VBP"])
         assert (sentence.heads, sentence.labels) == ([2, 0], ["nsubj", "root"])
-        [theirs] = conllu.parse("\n".join(sentence.block))
+        [theirs] = conllu.parse(str(sentence.block))
         assert [word["head"] for word in theirs] == [2, 0]
 
 
@@ -274,5 +276,5 @@ def test_a_damaged_treebank_gives_sentences_or_a_one_line_error(edits, column, d
     for sentence in sentences:
         assert not sentence.heads or is_tree(sentence.heads)
         if sentence.block:
-            forms = [sentence.block[line].split("\t")[1] for line in word_lines(sentence)]
+            forms = [row.form for row in read_rows(sentence)]
             assert forms == sentence.words

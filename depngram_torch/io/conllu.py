@@ -1,0 +1,105 @@
+"""A CoNLL-U sentence with all that its file says: comments, words, ranges and empty nodes."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+
+COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
+SENT_ID = re.compile(r"#\s*sent_id\s*=?\s*(.*)")
+TEXT = re.compile(r"#\s*text\s*=\s*(.*)")
+NO_SPACE = "SpaceAfter=No"
+
+_cells = attrgetter(*COLUMNS)
+
+
+@dataclass(slots=True)
+class Row:
+    """A word, a range such as 2-3 for a multiword token, or an empty node such as 4.1."""
+
+    id: str
+    form: str
+    lemma: str = "_"
+    upos: str = "_"
+    xpos: str = "_"
+    feats: str = "_"
+    head: str = "_"
+    deprel: str = "_"
+    deps: str = "_"
+    misc: str = "_"
+    extra: dict[str, str] | None = None  # the cells of any other columns, by their names
+    line: int = field(default=0, compare=False)
+
+    def __str__(self) -> str:
+        return "\t".join(_cells(self))
+
+    def copy(self) -> "Row":
+        return Row(*_cells(self), self.extra and dict(self.extra), self.line)  # type: ignore[call-arg]
+
+    @property
+    def attributes(self) -> list[str]:
+        """Those of MISC, such as `Gloss=dog`."""
+        return [] if self.misc == "_" else self.misc.split("|")
+
+    @attributes.setter
+    def attributes(self, values: list[str]) -> None:
+        self.misc = "|".join(values) or "_"
+
+
+@dataclass(slots=True)
+class ConlluSentence:
+    comments: list[str] = field(default_factory=list)  # whole lines, with their #
+    rows: list[Row] = field(default_factory=list)
+    header: tuple[str, ...] = ()  # the columns that the file's `# global.columns` names
+    source: str = ""  # the file's name
+    line: int = 0  # where it starts, from 1
+    number: int = 0  # its place among the file's sentences, from 1
+
+    def __str__(self) -> str:
+        """In CoNLL-U's ten columns, without the closing blank line."""
+        return "\n".join([*self.comments, *map(str, self.rows)])
+
+    def copy(self) -> "ConlluSentence":
+        return replace(self, comments=list(self.comments), rows=[row.copy() for row in self.rows])
+
+    @property
+    def words(self) -> list[Row]:
+        return [row for row in self.rows if row.id.isdigit()]
+
+    @property
+    def empty_nodes(self) -> list[Row]:
+        return [row for row in self.rows if "." in row.id]
+
+    def tokens(self) -> Iterator[Row]:
+        """The rows that spell the text: multiword tokens, and the words outside them."""
+        covered = 0
+        for row in self.rows:
+            if "-" in row.id:
+                covered = int(row.id.partition("-")[2])
+                yield row
+            elif row.id.isdigit() and int(row.id) > covered:
+                yield row
+
+    @property
+    def sent_id(self) -> str | None:
+        return self.last_value(SENT_ID)
+
+    @property
+    def text(self) -> str | None:
+        return self.last_value(TEXT)
+
+    def last_value(self, pattern: re.Pattern[str]) -> str | None:
+        """The first group of the last comment that matches."""
+        return next((m[1] for m in map(pattern.match, reversed(self.comments)) if m), None)
+
+    def spelt_text(self) -> str:
+        """The text that the tokens and their `SpaceAfter=No` give."""
+        return "".join(row.form + " " * (NO_SPACE not in row.misc) for row in self.tokens()).strip()
+
+    def place(self, line: int | None = None) -> str:
+        """For a message."""
+        name = self.sent_id or self.number
+        return f"{self.source}, line {line or self.line} (sentence {name!s:.100})"
+
+    def fault(self, what: str, line: int | None = None) -> str:
+        return f"{self.place(line)}: {what}. Mend or remove that sentence."
