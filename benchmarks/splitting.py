@@ -1,4 +1,4 @@
-"""How well `split_sentences` finds the sentences of treebanks, in each `data.revision`.
+"""How well `split_sentences` finds the sentences of treebanks.
 
     python benchmarks/splitting.py en=DATA/ewt-en/test.conllu.gz de=DATA/ud/de/test.conllu.gz
 
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 
 from depngram_torch.io.files import read_lines
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import FINISHED, split_sentences
 
 PARAGRAPH = 8  # sentences
@@ -35,21 +36,18 @@ def cuts(sentences: list[str]) -> set[int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("treebanks", nargs="+", metavar="LANGUAGE=FILE")
-    print("| treebank | cuts | revision 2: wrong, missed | revision 3: wrong, missed |")
+    print("| treebank | cuts | wrong | missed |")
     print("|---|---|---|---|")
     for treebank in parser.parse_args().treebanks:
         language, _, path = treebank.partition("=")
         space = "" if language in ("zh", "ja") else " "
         gold = list(paragraphs(path))
-        cells = [path, str(sum(len(cuts(paragraph)) for paragraph in gold))]
-        for revision in (2, 3):
-            wrong = missed = 0
-            for paragraph in gold:
-                split = split_sentences([space.join(paragraph)], language, revision)
-                found, right = cuts([sentence for _, sentence in split]), cuts(paragraph)
-                wrong, missed = wrong + len(found - right), missed + len(right - found)
-            cells.append(f"{wrong}, {missed}")
-        print(f"| {' | '.join(cells)} |")
+        wrong = missed = 0
+        for paragraph in gold:
+            split = split_sentences([space.join(paragraph)], Preprocessing(language=language))
+            found, right = cuts([sentence for _, sentence in split]), cuts(paragraph)
+            wrong, missed = wrong + len(found - right), missed + len(right - found)
+        print(f"| {path} | {sum(map(len, map(cuts, gold)))} | {wrong} | {missed} |")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import MISSING, field, fields
+from dataclasses import MISSING, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 from depngram_torch.errors import UserError
 
 T = TypeVar("T")
+TypedSettings = Mapping[str, Any]  # by dotted key, each value `as_typed`
 
 PACKAGE = Path(__file__).resolve().parent
 # Inside the package in a wheel, and beside it in a checkout.
@@ -39,16 +40,6 @@ def from_mapping(cls: type[T], mapping: Mapping[str, Any], prefix: str = "") -> 
             raise UserError(f"{prefix}{name} is not set; add {prefix}{name}=...")
     hints = get_type_hints(cls)
     return cls(**{name: checked(prefix + name, mapping[name], hints[name]) for name in mapping})
-
-
-def added(default: T, *, before: T) -> T:
-    """A key that older models and runs lack. They behave as if it were `before`."""
-    return field(default=default, metadata={"before": before})
-
-
-def values_before(cls: type) -> dict[str, Any]:
-    """The value of each `added` key of the dataclass `cls` in a file that lacks it."""
-    return {key.name: key.metadata["before"] for key in fields(cls) if "before" in key.metadata}
 
 
 def checked(key: str, value: Any, annotation: Any) -> Any:
@@ -109,6 +100,11 @@ def spell(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     return "null" if value is None else str(value)
+
+
+def as_typed(value: Any) -> int | float | str:
+    """A number as it is, and any other value as it is typed on the command line."""
+    return value if type(value) in (int, float) else spell(value)
 
 
 def describe(annotation: Any) -> str:

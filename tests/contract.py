@@ -8,9 +8,9 @@ from pathlib import Path
 from depngram_torch import save
 from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.models.registry import KINDS, family
-from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.training.api import fit
+from depngram_torch.upgrade import FORMAT_VERSION
 
 DATA = Path(__file__).parent / "data"
 TREEBANK = DATA / "tiny.conllu"

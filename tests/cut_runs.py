@@ -26,8 +26,8 @@ from depngram_torch.em import cross_validation
 from depngram_torch.models import depngram
 from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.registry import KINDS
-from depngram_torch.models.store import FORMAT_VERSION
 from depngram_torch.training.monitor import Monitor
+from depngram_torch.upgrade import FORMAT_VERSION
 
 DATA = Path(__file__).resolve().parent / "data"
 SENTENCES = ["the dog barks", "a cat sees the old dog", "the zebra sleeps"]

@@ -43,6 +43,8 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
                 Path(member.name).parent.mkdir(parents=True, exist_ok=True)
                 with Path(member.name).open("wb") as copy:
                     shutil.copyfileobj(archive.extractfile(member), copy)
+    with Path(kind, ".hydra/overrides.yaml").open("a") as overrides:
+        overrides.write("- data.revision=3\n")  # a key that a user could type until format 4
     unbroken = json.loads(Path(f"{kind}.json").read_text())
     begun = json.loads(Path(kind, "state/progress.json").read_text())["stages"][0]
 
@@ -208,7 +210,7 @@ MODEL_KEYS = {
 DATA_KEYS = (
     "train dev test holdout encoding tokenizer language column tag_column lowercase "
     "drop_punctuation numbers min_count max_vocabulary min_length max_length "
-    "split_sentences vocabulary revision"
+    "split_sentences vocabulary"
 )
 RUN_KEYS = (
     "train.iterations train.check_memory train.rank_timeout length_limit device dtype seed "

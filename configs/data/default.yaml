@@ -22,4 +22,3 @@ min_count: 1            # rarer words become <unk>
 max_vocabulary: null    # keep only this many words, the commonest
 min_length: null        # leave out shorter sentences
 max_length: null        # leave out longer ones
-revision: 3             # of the tokenizers and the sentence splitter; a stored model keeps its own

@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from depngram_torch import upgrade
 from depngram_torch.cli import app, console, report
 from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
 from depngram_torch.errors import UserError
@@ -112,9 +113,10 @@ def _train(
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
 
-    began = folder.began() if keys["resume"] and folder else None
+    original = folder.original_settings() if keys["resume"] and folder else None
     given = list(map(key_of, HydraConfig.get().overrides.task))
-    config = RunConfig.from_keys({k: keys[k] for k in keys if k not in FOLDER_KEYS}, began, given)
+    run_keys = {key: value for key, value in keys.items() if key not in FOLDER_KEYS}
+    config = RunConfig.from_keys(run_keys, original, given)
     # The papers' configs say `train: ???`, but that cannot replace a default in OmegaConf.
     experiment = HydraConfig.get().runtime.choices.get("experiment")
     if config.data.train is None and (CONFIGS / "experiment" / f"{experiment}.yaml").exists():
@@ -162,7 +164,8 @@ def _recall(folder: Path, arguments: Arguments) -> None:
             raise atomic.damaged(record, "it is not valid YAML") from error
         if not isinstance(first, list) or not all(isinstance(item, str) for item in first):
             raise atomic.damaged(record, "it is not a list of key=value")
-        arguments.overrides = {key_of(item): item for item in first} | arguments.overrides
+        original = upgrade.overrides({key_of(item): item for item in first})
+        arguments.overrides = original | arguments.overrides
     elif not (named or RunFolder(folder).description.exists() or Placement.from_environment().rank):
         raise UserError(f"{folder} holds no run to resume; check the path, or start a new run.")
     arguments.set("hydra.run.dir", str(folder))

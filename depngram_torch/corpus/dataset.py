@@ -30,8 +30,8 @@ from depngram_torch.io.files import check_readable, source_name
 from depngram_torch.io.formats import Format, Layout, only_text
 from depngram_torch.io.records import FileRecords, GivenRecords
 from depngram_torch.runtime.ranks import ALONE, Ranks
-from depngram_torch.settings import added, at_least
-from depngram_torch.text.languages import language_code
+from depngram_torch.settings import at_least
+from depngram_torch.text.old_revisions import preprocessing_class
 from depngram_torch.text.pieces import read_pieces
 from depngram_torch.text.preprocessing import Column, Preprocessing, TagColumn, check_sentences
 from depngram_torch.text.prose import numbered_sentences
@@ -80,7 +80,7 @@ class DataSettings:
     max_vocabulary: int | None = None
     min_length: int | None = None
     max_length: int | None = None
-    revision: Literal[1, 2, 3] = added(3, before=1)
+    revision: int = Preprocessing.revision  # no key: a resumed run has the one that it began with
 
     def __post_init__(self) -> None:
         if self.holdout is not None and not 0 <= self.holdout < 0.5:
@@ -96,12 +96,12 @@ class DataSettings:
     def preprocessing(self) -> Preprocessing:
         """For the user's own text. The demo's is on the `Dataset` that `load_dataset` gives."""
         values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
-        if self.revision > 1:
-            values["language"] = language_code(self.language)
+        kind = preprocessing_class(self.revision)
+        values["language"] = kind.language_code(self.language)
         if self.pieces is not None:
             values["pieces"] = read_pieces(self.pieces)
         values["tokenizer"] = self.tokenizer or self._implied_tokenizer
-        return Preprocessing(**{key: value for key, value in values.items() if value is not None})
+        return kind(**{key: value for key, value in values.items() if value is not None})
 
     @property
     def layout(self) -> Layout:

@@ -41,7 +41,6 @@ from depngram_torch.protocol.learner import (
     Step,
 )
 from depngram_torch.runtime.slices import even_slice
-from depngram_torch.settings import added
 from depngram_torch.text.sentence import Sentence
 
 UNTUNED_UNIGRAM, UNTUNED_BIGRAM, UNTUNED_HIGHER = 0.8, 0.8, 0.3
@@ -52,7 +51,7 @@ SHARDED = ("probs", "seen", "table.contexts.", "table.events.", "words.")  # how
 
 @dataclass(frozen=True)
 class DepngramSettings(StartSettings):
-    init: Literal["paper", Init] = added("paper", before="paper")
+    init: Literal["paper", Init] = "paper"
 
     @property
     def start(self) -> Init | None:
@@ -193,8 +192,6 @@ class _OrderStage(Stage):
 
     def complete(self, result: StateDict) -> StateDict:
         """The smoothed model, with its table."""
-        if "probs" not in result:  # earlier releases saved it so at every iteration
-            return result
         lower, weights, dtype = self.lower, result["weights"], self.runtime.dtype
         raw = _raw(lower.estimate.words, lower.weights.to(dtype))
         raw = Interpolation([*raw.own, result["probs"]], [*raw.backoff, result["seen"]])

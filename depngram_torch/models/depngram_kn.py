@@ -50,7 +50,7 @@ from depngram_torch.models.dmv import DmvStart
 from depngram_torch.models.registry import Family
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.indexing import take, total_by
-from depngram_torch.settings import added, at_least, within
+from depngram_torch.settings import at_least, within
 
 # Left to itself, EM trades the trees of `dmv` for perplexity. Chosen on dev, from 0.25, 0.5 and 1.
 DMV_WEIGHT = 0.5
@@ -64,12 +64,12 @@ KEPT_STARTS = 32  # up to this length, the start's posteriors are small enough t
 @dataclass(frozen=True)
 class DepngramKnSettings(StartSettings):
     init: Init | None = None
-    init_weight: float | None = added(None, before=None)
-    longest_link: int | None = added(None, before=0)
+    init_weight: float | None = None
+    longest_link: int | None = None
     folds: int = 4
     prune: float = 0.02
-    min_pair_count: float = added(0.03, before=0.0)
-    supervised: bool = added(False, before=False)
+    min_pair_count: float = 0.03
+    supervised: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

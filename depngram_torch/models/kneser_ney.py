@@ -32,7 +32,7 @@ from depngram_torch.protocol.ngrams import Exporting, SkippingZeros
 from depngram_torch.protocol.word_scorer import WordScorer
 from depngram_torch.scoring.fingerprint import fingerprint
 from depngram_torch.scoring.models import LeftToRightModel
-from depngram_torch.settings import added, spell, within
+from depngram_torch.settings import spell, within
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import split_words
@@ -46,7 +46,7 @@ class KneserNeySettings(ModelSettings):
     order: int = 5
     smoothing: Literal["kneser_ney", "none"] = "kneser_ney"
     # For each order from 1, drop the N-grams seen at most so often; the last holds for the rest.
-    prune: tuple[int, ...] = added((), before=())
+    prune: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 1, MAX_ORDER)

@@ -7,29 +7,36 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from depngram_torch import upgrade
 from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.io import tensor_files
 from depngram_torch.io.atomic import damaged, encoded, read_json, replacing
 from depngram_torch.models.registry import family
-from depngram_torch.protocol.model import Stored, TrainedModel
+from depngram_torch.protocol.model import ModelSettings, Stored, TrainedModel
 from depngram_torch.runtime.device import choose_device
 from depngram_torch.runtime.ranks import Ranks
-from depngram_torch.settings import checked, from_mapping, values_before
+from depngram_torch.settings import checked, from_mapping
+from depngram_torch.text.old_revisions import preprocessing_class
 from depngram_torch.text.preprocessing import Preprocessing
 
-FORMAT_VERSION = 3
 MAPS_FILES = os.name != "nt"  # Windows can neither replace nor delete a file that is mapped
 # Bytes. A larger file is mapped, so that processes share it and it need not fit in memory. But
 # writing into a mapped file, as `cp` does, ends its readers, so a smaller one is copied.
 MAPPED_FROM = 10**9
 WAIT_FOR_SAVE = 3  # seconds
 HEADER, WORDS, TENSORS = "model.json", "vocabulary.json", "model.safetensors"
+
+
+class Description(NamedTuple):
+    settings: ModelSettings
+    preprocessing: Preprocessing
+    length_limit: int | None
 
 
 def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
@@ -62,7 +69,7 @@ def write(
         words = {"words": model.vocabulary.words, "strings": model.strings()}
         words_draft.write_bytes(encoded(json.dumps(words, ensure_ascii=False)))
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": upgrade.FORMAT_VERSION,
             **describe(model),
             "sha256": {
                 WORDS: tensor_files.checksum(words_draft),
@@ -133,11 +140,14 @@ def _identities(folder: Path) -> list[tuple[int, int]]:
 
 def read_preprocessing(path: str | os.PathLike[str]) -> Preprocessing | None:
     """A saved model's preprocessing, from its header alone. An ARPA file has none."""
-    path = _located(path)
-    if not path.is_dir():
-        return None
-    with _blaming_the_header(path):
-        return _described(_read_header(path), path)[1]
+    return read_description(path).preprocessing if _located(path).is_dir() else None
+
+
+def read_description(path: str | os.PathLike[str]) -> Description:
+    """From the header alone, of a model that is no ARPA file."""
+    folder = _located(path)
+    with _blaming_the_header(folder):
+        return _described(_read_header(folder), folder)
 
 
 def describe(model: TrainedModel[Any]) -> dict[str, Any]:
@@ -145,7 +155,7 @@ def describe(model: TrainedModel[Any]) -> dict[str, Any]:
     return {
         "model": model.kind,
         "settings": asdict(model.settings),
-        "preprocessing": asdict(model.preprocessing),
+        "preprocessing": asdict(model.preprocessing) | {"revision": model.preprocessing.revision},
         "length_limit": model.length_limit,
     }
 
@@ -158,7 +168,7 @@ def rebuild(
 ) -> TrainedModel[Any]:
     """The model that has this `describe`, vocabulary, `strings()` and `tensors()`."""
     settings, preprocessing, length_limit = _described(description, Path())
-    stored = Stored(settings, Vocabulary(words), preprocessing, tensors, strings)
+    stored = Stored(settings, Vocabulary(words), preprocessing, upgrade.tensors(tensors), strings)
     model = family(description["model"]).model.restore(stored)
     model.length_limit = length_limit
     return model
@@ -190,25 +200,18 @@ def _read_header(folder: Path) -> dict[str, Any]:
         example = f", such as {inner.parent}," if inner else ""
         raise UserError(f"{folder} has no {HEADER}; name a run folder{example} or an ARPA file.")
     header = read_json(folder / HEADER)
-    version = header.get("format_version")
-    if not isinstance(version, int) or version < 1:
-        raise damaged(folder / HEADER, "it has no format version")
-    if version > FORMAT_VERSION:
-        raise UserError(
-            f"{folder} is in format {version}, newer than this version reads "
-            f"({FORMAT_VERSION}); upgrade depngram-torch."
-        )
+    upgrade.check_version(header, folder / HEADER)
     return header
 
 
-def _described(header: Mapping[str, Any], folder: Path) -> tuple[Any, Preprocessing, int | None]:
-    """The settings, the preprocessing and the length limit."""
+def _described(header: Mapping[str, Any], folder: Path) -> Description:
+    header = upgrade.description(header)
     try:
-        kind = family(header["model"]).settings
-        settings = from_mapping(kind, values_before(kind) | header["settings"], "model")
-        keys = values_before(Preprocessing) | header["preprocessing"]
-        preprocessing = from_mapping(Preprocessing, keys, "data")
-        return settings, preprocessing, checked("length_limit", header["length_limit"], int | None)
+        settings = from_mapping(family(header["model"]).settings, header["settings"], "model")
+        kind = preprocessing_class(header["preprocessing"].pop("revision"))
+        preprocessing = from_mapping(kind, header["preprocessing"], "data")
+        length_limit = checked("length_limit", header["length_limit"], int | None)
+        return Description(settings, preprocessing, length_limit)
     except UserError as error:
         raise UserError(
             f"{folder / HEADER} is corrupt, or needs a newer depngram-torch: {error}"

@@ -61,7 +61,6 @@ class Budget:
     iterations: int
     adjustable: bool = True  # whether `train.iterations` replaces the number
     fewest: int = 1  # 0 if the stage's start is a model in itself
-    before: int | None = None  # the number, if it was another before runs recorded theirs
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class Learner(ABC, Generic[S]):
         raise IndexError("this model has no stages")
 
     def is_complete(self, result: StateDict) -> bool:
-        """If not, a resumed run sets its finished stage up again, for `Stage.complete`."""
+        """If not, the result goes through `Stage.complete`, even in a run that is resumed."""
         return True
 
     @abstractmethod

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.errors import UserError
-from depngram_torch.io.atomic import read_json
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.ngrams import Exporting
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import Preprocessing
+from depngram_torch.training.folder import RunFolder
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ def run(options: Options, request: Request) -> int:
     steps = [
         f"data.{key}={spell(value)}"
         for key, value in asdict(model.preprocessing).items()
-        if value != plain[key] and key not in ("revision", "pieces")
+        if value != plain[key] and key != "pieces"
     ]
     if steps:
         logger.warning(
@@ -65,12 +65,4 @@ def _held_out(run: Path) -> int:
     """How many sentences of `data.train` the run kept out of training."""
     if run.name in ("model.json", "model.safetensors"):
         run = run.parent
-    if not (run / "metrics.json").is_file():
-        return 0
-    metrics = read_json(run / "metrics.json")
-    if "held_out_sentences" in metrics:
-        return sum(metrics["held_out_sentences"].values())
-    # A run of format 1 does not say, but a split that had no file of its own was held out.
-    settings = read_json(run / "run.json")["settings"] if (run / "run.json").is_file() else {}
-    splits = [split for split in ("dev", "test") if settings.get(f"data.{split}") == "null"]
-    return sum(metrics.get(f"{split}_sentences", 0) for split in splits)
+    return sum(RunFolder(run).read_metrics().get("held_out_sentences", {}).values())

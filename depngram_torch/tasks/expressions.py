@@ -22,7 +22,7 @@ from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import TableWriter, output_delimiter
-from depngram_torch.training.config import PATHS, first_data_settings
+from depngram_torch.training.config import PATHS, original_data_settings
 from depngram_torch.training.folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -66,10 +66,10 @@ def _training_text(request: Request) -> PackedSentences:
     """The sentences that the run learnt from, read again as it read them."""
     folder, model = RunFolder(Path(request.checkpoints[0]).expanduser()), request.model
     unknown = UserError(f"The text that {folder.path} was trained on is not known; add input=FILE.")
-    began = folder.began()
-    if not began or "-" in (began.get(f"data.{key}") for key in PATHS):
+    original = folder.original_settings()
+    if not original or "-" in (original.get(f"data.{key}") for key in PATHS):
         raise unknown
-    settings = first_data_settings(began)
+    settings = original_data_settings(original)
     reading = logging.getLogger("depngram_torch.text")  # whose notices the training has given
     level = reading.level
     reading.setLevel(logging.ERROR)
@@ -81,7 +81,7 @@ def _training_text(request: Request) -> PackedSentences:
         raise UserError(f"{error}\nThe run was trained on that; or add input=FILE.") from error
     finally:
         reading.setLevel(level)
-    if data.train.checksum() != (folder.began("sentences") or {}).get("train"):
+    if data.train.checksum() != folder.original_checksums().get("train"):
         if settings.train is None:  # it was not the demo, but sentences given in Python
             raise unknown
         logger.warning(f"{spell(settings.train)} now gives other sentences than in training.")

@@ -8,7 +8,7 @@ from typing import Any
 
 from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.chunks import chunks
-from depngram_torch.io.atomic import damaged, finite, read_json
+from depngram_torch.io.atomic import damaged, finite
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
@@ -63,10 +63,9 @@ def _verified_test_set(folder: RunFolder) -> list[Sentence]:
         found["metrics"] = tokens_checksum(sentences)
     except TypeError as error:
         raise damaged(folder.test_set, "a line is not a sentence") from error
-    metrics = read_json(folder.metrics) if folder.metrics.exists() else {}
     stored = {
-        "run": (folder.began("sentences") or {}).get("test"),
-        "metrics": metrics.get("test_checksum"),
+        "run": folder.original_checksums().get("test"),
+        "metrics": folder.read_metrics().get("test_checksum"),
     }
     if any(stored[place] not in (None, found[place]) for place in found):
         raise damaged(folder.test_set, "its checksum is wrong")

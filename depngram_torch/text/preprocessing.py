@@ -3,17 +3,17 @@
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, KeysView, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import repeat
 from sys import intern
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, ClassVar, Literal, TypeVar, get_args
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
-from depngram_torch.settings import added
-from depngram_torch.text.languages import lower
+from depngram_torch.text import sentence_ends
+from depngram_torch.text.languages import language_code, lower
 from depngram_torch.text.pieces import WORD_START, piece_model
 from depngram_torch.text.sentence import Sentence, restrict
 from depngram_torch.text.tokenizers import (
@@ -48,6 +48,9 @@ SPOKEN_MARKS = "%‰&#@§％＆＃＠"  # punctuation to Unicode, but read aloud
 
 @dataclass(frozen=True)
 class Preprocessing:
+    # Of these rules. A change to the tokens that they give makes a new one: see `old_revisions.py`.
+    revision: ClassVar[int] = 3
+
     tokenizer: Tokenizer = "whitespace"
     column: Column = "form"
     tag_column: TagColumn = "upos"
@@ -56,10 +59,6 @@ class Preprocessing:
     numbers: bool = False  # every number becomes N
     language: str = "en"  # for `moses`, `lowercase` and `split_sentences`
     split_sentences: bool = False  # whether a file is prose, rather than one sentence a line
-    # A model goes on reading text by the revision that it was trained with. Revision 1
-    # lower-cases every language alike, and cuts words at joiners, at some marks and, in `moses`,
-    # at ’. Revision 2 tells curly quotes from straight ones, and splits prose by `sentencex` alone.
-    revision: Literal[1, 2, 3] = added(3, before=1)
     spaces: bool = False  # whether `char` has a token for the space before each word
     pieces: str | None = field(default=None, repr=False)  # the SentencePiece model, as base64
 
@@ -78,6 +77,11 @@ class Preprocessing:
                     f"data.{key} is for data.tokenizer={tokenizer}, not {self.tokenizer}; "
                     "change one of them."
                 )
+
+    @classmethod
+    def language_code(cls, given: str) -> str:
+        """The `language` for a value of `data.language`."""
+        return language_code(given)
 
     @property
     def has_subwords(self) -> bool:
@@ -111,7 +115,7 @@ class Preprocessing:
             return model.split(self.fold(text), self.numbers, self.drop_punctuation)
         if self.spaces:
             return [token for word in split_words(text) for token in self._spelt_out(word)]
-        return tokenize(text, self.tokenizer, self.language, self.revision)
+        return self._tokenize(text)
 
     def word_tokens(self, word: str) -> list[str]:
         """The tokens of one typed word, as it stands after a space.
@@ -132,8 +136,20 @@ class Preprocessing:
         tokens = list(map(_known_tokens(self).__getitem__, words))
         return words if tokens == words else tokens
 
+    def sentence_starts(self, paragraph: str) -> Iterator[int]:
+        """Where each sentence of a paragraph starts, but for the first."""
+        return sentence_ends.sentence_starts(paragraph, self.language)
+
+    def starts_in_mid_sentence(self, line: str, first_line: str) -> bool:
+        """Whether a line starts with a small letter, though its paragraph's sentences do not."""
+        has_capitals = sentence_ends.CAPITAL_START.search
+        return sentence_ends.is_small(line[0]) and bool(has_capitals(first_line))
+
+    def _tokenize(self, text: str) -> list[str]:
+        return tokenize(text, self.tokenizer, self.language)
+
     def _spelt_out(self, word: str) -> list[str]:
-        characters = tokenize(word, "char", self.language, self.revision)
+        characters = tokenize(word, "char", self.language)
         dropped = self.drop_punctuation and all(map(is_punctuation, characters))
         return characters if dropped else [WORD_START, *characters]
 
@@ -149,11 +165,9 @@ class Preprocessing:
     def fold(self, text: str) -> str:
         """Without the differences that the model ignores: of case, typography and composition."""
         if self.lowercase:
-            text = text.lower() if self.revision == 1 else lower(text, self.language)
+            text = lower(text, self.language)
         text = normalize("NFC", text)
-        if self.revision > 2 and self.tokenizer in MARK_SPLITTERS:
-            return plain_typography(text)
-        return text
+        return plain_typography(text) if self.tokenizer in MARK_SPLITTERS else text
 
 
 class _Tokens(dict[str, str]):

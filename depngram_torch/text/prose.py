@@ -5,11 +5,9 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 
-import regex
-
 from depngram_torch.io.files import Unreadable
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence_ends import QUOTES, is_small, sentence_starts
+from depngram_torch.text.sentence_ends import QUOTES
 from depngram_torch.text.tokenizers import CJK
 
 NARROWEST, WIDEST = 30, 140  # characters; the margins at which text is taken to be wrapped
@@ -17,7 +15,6 @@ FULL_SHARE = 0.75  # of the margin, which typists and proportional fonts do not 
 LONGEST_PARAGRAPH = 2000  # lines
 
 FINISHED = re.compile(rf"[.!?…。！？।؟][{QUOTES})\]」』]*$")
-CAPITAL_START = regex.compile(r"(?:^|[.!?:]\W* )[^\p{L}]{0,20}\p{Lu}")
 NEW_SPEAKER = re.compile(r"[.!?…—-][\"”’'»]\n[\"“‘'«]")
 BROKEN_WORD = re.compile(r"(\w+)-\n(\w+)")
 NO_SPACE = re.compile(rf"\xad\n|(?<=\w-)\n(?=\w)|(?<=[{CJK}])\n(?=[{CJK}])")
@@ -29,18 +26,19 @@ Line = tuple[int, str]  # its number, and its text
 def numbered_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
     """The sentences of plain text, each with the number of its first line."""
     if preprocessing.split_sentences:
-        return split_sentences(lines, preprocessing.language, preprocessing.revision)
+        return split_sentences(lines, preprocessing)
     return enumerate(lines, 1)
 
 
-def split_sentences(lines: Iterable[str], language: str, revision: int = 3) -> Iterator[Line]:
+def split_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[Line]:
     """Each sentence, with the number of the line on which it starts.
 
-    >>> list(split_sentences(["Mr. Li came in. He sat down by the fire and", "slept."], "en"))
+    >>> lines = ["Mr. Li came in. He sat down by the fire and", "slept."]
+    >>> list(split_sentences(lines, Preprocessing()))
     [(1, 'Mr. Li came in.'), (1, 'He sat down by the fire and slept.')]
     """
     seen: set[str] = set()
-    for paragraph in _paragraphs(lines, revision):
+    for paragraph in _paragraphs(lines, preprocessing):
         if isinstance(paragraph[0][1], Unreadable):
             yield paragraph[0]
             continue
@@ -48,19 +46,19 @@ def split_sentences(lines: Iterable[str], language: str, revision: int = 3) -> I
         seen.update(WORD.findall(" ".join(texts).lower()))
         pieces = _unwrapped(texts, seen)
         line_ends, text = list(accumulate(map(len, pieces))), "".join(pieces)
-        for start, end in pairwise([0, *sentence_starts(text, language, revision), len(text)]):
+        for start, end in pairwise([0, *preprocessing.sentence_starts(text), len(text)]):
             if sentence := text[start:end].strip():
                 yield numbers[bisect_right(line_ends, start)], sentence
 
 
-def _paragraphs(lines: Iterable[str], revision: int) -> Iterator[list[Line]]:
+def _paragraphs(lines: Iterable[str], preprocessing: Preprocessing) -> Iterator[list[Line]]:
     paragraph: list[Line] = []
     for number, raw in enumerate(lines, 1):
         if isinstance(raw, Unreadable):
             yield from filter(None, (paragraph, [(number, raw)]))
             paragraph = []
         elif line := raw.strip():
-            if paragraph and not _continues(paragraph, number, line, revision):
+            if paragraph and not _continues(paragraph, number, line, preprocessing):
                 yield paragraph
                 paragraph = []
             paragraph.append((number, line))
@@ -68,18 +66,15 @@ def _paragraphs(lines: Iterable[str], revision: int) -> Iterator[list[Line]]:
         yield paragraph
 
 
-def _continues(paragraph: list[Line], number: int, line: str, revision: int) -> bool:
+def _continues(paragraph: list[Line], number: int, line: str, preprocessing: Preprocessing) -> bool:
     """Whether the paragraph's last line was ended by the margin, and not by its writer."""
     last_number, last = paragraph[-1]
     step = number - last_number  # 2 across a blank line
     if step > 2 or len(paragraph) >= LONGEST_PARAGRAPH:
         return False
-    # A small letter shows that a sentence goes on only where sentences start with capitals.
-    if revision < 3:
-        is_lower = line[0].islower() and not paragraph[0][1].islower()
-    else:
-        is_lower = is_small(line[0]) and bool(CAPITAL_START.search(paragraph[0][1]))
-    if is_lower and not FINISHED.search(last[-9:]):
+    if preprocessing.starts_in_mid_sentence(line, paragraph[0][1]) and not FINISHED.search(
+        last[-9:]
+    ):
         return True
     margin = max(NARROWEST, len(line), *(len(text) for _, text in paragraph[-3:]))
     next_word = line.split(maxsplit=1)[0][:NARROWEST]

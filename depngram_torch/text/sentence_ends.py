@@ -70,19 +70,21 @@ SPEECH_TAG = regex.compile(
     r"|\p{Han}{1,8}[说說问問道喊答][。，]|(?:이?라고|하고|라며|하며|고|며) "
 )
 FIRST_LETTER = regex.compile(r"[\p{P}\s]*(\p{L})")
+CAPITAL_START = regex.compile(r"(?:^|[.!?:]\W* )[^\p{L}]{0,20}\p{Lu}")
 PLAIN_END = regex.compile(r"(?:\p{L}{4}\.|[\p{L}\s][!?]+|\s\.)$")
 
 
-def sentence_starts(paragraph: str, language: str, revision: int) -> Iterator[int]:
-    """Where each sentence but the first starts. For `revision`, see `Preprocessing`."""
-    if revision > 2:
-        paragraph = paragraph.replace("``", '""')
-    starts = _candidates(paragraph, language)
-    if revision > 2:
-        starts = [part for span in starts for part in _cut_further(paragraph, *span)]
-    goes_on = _before_small_letters if revision < 3 else _false_starts
-    wrong = set(goes_on(paragraph, starts, language))
-    for (_, end), (start, _) in pairwise(starts):
+def sentence_starts(paragraph: str, language: str) -> Iterator[int]:
+    """Where each sentence but the first starts."""
+    paragraph = paragraph.replace("``", '""')
+    candidates = sentencex_spans(paragraph, language)
+    spans = [part for span in candidates for part in _cut_further(paragraph, *span)]
+    return span_starts(paragraph, spans, set(_false_starts(paragraph, spans, language)))
+
+
+def span_starts(paragraph: str, spans: list[tuple[int, int]], wrong: set[int]) -> Iterator[int]:
+    """Where the `spans` after the first start, opening quotes included, less the `wrong` starts."""
+    for (_, end), (start, _) in pairwise(spans):
         # `「寝る。」と言った。` does not end at its quotation.
         if start not in wrong and not paragraph.startswith(("」と", "』と", "」っ"), start - 1):
             opening = OPENING_QUOTES.search(paragraph, end, start)
@@ -94,7 +96,7 @@ def is_small(letter: str) -> bool:
     return letter.islower() and letter.title() != letter
 
 
-def _candidates(paragraph: str, language: str) -> list[tuple[int, int]]:
+def sentencex_spans(paragraph: str, language: str) -> list[tuple[int, int]]:
     """The spans of `sentencex`'s sentences, without the quotes around them."""
     from sentencex import segment
 
@@ -114,11 +116,6 @@ def _cut_further(paragraph: str, start: int, end: int) -> Iterator[tuple[int, in
             yield start, missed.start()
             start = missed.end()
     yield start, end
-
-
-def _before_small_letters(paragraph: str, spans: list[tuple[int, int]], _: str) -> Iterator[int]:
-    if not paragraph.islower():
-        yield from (start for start, _ in spans if paragraph[start].islower())
 
 
 def _false_starts(paragraph: str, spans: list[tuple[int, int]], language: str) -> Iterator[int]:

@@ -4,13 +4,9 @@ import re
 import unicodedata
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
-from importlib import import_module
-from types import ModuleType
 from typing import Literal
 
 import regex
-
-from depngram_torch.errors import UserError
 
 Tokenizer = Literal["whitespace", "moses", "treebank", "punctuation", "char", "sentencepiece"]
 Splitter = Callable[[str], list[str]]
@@ -31,10 +27,8 @@ FRAGILE = regex.compile(
     rf"|(?=\p{{S}}[{JOINED}\p{{Emoji_Modifier}}]|[\p{{Regional_Indicator}}{SYMBOL_STAND_IN}])\X"
 )
 STAND_IN = re.compile(f"[{LETTER_STAND_IN}{SYMBOL_STAND_IN}]")
-INNER_APOSTROPHE = re.compile(r"(?<=\w)’(?=\w)")
-OUTER_APOSTROPHE = re.compile(r"(?<=\w)’|’(?=\w)")
 
-# Typography, which from revision 3 makes no difference to the tokenizers that split off marks.
+# Typography, which makes no difference to the tokenizers that split off marks.
 MARK_SPLITTERS: tuple[Tokenizer, ...] = ("moses", "treebank", "punctuation")
 PLAIN_MARKS = dict.fromkeys("‘’‚‛‹›ʼ´′＇", "'") | dict.fromkeys("“”„‟«»″＂", '"')
 PLAIN_MARKS |= {"‐": "-", "‑": "-"}
@@ -81,11 +75,14 @@ def split_words(text: str) -> list[str]:
     return text.split() if text.isprintable() else WORD.findall(text)
 
 
-def tokenize(text: str, tokenizer: Tokenizer, language: str, revision: int) -> list[str]:
-    """The words of `text`. No tokenizer splits `<unk>`. For `revision`, see `Preprocessing`."""
+def tokenize(text: str, tokenizer: Tokenizer, language: str) -> list[str]:
+    """The words of `text`. No tokenizer splits `<unk>`."""
     if tokenizer == "whitespace":
         return split_words(text)
-    split = _splitter(tokenizer, language, revision)
+    return split_around_unknown(_splitter(tokenizer, language), text)
+
+
+def split_around_unknown(split: Splitter, text: str) -> list[str]:
     # Composed first, or an accent could be cut from its letter.
     pieces = UNKNOWN.split(unicodedata.normalize("NFC", text))
     words = split(pieces[0])
@@ -95,22 +92,14 @@ def tokenize(text: str, tokenizer: Tokenizer, language: str, revision: int) -> l
 
 
 @cache
-def _splitter(tokenizer: Tokenizer, language: str, revision: int) -> Splitter:
+def _splitter(tokenizer: Tokenizer, language: str) -> Splitter:
     if tokenizer == "char":
         return _characters
-    if tokenizer == "punctuation":
-        split = partial(_keeping_joined, WORD_OR_MARK.findall, frozenset())
-        return partial(_ignoring_typography, split)
-    if revision == 1:
-        return _moses(language) if tokenizer == "moses" else _treebank
-    if tokenizer == "treebank":
-        split = partial(_keeping_joined, _treebank, frozenset())
-        return split if revision == 2 else partial(_ignoring_typography, split)
-    letters = frozenset(_sacremoses().MosesTokenizer(language).IsAlnum) - {LETTER_STAND_IN}
-    split = partial(_keeping_joined, _moses(language), letters)
-    if revision == 2:
-        return lambda text: split(_straight_apostrophes(text))
-    return partial(_ignoring_typography, lambda text: _without_outer_quotes(split(text)))
+    if tokenizer == "moses":
+        split = moses_keeping_joined(language)
+        return partial(_ignoring_typography, lambda text: _without_outer_quotes(split(text)))
+    rules = treebank if tokenizer == "treebank" else WORD_OR_MARK.findall
+    return partial(_ignoring_typography, partial(keeping_joined, rules, frozenset()))
 
 
 def plain_typography(text: str) -> str:
@@ -136,12 +125,7 @@ def _without_outer_quotes(words: list[str]) -> list[str]:
     return words
 
 
-def _straight_apostrophes(text: str) -> str:
-    """At a word's edge, ’ is an apostrophe unless the line opens a quotation that it may close."""
-    return (INNER_APOSTROPHE if "‘" in text else OUTER_APOSTROPHE).sub("'", text)
-
-
-def _keeping_joined(split: Splitter, letters: frozenset[str], text: str) -> list[str]:
+def keeping_joined(split: Splitter, letters: frozenset[str], text: str) -> list[str]:
     """`split`, with a stand-in for each mark or joiner that is not among the `letters` it knows."""
     hidden = []
 
@@ -161,33 +145,36 @@ def _characters(text: str) -> list[str]:
 
 
 def moses_has_rules(language: str) -> bool:
-    known = _sacremoses().NonbreakingPrefixes().available_langs
-    return language in known or language in ("ja", "ko", "cjk")
+    from sacremoses import NonbreakingPrefixes
+
+    return language in NonbreakingPrefixes().available_langs or language in ("ja", "ko", "cjk")
 
 
-def _sacremoses() -> ModuleType:
-    try:
-        return import_module("sacremoses")
-    except ImportError:
-        raise UserError("data.tokenizer=moses needs a package: pip install sacremoses") from None
+def moses_keeping_joined(language: str) -> Splitter:
+    from sacremoses import MosesTokenizer
+
+    letters = frozenset(MosesTokenizer(language).IsAlnum) - {LETTER_STAND_IN}
+    return partial(keeping_joined, moses(language), letters)
 
 
-def _moses(language: str) -> Splitter:
-    moses = _sacremoses().MosesTokenizer(language)
+def moses(language: str) -> Splitter:
+    from sacremoses import MosesTokenizer
+
+    tokenizer = MosesTokenizer(language)
 
     @lru_cache(maxsize=1 << 16)
     def split_word(word: str) -> list[str]:
-        return [word] if word.isalnum() else moses.tokenize(word, escape=False)
+        return [word] if word.isalnum() else tokenizer.tokenize(word, escape=False)
 
     def split(text: str) -> list[str]:
         if len(text) > LONGEST_MOSES_LINE:
             return [token for word in text.split() for token in split_word(word)]
-        return moses.tokenize(text, escape=False)
+        return tokenizer.tokenize(text, escape=False)
 
     return split
 
 
-def _treebank(text: str) -> list[str]:
+def treebank(text: str) -> list[str]:
     """English tokens as the English Web Treebank has them: `ca n't`, `well - known`."""
     return [token for chunk in text.split() for token in _split_chunk(chunk)]
 

@@ -86,8 +86,8 @@ def fit(
         "seed": seed,
         "deterministic": deterministic,
     }
-    began = run_folder.began() if resume and run_folder else None
-    config = RunConfig.from_keys(keys, began, given=flatten(keys))
+    original = run_folder.original_settings() if resume and run_folder else None
+    config = RunConfig.from_keys(keys, original, given=flatten(keys))
     config.model.check_trees(treebank is not None)
     if config.model.default_text == "demo":
         check_sentences(sentences)

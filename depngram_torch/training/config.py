@@ -11,17 +11,15 @@ from depngram_torch.models.registry import family
 from depngram_torch.protocol.learner import Budget
 from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.settings import (
+    TypedSettings,
+    as_typed,
     at_least,
     checked,
     flatten,
     from_mapping,
     spell,
-    values_before,
     within,
 )
-from depngram_torch.text.preprocessing import Preprocessing
-
-Spelt = Mapping[str, Any]  # each command-line key's value: a number, or else as it is typed
 
 # These may change when a run is resumed, and differ from machine to machine. The sentences are
 # compared by content, not by path.
@@ -88,22 +86,30 @@ class RunConfig:
 
     @classmethod
     def from_keys(
-        cls, keys: Mapping[str, Any], began: Spelt | None = None, given: Collection[str] = ()
+        cls,
+        keys: Mapping[str, Any],
+        original: TypedSettings | None = None,
+        given: Collection[str] = (),
     ) -> "RunConfig":
         """Check keys that are nested as in train.yaml, with the model's kind as `model.name`.
 
-        For a run that is resumed, `began` has its first settings, and `given` the keys that the
-        user has set. Defaults change between releases, so the others keep their first values.
+        For a run that is resumed, `original` has the settings that it began with, and `given` the
+        keys that the user has set. Defaults change between releases, so the others stay original.
         """
         if "model" not in keys:
             raise UserError("model is not set; add model=NAME.")
+        if "data.revision" in flatten(keys):
+            raise UserError(
+                "data.revision is not a key: a new run reads text by the latest rules, and a "
+                "resumed one by its own. Leave it out."
+            )
         model = dict(checked("model", keys["model"], Mapping))
         kind = model.pop("name", None)
         sections = {"kind": kind}
         for name, settings in _sections(kind).items():
             own = model if name == "model" else checked(name, keys.get(name, {}), Mapping)
-            if began and began.get("model") == kind and name != "train":
-                own = {**own, **_first_values(name, settings, own, began, given)}
+            if original and original.get("model") == kind and name != "train":
+                own = {**own, **_original_values(name, settings, own, original, given)}
             sections[name] = from_mapping(settings, own, name)
         return from_mapping(cls, {**keys, **sections})
 
@@ -112,48 +118,49 @@ class RunConfig:
         """The length limit in force."""
         return self.length_limit or self.model.length_limit()
 
-    def spelt(self) -> Spelt:
+    def typed(self) -> TypedSettings:
         flat = flatten(asdict(self))
         flat = {"model": flat.pop("kind"), **flat}
-        return {key: _spelt(value) for key, value in flat.items()}
+        return {key: as_typed(value) for key, value in flat.items()}
 
-    def following(self, first: "RunConfig") -> "RunConfig":
-        """The settings of the first rank, with this machine's own device and paths."""
-        paths = {key: path for key in PATHS if (path := getattr(self.data, key)) is not None}
-        return replace(first, device=self.device, data=replace(first.data, **paths))
+    def with_local_keys(self, local: "RunConfig") -> "RunConfig":
+        """These settings, with the device and the paths of another machine's."""
+        paths = {key: path for key in PATHS if (path := getattr(local.data, key)) is not None}
+        return replace(self, device=local.device, data=replace(self.data, **paths))
 
-    def refuse_changes(self, began: Spelt, place: str) -> None:
-        """Refuse to go on with a run whose first settings, `began`, were not these."""
-        first = dict(began)
-        for name, settings in _sections(self.kind).items():
-            lacking = _defaults(settings) | _before(settings)
-            first = {f"{name}.{key}": _spelt(value) for key, value in lacking.items()} | first
-        for key, value in self.spelt().items():
-            if key not in MOVABLE and first.get(key, value) != value:
+    def refuse_changes(self, original: TypedSettings, place: str) -> None:
+        """Refuse to go on with a run that began with other settings."""
+        expected = {
+            f"{name}.{key}": as_typed(default)
+            for name, settings in _sections(self.kind).items()
+            for key, default in _defaults(settings).items()
+        } | dict(original)
+        for key, value in self.typed().items():
+            if key not in MOVABLE and expected.get(key, value) != value:
                 raise UserError(
-                    f"The run in {place} began with {key}={first[key]}, not {value}; "
+                    f"The run in {place} began with {key}={expected[key]}, not {value}; "
                     "set it back, or start a new run."
                 )
 
 
-def first_data_settings(began: Spelt) -> DataSettings:
+def original_data_settings(original: TypedSettings) -> DataSettings:
     """The `data.*` keys that a run began with, its paths included."""
-    values = _first_values("data", DataSettings, {}, began, ())
+    values = _original_values("data", DataSettings, {}, original, ())
     for key in PATHS:
-        path = str(began.get(f"data.{key}", "null"))
+        path = str(original.get(f"data.{key}", "null"))
         is_list = key == "train" and path.startswith("[") and path.endswith("]")
         values[key] = path[1:-1].split(",") if is_list else None if path == "null" else path
     return from_mapping(DataSettings, values, "data")
 
 
-def spelt_budgets(budgets: Sequence[Budget]) -> Spelt:
-    """For a run to record beside its settings."""
+def typed_budgets(budgets: Sequence[Budget]) -> TypedSettings:
+    """Each stage's number of iterations, for a run to record beside its settings."""
     return {f"iterations.{budget.name}": budget.iterations for budget in budgets}
 
 
-def first_budgets(budgets: Sequence[Budget], began: Spelt) -> list[Budget]:
-    """Today's `budgets`, with the numbers that a run began with."""
-    numbers = (began.get(f"iterations.{b.name}", b.before or b.iterations) for b in budgets)
+def original_budgets(budgets: Sequence[Budget], original: TypedSettings) -> list[Budget]:
+    """Today's `budgets`, with the numbers of iterations that a run began with."""
+    numbers = (original.get(f"iterations.{b.name}", b.iterations) for b in budgets)
     return [replace(b, iterations=int(n)) for b, n in zip(budgets, numbers, strict=True)]
 
 
@@ -161,19 +168,23 @@ def _sections(kind: str) -> dict[str, type]:
     return {"model": family(kind).settings, "data": DataSettings, "train": LoopSettings}
 
 
-def _first_values(
-    section: str, settings: type, own: Mapping[str, Any], began: Spelt, given: Collection[str]
+def _original_values(
+    section: str,
+    settings: type,
+    own: Mapping[str, Any],
+    original: TypedSettings,
+    given: Collection[str],
 ) -> dict[str, Any]:
     """What a run began with, for the keys that it lacks or that stand at today's default."""
-    values, before = {}, _before(settings)
+    values = {}
     for name, default in _defaults(settings).items():
         key = f"{section}.{name}"
         if key in given or key in MOVABLE:
             continue
-        if key not in began:
-            values[name] = before.get(name, default)
-        elif _spelt(own.get(name, default)) == _spelt(default) != began[key]:
-            values[name] = _unspelt(began[key])
+        if key not in original:
+            values[name] = default
+        elif as_typed(own.get(name, default)) == as_typed(default) != original[key]:
+            values[name] = _parse_typed(original[key])
     return values
 
 
@@ -182,18 +193,8 @@ def _defaults(settings: type) -> dict[str, Any]:
     return {key.name: getattr(defaults, key.name) for key in fields(settings) if key.init}
 
 
-def _before(settings: type) -> dict[str, Any]:
-    """The values of the keys that were `added`. Those of `Preprocessing` are `data.*` keys."""
-    shared = values_before(Preprocessing) if settings is DataSettings else {}
-    return shared | values_before(settings)
-
-
-def _spelt(value: Any) -> int | float | str:
-    return value if type(value) in (int, float) else spell(value)
-
-
-def _unspelt(value: Any) -> Any:
+def _parse_typed(value: Any) -> Any:
     try:
-        return json.loads(str(value))  # a number, null, true or false
+        return json.loads(str(value))  # a number, a list of numbers, null, true or false
     except ValueError:
         return value

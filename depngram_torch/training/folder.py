@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
+from depngram_torch import upgrade
 from depngram_torch.errors import UserError
 from depngram_torch.io import atomic
+from depngram_torch.settings import TypedSettings
 from depngram_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:  # the commands use this module before they import PyTorch
@@ -74,7 +76,7 @@ class RunFolder:
                 with suppress(OSError):
                     lock.unlink()
 
-    def begin(self, settings: Mapping[str, Any], checksums: Mapping[str, str]) -> None:
+    def begin(self, settings: TypedSettings, checksums: Mapping[str, str]) -> None:
         """Clear away an earlier run, and note what this one is."""
         self.drop_state()
         for path in (self.metrics, self.model, self.test_set):
@@ -99,18 +101,25 @@ class RunFolder:
             name = Path(str(atomic.read_json(self.description).get("name", ""))).name.lstrip(".")
         return self.path / name, self.path / (name or "hparams")
 
-    def began(self, part: str = "settings") -> dict[str, Any] | None:
-        """The "settings", or the checksums of the "sentences", of the run that is here, if any."""
-        if not self.description.exists():
-            return None
-        if not isinstance(found := atomic.read_json(self.description).get(part), dict):
-            raise atomic.damaged(self.description, "it does not describe a run")
-        return found
+    def original_settings(self) -> TypedSettings | None:
+        """Those that the run began with, or None if there is no run here."""
+        stored = self._read_description("settings")
+        return upgrade.run_settings(stored) if stored else None
+
+    def original_checksums(self) -> dict[str, str]:
+        """Of the sentences that the run began with, by split."""
+        return self._read_description("sentences")
+
+    def read_metrics(self) -> dict[str, Any]:
+        """Empty unless the run has finished."""
+        if not self.metrics.is_file():
+            return {}
+        return upgrade.metrics(atomic.read_json(self.metrics), self.original_settings() or {})
 
     def refuse_other_text(self, checksums: Mapping[str, str]) -> None:
-        first = self.began("sentences") or {}
+        original = self.original_checksums()
         for split, checksum in checksums.items():
-            if first.get(split) != checksum:
+            if original.get(split) != checksum:
                 content = "listed words" if split == "vocabulary" else f"{split} sentences"
                 raise UserError(
                     f"The {content} have changed since the run in {self.path} began; "
@@ -149,6 +158,13 @@ class RunFolder:
                 return [Sentence(**json.loads(line)) for line in lines]
         except (ValueError, TypeError) as error:
             raise atomic.damaged(self.test_set, "a line is not a sentence") from error
+
+    def _read_description(self, part: str) -> dict[str, Any]:
+        if not self.description.exists():
+            return {}
+        if not isinstance(found := atomic.read_json(self.description).get(part), dict):
+            raise atomic.damaged(self.description, "it does not describe a run")
+        return found
 
     def _contents(self) -> dict[str, tuple[int, bytes]]:
         """The files of a finished run: their sizes, and the text that has their checksums."""

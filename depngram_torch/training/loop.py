@@ -26,7 +26,7 @@ from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
-from depngram_torch.training.config import MOVABLE, RunConfig, first_budgets, spelt_budgets
+from depngram_torch.training.config import MOVABLE, RunConfig, original_budgets, typed_budgets
 from depngram_torch.training.folder import RunFolder, first_ranks_folder
 from depngram_torch.training.memory_check import check_memory
 from depngram_torch.training.metrics import measure
@@ -62,12 +62,12 @@ def run(
 
     with joined(placement, device, config.train.rank_timeout) as ranks, ExitStack() as stack:
         # Only rank 0 needs the folder: the others learn from it what there is to resume.
-        began = folder.began() if resume and folder and ranks.writes else None
-        finished = bool(began and folder and folder.finished)
-        facts = config, resume, began, finished, bool(folder)
-        first, resume, began, finished, saves = ranks.broadcast_object(facts)
+        original = folder.original_settings() if resume and folder and ranks.writes else None
+        finished = bool(original and folder and folder.finished)
+        facts = config, resume, original, finished, bool(folder)
+        first_ranks_config, resume, original, finished, saves = ranks.broadcast_object(facts)
         if resume:
-            config = config.following(first)
+            config = first_ranks_config.with_local_keys(config)
         if config.deterministic:
             stack.enter_context(deterministic_algorithms())
 
@@ -76,15 +76,15 @@ def run(
         with memory.explaining_exhaustion("train on less text"):
             data = read_data(config, ranks)
         checksums = _checksums(config, data) if folder or ranks.size > 1 else {}
-        if began and folder and ranks.writes:
-            config.refuse_changes(began, str(folder.path))
+        if original and folder and ranks.writes:
+            config.refuse_changes(original, str(folder.path))
             folder.refuse_other_text(checksums)
         _check_ranks_agree(ranks, config, device, checksums)
         if finished:
             return _finished(folder, ranks, device, needs_model)
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
         learner = family(config.kind).learner(config.model, data, runtime)
-        own = first_budgets(learner.budgets(), began) if began else learner.budgets()
+        own = original_budgets(learner.budgets(), original) if original else learner.budgets()
         budgets = config.train.applied_to(own)
         if config.train.check_memory:
             check_memory(learner, placement.local_size)
@@ -92,10 +92,10 @@ def run(
         folder = folder if ranks.writes else None
         sharded = learner if isinstance(learner, ShardedLearner) and ranks.size > 1 else None
         is_sharded = sharded.is_sharded if sharded else tensor_files.none_sharded
-        if began:
+        if original:
             progress.load(folder, device, ranks, is_sharded)
-        if folder and not began:
-            folder.begin({**config.spelt(), **spelt_budgets(budgets)}, checksums)
+        if folder and not original:
+            folder.begin({**config.typed(), **typed_budgets(budgets)}, checksums)
         on_begin()
         monitor = Monitor(config, data, folder, visible=ranks.writes)
 
@@ -122,7 +122,8 @@ def run(
                     del step  # each `del` here may free gigabytes
                     if saves:
                         progress.save(folder, ranks, is_sharded)
-                progress.kept[number] = stage.complete(progress.kept[number])
+                if not learner.is_complete(progress.kept[number]):
+                    progress.kept[number] = stage.complete(progress.kept[number])
                 del stage
 
         # Save the model before measuring it, and drop the saved state last of all.
@@ -159,10 +160,10 @@ def _finished(
         folder.drop_state()  # in case it was killed at that very last step
         logger.info(f"The run in {folder.path} has already finished.")
     if ranks.size > 1 and not needs_model:
-        metrics = atomic.read_json(folder.metrics) if folder and ranks.writes else {}
+        metrics = folder.read_metrics() if folder and ranks.writes else {}
         return Outcome(cast(TrainedModel[Any], None), metrics)
     with first_ranks_folder(folder, ranks) as saved:
-        return Outcome(store.load(saved.path, device), atomic.read_json(saved.metrics))
+        return Outcome(store.load(saved.path, device), saved.read_metrics())
 
 
 def _gather(result: StateDict, ranks: Ranks, is_sharded: IsSharded) -> None:
@@ -182,7 +183,7 @@ def _check_ranks_agree(
     ranks: Ranks, config: RunConfig, device: torch.device, checksums: dict[str, str]
 ) -> None:
     """Refuse machines whose settings or copies of the text differ."""
-    own = {key: value for key, value in config.spelt().items() if key not in MOVABLE}
+    own = {key: value for key, value in config.typed().items() if key not in MOVABLE}
     own |= {"device": device.type} | {f"data.{key}": value for key, value in checksums.items()}
     first, *others = ranks.gather_objects(own)
     for rank, other in enumerate(others, 1):

@@ -103,9 +103,9 @@ class Monitor:
         self.board.scalars(figures, 0)
         curves, row = self.folders
         if row == curves:
-            self.board.hparams(self.config.spelt(), {})
+            self.board.hparams(self.config.typed(), {})
         else:
-            Board(row).hparams(self.config.spelt(), figures)
+            Board(row).hparams(self.config.typed(), figures)
 
 
 class Board:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from depngram_torch import upgrade
 from depngram_torch.io import atomic, tensor_files
 from depngram_torch.io.tensor_files import IsSharded
 from depngram_torch.protocol.learner import StateDict, Step
@@ -109,7 +110,7 @@ class Progress:
             name: tensor_files.read_shared(path.parent / name, checksum, device, ranks, is_sharded)
             for name, checksum in checksums.items()
         }
-        self.kept = [dict(found[name]) for name in names]
+        self.kept = [upgrade.tensors(dict(found[name])) for name in names]
         self.state = {} if last.finished else self.kept.pop()
 
     def _state_is_the_result(self) -> bool:

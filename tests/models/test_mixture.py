@@ -13,6 +13,7 @@ import torch
 from depngram_torch import UserError, load, save, train
 from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.models.mixture.learner import likeliest_weights
+from depngram_torch.text.old_revisions import Revision1
 
 PETS = ["the dog barks", "the cat sleeps", "a dog sees the cat", "the old dog sleeps", "dogs bark"]
 LAWS = ["the law passes", "a law sees the court", "the court sleeps", "the old law fails", "stop"]
@@ -170,10 +171,12 @@ def test_runs_that_read_text_differently_are_refused(members, tmp_path):
 
 
 def test_an_arpa_member_takes_the_runs_preprocessing(members, tmp_path, caplog):
-    old = saved(tmp_path / "old", PETS, data={"lowercase": True, "revision": 1})
+    old = train(PETS, "kneser_ney", data={"holdout": 0})
+    old.preprocessing = Revision1(lowercase=True)
+    save(old, tmp_path / "old")
     new = saved(tmp_path / "new", LAWS, data={"lowercase": True})
     caplog.clear()
-    mixture = mix(members["arpa"], old, new, dev=["THE DOG SLEEPS"])
+    mixture = mix(members["arpa"], tmp_path / "old", new, dev=["THE DOG SLEEPS"])
     assert mixture.score("The LAW") == mixture.score("the law")
     assert "do not fit" not in caplog.text
     upper = saved(tmp_path / "upper", [line.upper() for line in LAWS])

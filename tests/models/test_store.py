@@ -106,7 +106,7 @@ def test_a_missing_file_is_named(folder, name):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "format 4.*upgrade"),
+        ({"format_version": 99}, "format 99.*upgrade"),
         ({"model": "os"}, "needs a newer"),
         ({"settings": {"added_later": 1}}, "needs a newer"),
         ({"settings": 3}, "corrupt"),

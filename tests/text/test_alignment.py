@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from depngram_torch.text.alignment import token_spans
+from depngram_torch.text.old_revisions import preprocessing_class
 from depngram_torch.text.preprocessing import Preprocessing
 
 PARTS = [*"ab.,'’“\"-1 \t\xa0\u2000\x01\x1cİé\u0301\u0323\u0958\u200d猫。ﬁ👍", "\u1112\u1161\u11ab"]
@@ -48,7 +49,7 @@ def test_spans_give_the_typed_forms(tokenizer, text, expected):
 @settings(max_examples=40)
 @given(text=TEXTS)
 def test_spans_are_in_order_and_hold_their_own_words(tokenizer, revision, text):
-    preprocessing = Preprocessing(tokenizer, revision=revision)
+    preprocessing = preprocessing_class(revision)(tokenizer)
     words, spans = preprocessing.words(text), token_spans(text, preprocessing)
     assert len(spans) == len(words)
     bounds = [0, *(bound for span in spans for bound in span), len(text)]

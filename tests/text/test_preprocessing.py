@@ -12,11 +12,12 @@ from depngram_torch.corpus.dataset import DataSettings, build_dataset
 from depngram_torch.corpus.vocabulary import UNK, Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.text.languages import language_code
+from depngram_torch.text.old_revisions import preprocessing_class
 from depngram_torch.text.preprocessing import Preprocessing, is_punctuation
 
 
-def tokens(text, **options):
-    return " ".join(Preprocessing(**options).sentence(text).tokens)
+def tokens(text, revision=3, **options):
+    return " ".join(preprocessing_class(revision)(**options).sentence(text).tokens)
 
 
 def test_only_ascii_white_space_parts_words():

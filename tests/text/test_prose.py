@@ -3,6 +3,8 @@ import textwrap
 import pytest
 
 from depngram_torch import train
+from depngram_torch.text.old_revisions import preprocessing_class
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import split_sentences
 
 PARAGRAPHS = [
@@ -24,7 +26,8 @@ SENTENCES = [sentence for paragraph in PARAGRAPHS for sentence in paragraph]
 
 
 def split(text, language="en", revision=3):
-    return [sentence for _, sentence in split_sentences(text.split("\n"), language, revision)]
+    preprocessing = preprocessing_class(revision)(language=language)
+    return [sentence for _, sentence in split_sentences(text.split("\n"), preprocessing)]
 
 
 @pytest.mark.parametrize("between", ["\n", "\n\n"])
@@ -40,7 +43,7 @@ def test_a_double_spaced_passage_is_joined():
 
 def test_a_sentence_has_the_line_on_which_it_starts():
     lines = ["", "The first one is here. The second one runs on to", "this line. Third."]
-    assert [line for line, _ in split_sentences(lines, "en")] == [2, 2, 3]
+    assert [line for line, _ in split_sentences(lines, Preprocessing())] == [2, 2, 3]
 
 
 def test_a_hyphen_at_the_margin_goes_only_if_the_word_is_known_without_it():

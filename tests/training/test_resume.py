@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from depngram_torch import UserError, load
-from depngram_torch.settings import added
+from depngram_torch import UserError, load, upgrade
 from depngram_torch.training.api import fit
 from depngram_torch.training.folder import RunFolder
 from tests import toy
@@ -118,8 +117,9 @@ def test_a_run_keeps_its_settings_when_a_later_release_has_other_defaults(stoppe
     @dataclass(frozen=True)
     class Later(toy.Settings):
         settles: int | None = 1
-        window: int | None = added(8, before=None)
+        window: int | None = 8
 
+    monkeypatch.setitem(upgrade.OLD_MODEL_VALUES, "toy", {"window": None})
     monkeypatch.setattr(toy, "FAMILY", replace(toy.FAMILY, settings=Later))
     with pytest.raises(UserError, match=r"began with model\.window=null, not 8"):
         run(stopped, resume=True, window=8)
@@ -132,6 +132,15 @@ def test_a_run_keeps_its_iterations_when_a_later_release_has_fewer(stopped, monk
     monkeypatch.setattr(toy.ToyLearner, "budgets", lambda _: fewer)
     curves = run(stopped, resume=True)[0]["curves"]
     assert [len(stage["dev"]) for stage in curves.values()] == [3, 1, 2]
+
+
+def test_only_a_resumed_run_reads_text_by_an_old_revision(stopped):
+    with pytest.raises(UserError, match=r"data\.revision is not a key"):
+        run(stopped / "new", data={"revision": 2})
+    description = stopped / "run.json"
+    description.write_text(description.read_text().replace('revision": 3', 'revision": 2'))
+    run(stopped, resume=True)
+    assert load(stopped).preprocessing.revision == 2
 
 
 def test_a_damaged_state_is_refused(stopped):

@@ -10,7 +10,7 @@ from torch import Tensor
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.models.dmv import classes as word_classes
-from depngram_torch.models.dmv.roles import FUNCTION, NOUN_FINAL, VERB_FINAL
+from depngram_torch.models.dmv.roles import FUNCTION
 from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.models.dmv.type_counts import TypeCounts, number_types, types_of, with_edges
 from depngram_torch.runtime.indexing import take, total_by
@@ -46,8 +46,6 @@ class Lexicon:
         self.classes = self.stored["lexicon.classes"].long()  # [members, types]
         self.roles = self.stored["lexicon.roles"]  # [types, 4]
         self.traits: list[float] = self.stored["lexicon.traits"].tolist()
-        if len(self.traits) == NOUN_FINAL:  # format 2 has one order for verbs and nouns
-            self.traits += [self.traits[VERB_FINAL], 0.0]
         self.bigrams = listed("lexicon.bigrams", self.stored)  # of each member's classes
         self.sizes = [len(bigrams) - 1 for bigrams in self.bigrams]
 

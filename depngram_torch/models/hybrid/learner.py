@@ -114,7 +114,7 @@ class HybridLearner(NgramLearner[CountedSettings]):
     def budgets(self) -> list[Budget]:
         if not self.settings.classes:
             return [Budget("hybrid", 10, fewest=0)]
-        return [Budget("classes", 1, adjustable=False), Budget("hybrid", 7, fewest=0, before=10)]
+        return [Budget("classes", 1, adjustable=False), Budget("hybrid", 7, fewest=0)]
 
     def memory(self) -> MemoryEstimate:
         settings, tokens = self.settings, self.train.words + len(self.train)

@@ -7,7 +7,7 @@ from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.counts.kneser_ney import check_thresholds
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import ModelSettings
-from depngram_torch.settings import added, at_least, spell, within
+from depngram_torch.settings import at_least, spell, within
 
 # Without a window time is cubic in the length. With one, the limit only catches a broken file.
 UNBOUNDED_LIMIT, WINDOWED_LIMIT = 256, 100_000
@@ -22,8 +22,8 @@ class HybridSettings(ModelSettings):
     order: int = 5
     folds: int = 5
     head: bool = True
-    window: int | None = added(8, before=None)
-    prune: tuple[int, ...] = added((), before=())
+    window: int | None = 8
+    prune: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         within("model.order", self.order, 2, 10)
@@ -43,8 +43,8 @@ class CountedSettings(HybridSettings):
     """The keys of `hybrid`, whose dependency terms are counted."""
 
     init: Literal["uniform", "trees"] = "uniform"
-    min_pair_count: float | None = added(None, before=0.0)
-    classes: tuple[int, ...] = added((64, 256, 1024), before=())
+    min_pair_count: float | None = None
+    classes: tuple[int, ...] = (64, 256, 1024)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,4 +1,4 @@
-"""The network of `model.lstm=false`, and of models of format 1."""
+"""The network of `model.lstm=false`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Self

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from depngram_torch.models.hybrid.settings import HybridSettings
-from depngram_torch.settings import added, at_least, within
+from depngram_torch.settings import at_least, within
 
 MILLION = 1_000_000
 
@@ -14,12 +14,12 @@ class NeuralSettings(HybridSettings):
     """A key that is None is set by `for_corpus`, so a trained model's settings have none."""
 
     folds: int = 10
-    window: int | None = added(6, before=None)
-    lstm: bool = added(True, before=False)
+    window: int | None = 6
+    lstm: bool = True
     size: int | None = None
     context: int = 2
     dropout: float | None = None
-    ngram_dropout: float = added(0.5, before=0.0)
+    ngram_dropout: float = 0.5
     learning_rate: float = 0.008
     weight_decay: float = 0.1
     batch_words: int | None = None

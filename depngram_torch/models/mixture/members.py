@@ -14,6 +14,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.models import store
 from depngram_torch.protocol.abilities import require
 from depngram_torch.scoring.word_by_word import WordByWord
+from depngram_torch.text.old_revisions import respell_words
 from depngram_torch.text.preprocessing import Preprocessing
 
 logger = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ def load_members(
         if not run:
             _warn_of_misfit(path, model, runs, preprocessing)
         elif model.preprocessing.revision != preprocessing.revision:
-            model.vocabulary = _respelt(model.vocabulary, preprocessing)
+            model.vocabulary = Vocabulary(respell_words(model.vocabulary.words, preprocessing))
         model.preprocessing = preprocessing
     return models
 
@@ -79,18 +80,6 @@ def _ids_in(vocabulary: Vocabulary, words: Vocabulary) -> Tensor:
 
 def _unigrams(model: WordByWord[Any]) -> Tensor:
     return model.next_log_probs([model.start(bos=False)])[0].cpu().double().exp()
-
-
-def _respelt(vocabulary: Vocabulary, preprocessing: Preprocessing) -> Vocabulary:
-    """An older revision's words as a newer one spells them, where that spelling is free."""
-    words = vocabulary.words[EOS + 1 :]
-    taken = set(vocabulary.words)
-    for place, token in enumerate(preprocessing.tokens(list(words))):
-        # Lower-casing again would turn the token of all numbers, N, into n.
-        if token not in taken and token != words[place].lower():
-            words[place] = token
-            taken.add(token)
-    return Vocabulary(words)
 
 
 def _warn_of_misfit(

@@ -1,7 +1,7 @@
 """The keys of a mixture, and the preprocessing that its members decide."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from depngram_torch.errors import UserError
@@ -10,8 +10,8 @@ from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.settings import spell
 from depngram_torch.text.preprocessing import Preprocessing
 
-# These say how a file is laid out, or only mend faults, so members may differ in them.
-FREE_KEYS = ("revision", "split_sentences", "tag_column")
+# These say how a file is laid out, so members may differ in them.
+FREE_KEYS = ("split_sentences", "tag_column")
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,9 @@ class MixtureSettings(ModelSettings):
                     f"{_key(key, ours)} differs from the {_key(key, theirs)} of {first}; "
                     "a mixture reads text as its members do, so leave that key out."
                 )
-        return replace(
-            shared,
-            revision=max(own.revision for own in runs.values()),
-            split_sentences=asked.split_sentences or all(r.split_sentences for r in runs.values()),
-        )
+        latest = max(runs.values(), key=lambda own: own.revision)
+        is_prose = asked.split_sentences or all(own.split_sentences for own in runs.values())
+        return type(latest)(**asdict(shared) | {"split_sentences": is_prose})
 
 
 def _differences(first: Preprocessing, second: Preprocessing) -> dict[str, tuple[Any, Any]]:
