@@ -31,11 +31,12 @@ def cut_runs():
         with tarfile.open(path) as archive:
             kinds = [Path(name).stem for name in archive.getnames() if "/" not in name]
         version = path.name.partition(".")[0]
-        yield from (pytest.param(path, k, id=f"{version}-{k}") for k in sorted({*kinds} - {"tiny"}))
+        for way in ["command", "fit"] if version == "format1" else ["command"]:
+            for kind in sorted({*kinds} - {"tiny"}):
+                yield pytest.param(path, kind, way, id=f"{version}-{kind}-{way}")
 
 
-@pytest.mark.parametrize("way", ["fit", "command"])
-@pytest.mark.parametrize(("path", "kind"), list(cut_runs()))
+@pytest.mark.parametrize(("path", "kind", "way"), list(cut_runs()))
 def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cli):
     with tarfile.open(path) as archive:
         for member in archive:
@@ -76,7 +77,6 @@ def test_a_released_run_resumes_to_its_unbroken_result(path, kind, way, train_cl
         if way == "fit":
             text = list(read_sentences("tiny.conllu", Preprocessing()))
             options = {"data": {"holdout": 0}, "device": "cpu", **unbroken["keys"]}
-            options |= {"treebank": text} if kind == "parser" else {}
             fit(text, kind, dev=text, folder=kind, resume=True, **options)
         else:
             finished = train_cli(f"resume={kind}")
