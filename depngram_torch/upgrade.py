@@ -24,7 +24,8 @@ OLD_MODEL_VALUES: dict[str, dict[str, Any]] = {
     "hybrid": {"window": None, "min_pair_count": 0.0, "classes": ()},
     "hybrid_neural": {"window": None, "lstm": False, "ngram_dropout": 0.0},
 }
-OLD_DATA_VALUES: dict[str, Any] = {"revision": 1}
+OLD_DATA_VALUES: dict[str, Any] = {"revision": 1}  # those of `Preprocessing`
+OLD_RUN_VALUES: dict[str, Any] = {}  # the other `data.*` keys, which only runs record
 # By model and stage, for the runs that did not record their numbers of iterations.
 OLD_ITERATIONS = {"hybrid": {"hybrid": 10}}
 REMOVED_OVERRIDES = ("data.revision",)  # run.json has their values
@@ -65,7 +66,7 @@ def run_settings(stored: TypedSettings) -> TypedSettings:
     kind = str(stored.get("model"))
     sections = {
         "model": OLD_MODEL_VALUES.get(kind, {}),
-        "data": OLD_DATA_VALUES,
+        "data": OLD_DATA_VALUES | OLD_RUN_VALUES,
         "iterations": OLD_ITERATIONS.get(kind, {}),
     }
     lacking = {f"{s}.{key}": as_typed(v) for s, old in sections.items() for key, v in old.items()}
