@@ -9,9 +9,9 @@ import torch
 
 from depngram_torch.corpus.dataset import DataSettings, build_dataset
 from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
+from depngram_torch.learning import softmax
 from depngram_torch.models.hybrid import CountedSettings, HybridLearner
 from depngram_torch.models.hybrid.em import LINK_BONUS
-from depngram_torch.models.hybrid_neural import softmax
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.sentence import Sentence
 from tests import enumeration

@@ -10,8 +10,8 @@ import depngram_torch
 from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
-from depngram_torch.models.hybrid import rare_words
-from depngram_torch.models.hybrid_neural import NeuralSettings, classes, softmax
+from depngram_torch.learning import output_classes, rare_words, softmax
+from depngram_torch.models.hybrid_neural import NeuralSettings
 from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.training.api import fit
 from tests.models.dependency_tools import DATA, DEV, SENTENCES, TINY
@@ -124,7 +124,7 @@ def test_words_that_stand_in_like_contexts_share_a_class(monkeypatch):
     words = torch.arange(8, 38)
     corpus = Corpus(torch.stack([3 + words % 5, words], 1).flatten(), torch.full((30,), 2))
     torch.manual_seed(0)
-    rows = classes.rows_by_class(corpus, torch.arange(38))
+    rows = output_classes.rows_by_class(corpus, torch.arange(38))
     assert rows[:8].tolist() == [*range(8)]
     assert sorted(rows.tolist()) == [*range(38)]
     kinds = (rows.argsort()[8:] % 5).view(5, softmax.class_sizes(38)[1])

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from depngram_torch.corpus.arrays import Corpus
-from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
+from depngram_torch.corpus.vocabulary import BOS, SPECIALS, UNK
 from depngram_torch.learning.k_means import k_means, nearest_centres
+from depngram_torch.learning.rare_words import shared_rows, word_counts
 from depngram_torch.learning.word_vectors import pmi_vectors
 from depngram_torch.models.hybrid.exchange import Bigrams, exchange
-from depngram_torch.models.hybrid.rare_words import shared_rows
 from depngram_torch.runtime.indexing import take, total_by
 
 K_MEANS_ROUNDS = 5
@@ -43,13 +43,6 @@ class WordClasses:
 
     def to(self, device: torch.device) -> "WordClasses":
         return WordClasses(*(tensor.to(device) for tensor in vars(self).values()))
-
-
-def word_counts(corpus: Corpus, vocabulary_size: int) -> Tensor:
-    """[vocabulary], with a `</s>` for each sentence."""
-    counts = corpus.ids.bincount(minlength=vocabulary_size)
-    counts[EOS] = len(corpus)
-    return counts
 
 
 def induce(corpus: Corpus, words: Sequence[str], sizes: Sequence[int]) -> list[Tensor]:

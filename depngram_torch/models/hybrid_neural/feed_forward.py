@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS
-from depngram_torch.models.hybrid.classes import word_counts
+from depngram_torch.learning.rare_words import word_counts
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.runtime.indexing import take

@@ -9,11 +9,12 @@ from torch.nn.functional import pad
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS
-from depngram_torch.models.hybrid.classes import word_counts
-from depngram_torch.models.hybrid.rare_words import shared_rows
-from depngram_torch.models.hybrid_neural.classes import rows_by_class
-from depngram_torch.models.hybrid_neural.network import ByteDropout, Network
-from depngram_torch.models.hybrid_neural.settings import MILLION, NeuralSettings, between
+from depngram_torch.learning.dropout import ByteDropout
+from depngram_torch.learning.epochs import lstm_epochs
+from depngram_torch.learning.output_classes import rows_by_class
+from depngram_torch.learning.rare_words import shared_rows, word_counts
+from depngram_torch.models.hybrid_neural.network import Network
+from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.runtime.indexing import take, total_by
 
 
@@ -49,8 +50,7 @@ class LstmNetwork(Network):
 
     @staticmethod
     def default_epochs(training_words: int) -> int:
-        """Fewer passes over more words."""
-        return round(between(3, 12 * (training_words / MILLION) ** -0.4, 15))
+        return lstm_epochs(training_words)
 
     def add_layers(self, size: int) -> None:
         self.lstm = nn.LSTM(size, size, batch_first=True)

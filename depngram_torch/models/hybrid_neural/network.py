@@ -17,30 +17,16 @@ from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.learning.dropout import ByteDropout
+from depngram_torch.learning.softmax import ClassSoftmax, Pairs
 from depngram_torch.models.hybrid.batches import NgramBatch
 from depngram_torch.models.hybrid.gate import LARGEST_LOGIT, context_features
 from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
-from depngram_torch.models.hybrid_neural.softmax import ClassSoftmax, Pairs
 from depngram_torch.runtime.indexing import take
 
 FURTHEST = 12  # heads further back than this share one distance
 GATE_SIZE = 32
-
-
-class ByteDropout(nn.Module):
-    """Dropout from one random byte a value. `nn.Dropout` is five times as slow on a CPU."""
-
-    def __init__(self, rate: float) -> None:
-        super().__init__()
-        self.dropped = min(round(256 * rate), 255)
-
-    def forward(self, values: Tensor) -> Tensor:
-        if not self.training:
-            return values
-        draws = values.new_empty(values.numel() // 8 + 1, dtype=torch.long).random_(-(2**63), None)
-        chance = draws.view(torch.uint8)[: values.numel()].view(values.shape).to(values.dtype)
-        return values * chance.ge_(self.dropped).mul_(256 / (256 - self.dropped))
 
 
 class GateInput(NamedTuple):

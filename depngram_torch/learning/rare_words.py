@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
 from depngram_torch.runtime.indexing import total_by
 
@@ -14,6 +15,13 @@ NEVER_RARE = 1000  # unless it is among the commonest of a small corpus
 ENDINGS = (3, 2, 1)  # in characters: a rare word goes by the longest that enough others have
 FEWEST_SHARERS = 20
 UNSEEN_COUNT = 0.5  # within its row, a word that was never seen counts as this much
+
+
+def word_counts(corpus: Corpus, vocabulary_size: int) -> Tensor:
+    """[vocabulary], with a `</s>` for each sentence."""
+    counts = corpus.ids.bincount(minlength=vocabulary_size)
+    counts[EOS] = len(corpus)
+    return counts
 
 
 def shared_rows(words: Sequence[str], counts: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.learning.k_means import equal_clusters
+from depngram_torch.learning.softmax import class_sizes
 from depngram_torch.learning.word_vectors import pmi_vectors
-from depngram_torch.models.hybrid_neural.softmax import class_sizes
 from depngram_torch.runtime.indexing import take
 
 

@@ -36,9 +36,9 @@ def class_sizes(words: int) -> tuple[int, int]:
 class ClassSoftmax(nn.Module):
     """Ids are the common words, then each class. The word vectors are the caller's embeddings."""
 
-    def __init__(self, words: int, size: int) -> None:
+    def __init__(self, words: int, size: int, never: tuple[int, ...] = (BOS,)) -> None:
         super().__init__()
-        self.words = words
+        self.words, self.never = words, never
         self.common, self.members = class_sizes(words)
         self.classes = -(-(words - self.common) // self.members)
         self.rows = self.common + self.classes * self.members  # the last class is padded
@@ -55,10 +55,8 @@ class ClassSoftmax(nn.Module):
 
     def forward(self, vectors: Tensor) -> "OutputLayer":
         """The layer that these [rows, size] word vectors make."""
-        ids = torch.arange(len(self.bias), device=vectors.device)
-        bias = self.bias.masked_fill(
-            (ids == BOS) | ((ids >= self.words) & (ids < self.rows)), NEVER
-        )
+        no_words = torch.tensor([*self.never, *range(self.words, self.rows)], device=vectors.device)
+        bias = self.bias.index_fill(0, no_words, NEVER)
         common, rare = vectors.split([self.common, self.rows - self.common])
         common_bias, rare_bias, class_bias = bias.split([len(common), len(rare), self.classes])
         return OutputLayer(
@@ -87,6 +85,15 @@ class OutputLayer(NamedTuple):
         logits = linear(hidden, self.members.flatten(0, 1), self.member_bias.flatten())
         within = logits.view(len(hidden), *self.member_bias.shape).log_softmax(2)
         return torch.cat([first[:, :common], (first[:, common:, None] + within).flatten(1)], 1)
+
+    def row_log_probs(self, hidden: Tensor, rows: Tensor) -> Tensor:
+        """[n]: ln p of one row for each of [n, size] vectors."""
+        common, members = len(self.choices) - len(self.members), self.members.shape[1]
+        first = torch.where(rows < common, rows, common + (rows - common) // members)
+        log_probs = self.first_choice(hidden).gather(1, first[:, None])[:, 0]
+        (rare,) = (rows >= common).nonzero(as_tuple=True)
+        within = self._within_class(take(hidden, rare), rows[rare] - common)
+        return log_probs.index_add(0, rare, within)
 
     def log_probs(
         self, f: Tensor | None, g: Tensor, from_context: Tensor, words: Tensor, pairs: Pairs
