@@ -8,7 +8,7 @@ import torch
 
 from depngram_torch.corpus import batch_store
 from depngram_torch.corpus.batches import bucket
-from depngram_torch.models.hybrid.batches import NgramBatch
+from depngram_torch.hybrids.batches import NgramBatch
 from tests.contract import train_tiny
 
 CPU = torch.device("cpu")

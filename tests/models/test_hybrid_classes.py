@@ -78,10 +78,11 @@ def test_classes_predict_pairs_of_words_that_were_never_seen():
 
 def test_a_class_term_is_held_out_in_the_folds():
     data = build_dataset(sentences(40, 0), None, None, DataSettings(holdout=0), None)
-    learner = HybridLearner(CountedSettings(order=2, folds=2), data, Runtime())
+    learner = HybridLearner(CountedSettings(order=2, folds=2, classes=(4,)), data, Runtime())
     size, corpus = len(data.vocabulary), learner.train
     classes = torch.tensor([0, 1, 2, *(3 + word % 4 for word in range(size - 3))])
-    found = learner.held_out_scores([(classes, 2)]).parts_and_masses[0, -1, :6]
+    learner.classes = [classes]
+    found = learner.held_out_scores().parts_and_masses[0, -1, :6]
 
     others, cpu = corpus.select(torch.arange(1, 40, 2)), torch.device("cpu")
     unigrams = estimate(others, size, 2, cpu).event_log_probs[0].exp()

@@ -27,16 +27,15 @@ from depngram_torch.em.cross_validation import (
 )
 from depngram_torch.em.factors import Factors
 from depngram_torch.em.indexing import bare_table, indexed
-from depngram_torch.models.hybrid.batches import NgramScores
-from depngram_torch.models.hybrid.mixture import Terms
-from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
-from depngram_torch.models.hybrid.settings import CountedSettings
-from depngram_torch.models.hybrid.terms.dependency import (
+from depngram_torch.hybrids.batches import NgramScores
+from depngram_torch.hybrids.pairs import chart_rows, pair_factors, pairs_of
+from depngram_torch.models.hybrid.dependency_terms import (
     DEPTH,
     DependencyTerm,
     by_term,
-    pair_factors,
 )
+from depngram_torch.models.hybrid.mixture import Terms
+from depngram_torch.models.hybrid.settings import CountedSettings
 from depngram_torch.protocol.learner import Learner
 from depngram_torch.runtime.indexing import take, total_by
 

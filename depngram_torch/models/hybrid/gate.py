@@ -12,21 +12,24 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from depngram_torch.counts.backoff_queries import on_host
+from depngram_torch.hybrids.gate_features import (
+    LARGEST_LOGIT,
+    SMALLEST_WEIGHT,
+    Array,
+    array_library,
+    clamp_min,
+    context_features,
+)
 from depngram_torch.runtime.indexing import take
 
-Array = Any  # a tensor, or a NumPy array
-
 HEAD_FEATURES = 3  # the head's distance, and the back-off weights of a term's two contexts
-SMALLEST_WEIGHT = 1e-4  # a back-off weight is clamped here before its logarithm is taken
-LARGEST_LOGIT = 30.0  # keeps every sum and quotient within float32
 UNTUNED_LOGIT = -1.0  # of each term but the word N-grams, whose own is 0
 
 
@@ -101,7 +104,7 @@ class Gate:
 
     def __call__(self, masses: Array, backoffs: Array, pairs: Pairs) -> Mixture:
         """From [parts, position, batch] masses and [dependency terms, 2, pairs, batch] weights."""
-        xp, (parts, positions, batch) = _library(masses), masses.shape
+        xp, (parts, positions, batch) = array_library(masses), masses.shape
         spans = pairwise(accumulate(self.sizes, initial=0))
         features = [context_features(masses[start:end]) for start, end in spans if end > start + 1]
         logits = self.of_context @ xp.concatenate(features).reshape(-1, positions * batch)
@@ -109,7 +112,7 @@ class Gate:
         scales, rows = _exp(logits[:, :parts]), pairs.valences * positions + pairs.positions
 
         of_head = _take(self.of_head, pairs.valences).swapaxes(0, 1)[..., None]
-        log_backoffs = xp.log(_at_least(backoffs, SMALLEST_WEIGHT))
+        log_backoffs = xp.log(clamp_min(backoffs, SMALLEST_WEIGHT))
         weights = _exp(
             xp.stack([_by_pair(logits[:, row], rows) for row in range(parts, logits.shape[1])])
             + of_head[:, :, 0] * pairs.log_distances[:, None]
@@ -127,30 +130,13 @@ def without_heads(tuned: Tensor, parts: int) -> Tensor:
     return torch.cat([tuned[0, :parts], never]).expand_as(tuned)
 
 
-def context_features(masses: Array) -> Array:
-    """[2 (order - 1), ...]: whether each context was seen, and how much it leaves to the rest."""
-    xp = _library(masses)
-    on_gpu = isinstance(masses, Tensor) and not masses.is_cpu  # it has no deterministic `cumsum`
-    running = torch.stack(list(accumulate(masses[:-1]))) if on_gpu else masses[:-1].cumsum(0)
-    left = xp.log(_at_least(running, SMALLEST_WEIGHT)) / 2
-    return xp.concatenate([xp.sign(masses[1:]) - 0.5, left])
-
-
 def _by_pair(by_position: Array, rows: Array) -> Array:
     """From [valence, position, batch] to [pairs, batch]."""
     return _take(by_position.reshape(-1, by_position.shape[2]), rows)
 
 
-def _library(values: Array) -> ModuleType:
-    return torch if isinstance(values, Tensor) else np
-
-
 def _take(values: Array, places: Array) -> Array:
     return take(values, places) if isinstance(values, Tensor) else values.take(places, 0)
-
-
-def _at_least(values: Array, lowest: float) -> Array:
-    return values.clamp(min=lowest) if isinstance(values, Tensor) else np.maximum(values, lowest)
 
 
 def _exp(logits: Array) -> Array:

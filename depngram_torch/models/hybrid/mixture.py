@@ -19,13 +19,13 @@ from depngram_torch.counts.expected import WEIGHTS_A_DEPTH, default_weights
 from depngram_torch.counts.interpolated import Estimate, Interpolation, Parameters
 from depngram_torch.counts.table import CountTable, listed, numbered
 from depngram_torch.em.batch import IndexedBatch
-from depngram_torch.models.hybrid.batches import NgramBatch
+from depngram_torch.hybrids.batches import NgramBatch
+from depngram_torch.hybrids.ngram_terms import NgramTerm, WordNgrams
+from depngram_torch.hybrids.pairs import Place, chart_rows, pairs_of
+from depngram_torch.models.hybrid.class_ngrams import ClassNgrams
 from depngram_torch.models.hybrid.classes import WordClasses
+from depngram_torch.models.hybrid.dependency_terms import DEPTH, DependencyTerm, by_term
 from depngram_torch.models.hybrid.gate import Gate, Pairs, without_heads
-from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
-from depngram_torch.models.hybrid.terms.class_ngrams import ClassNgrams
-from depngram_torch.models.hybrid.terms.dependency import DEPTH, DependencyTerm, Place, by_term
-from depngram_torch.models.hybrid.terms.ngrams import NgramTerm, WordNgrams
 from depngram_torch.runtime.indexing import take
 
 # Where tuning starts with two dependency terms: near its results on English and German dev sets.

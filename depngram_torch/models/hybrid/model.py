@@ -11,11 +11,11 @@ from depngram_torch.counts.expected import named_smoothing
 from depngram_torch.counts.interpolated import Parameters, over_valences
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors
-from depngram_torch.models.hybrid.base import RightEdgeModel
-from depngram_torch.models.hybrid.batches import NgramScores
+from depngram_torch.hybrids.batches import NgramScores
+from depngram_torch.hybrids.model import RightEdgeModel
+from depngram_torch.hybrids.pairs import pair_factors
 from depngram_torch.models.hybrid.mixture import Terms
 from depngram_torch.models.hybrid.settings import CountedSettings
-from depngram_torch.models.hybrid.terms.dependency import pair_factors
 from depngram_torch.models.hybrid.word_by_word import CountedScorer
 from depngram_torch.protocol.inspection import ListingDependents, ListingPatterns, Pattern, Side
 from depngram_torch.protocol.model import Stored, Text

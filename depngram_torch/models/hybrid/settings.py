@@ -1,47 +1,18 @@
-"""The `model.*` keys of the hybrids."""
+"""The `model.*` keys of `hybrid`."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from depngram_torch.chart.planned.right_edge import RightEdge
-from depngram_torch.counts.kneser_ney import check_thresholds
 from depngram_torch.errors import UserError
-from depngram_torch.protocol.model import ModelSettings
-from depngram_torch.settings import at_least, spell, within
+from depngram_torch.hybrids.settings import HybridSettings
+from depngram_torch.settings import at_least, spell
 
-# Without a window time is cubic in the length. With one, the limit only catches a broken file.
-UNBOUNDED_LIMIT, WINDOWED_LIMIT = 256, 100_000
 LARGE_TEXT, LARGE_THRESHOLD = 4_000_000, 0.2  # words, and their `min_pair_count`
 MOST_CLASSES = 4096  # finding them takes a table of all pairs of classes
 
 
 @dataclass(frozen=True)
-class HybridSettings(ModelSettings):
-    """The keys that both hybrids have."""
-
-    order: int = 5
-    folds: int = 5
-    head: bool = True
-    window: int | None = 8
-    prune: tuple[int, ...] = ()
-
-    def __post_init__(self) -> None:
-        within("model.order", self.order, 2, 10)
-        at_least("model.folds", self.folds, 2)
-        within("model.window", self.window, 1, UNBOUNDED_LIMIT)
-        check_thresholds(self.prune, self.order)
-
-    def length_limit(self) -> int:
-        return WINDOWED_LIMIT if self.window else UNBOUNDED_LIMIT
-
-    def grammar(self, length: int) -> RightEdge:
-        return RightEdge(length, self.window)
-
-
-@dataclass(frozen=True)
 class CountedSettings(HybridSettings):
-    """The keys of `hybrid`, whose dependency terms are counted."""
-
     init: Literal["uniform", "trees"] = "uniform"
     min_pair_count: float | None = None
     classes: tuple[int, ...] = (64, 256, 1024)

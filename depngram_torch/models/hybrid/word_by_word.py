@@ -12,15 +12,15 @@ from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.counts.interpolated import Parameters
-from depngram_torch.models.hybrid.columns import Column, ColumnScorer, attach, head_probs
-from depngram_torch.models.hybrid.gate import Mixture, Pairs
-from depngram_torch.models.hybrid.mixture import Terms
-from depngram_torch.models.hybrid.terms.dependency import (
+from depngram_torch.hybrids.columns import Column, ColumnScorer, attach, head_probs
+from depngram_torch.hybrids.pairs import positions
+from depngram_torch.models.hybrid.dependency_terms import (
     DependencyQueries,
     Floats,
     Histories,
-    positions,
 )
+from depngram_torch.models.hybrid.gate import Mixture, Pairs
+from depngram_torch.models.hybrid.mixture import Terms
 
 LONGEST_AT_ONCE = 256  # words; a longer sentence goes word by word
 

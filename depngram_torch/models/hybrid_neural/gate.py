@@ -11,8 +11,8 @@ from torch.nn.functional import hardshrink
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.models.hybrid.batches import NgramBatch, NgramScores
-from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
+from depngram_torch.hybrids.batches import NgramBatch, NgramScores
+from depngram_torch.hybrids.ngram_terms import WordNgrams
 from depngram_torch.models.hybrid_neural.model import network_tensors
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.protocol.learner import StateDict

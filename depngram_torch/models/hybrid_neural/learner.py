@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.memory import host_bytes
+from depngram_torch.hybrids.learner import NgramLearner
 from depngram_torch.learning.epochs import Epochs
 from depngram_torch.learning.state import add_prefix, select_prefix
-from depngram_torch.models.hybrid.learner import NgramLearner
 from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.hybrid_neural.model import (
     NeuralModel,
@@ -47,7 +47,7 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         return _Epochs(self, iterations)
 
     def model(self, kept: Sequence[StateDict]) -> NeuralModel:
-        vocabulary, ngrams = self.data.vocabulary, self.terms().word_ngrams
+        vocabulary, ngrams = self.data.vocabulary, self.word_ngrams()
         network = network_from(kept[-1], self.settings, len(vocabulary))
         return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, ngrams)
 
@@ -70,7 +70,7 @@ class _Epochs(Stage):
         self.epochs = Epochs(self.settings, self.runtime, epochs, betas)
         self.held_out = learner.held_out_scores()
         tuned = network_class(self.settings).gate_is_tuned and len(learner.dev) > 0
-        ngrams = learner.terms().word_ngrams
+        ngrams = learner.word_ngrams()
         self.dev = gate.batches(ngrams, learner.dev, self.runtime) if tuned else []
 
     def start(self) -> StateDict:

@@ -11,10 +11,10 @@ from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors
-from depngram_torch.models.hybrid.base import RightEdgeModel
-from depngram_torch.models.hybrid.batches import NgramScores
-from depngram_torch.models.hybrid.terms.dependency import pair_factors
-from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
+from depngram_torch.hybrids.batches import NgramScores
+from depngram_torch.hybrids.model import RightEdgeModel
+from depngram_torch.hybrids.ngram_terms import WordNgrams
+from depngram_torch.hybrids.pairs import pair_factors
 from depngram_torch.models.hybrid_neural.feed_forward import FeedForwardNetwork
 from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.models.hybrid_neural.network import Network

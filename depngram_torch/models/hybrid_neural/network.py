@@ -17,11 +17,11 @@ from depngram_torch.chart.planned.executor import log_totals
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.corpus.arrays import Corpus
+from depngram_torch.hybrids.batches import NgramBatch
+from depngram_torch.hybrids.gate_features import LARGEST_LOGIT, context_features
+from depngram_torch.hybrids.pairs import chart_rows, pairs_of
 from depngram_torch.learning.dropout import ByteDropout
 from depngram_torch.learning.softmax import ClassSoftmax, Pairs
-from depngram_torch.models.hybrid.batches import NgramBatch
-from depngram_torch.models.hybrid.gate import LARGEST_LOGIT, context_features
-from depngram_torch.models.hybrid.pairs import chart_rows, pairs_of
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.runtime.indexing import take
 

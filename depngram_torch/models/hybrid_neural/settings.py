@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from depngram_torch.hybrids.settings import HybridSettings
 from depngram_torch.learning.epochs import NetworkSettings
-from depngram_torch.models.hybrid.settings import HybridSettings
 from depngram_torch.settings import at_least, within
 
 

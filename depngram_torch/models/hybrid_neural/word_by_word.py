@@ -10,9 +10,9 @@ from torch import Tensor
 
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff import BackoffModel
+from depngram_torch.hybrids.columns import Column, ColumnScorer
+from depngram_torch.hybrids.ngram_terms import WordNgrams
 from depngram_torch.learning.softmax import Pairs
-from depngram_torch.models.hybrid.columns import Column, ColumnScorer
-from depngram_torch.models.hybrid.terms.ngrams import WordNgrams
 from depngram_torch.models.hybrid_neural.network import Network
 from depngram_torch.runtime.indexing import take
 

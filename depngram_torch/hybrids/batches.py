@@ -11,8 +11,8 @@ from depngram_torch.corpus.batches import NONE, Batch, bucket
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.indexing import batches_of
-from depngram_torch.models.hybrid.settings import HybridSettings
-from depngram_torch.models.hybrid.terms.ngrams import NgramTerm
+from depngram_torch.hybrids.ngram_terms import NgramTerm
+from depngram_torch.hybrids.settings import HybridSettings
 
 TOKENS_AT_ONCE = 1 << 22
 CPU_FILL = 1 / 8  # with a window, padding costs little

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from depngram_torch.chart.planned.right_edge import LONGEST_SENTENCE
 from depngram_torch.em.charted import ChartModel
-from depngram_torch.models.hybrid.columns import token_log_probs
-from depngram_torch.models.hybrid.settings import HybridSettings
+from depngram_torch.hybrids.columns import token_log_probs
+from depngram_torch.hybrids.settings import HybridSettings
 from depngram_torch.scoring.models import LeftToRightModel
 from depngram_torch.text.sentence import Sentence
 

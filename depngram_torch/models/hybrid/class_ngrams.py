@@ -12,8 +12,8 @@ from torch import Tensor
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.counts.backoff_queries import BackoffQueries, NgramState, on_host
 from depngram_torch.counts.ngrams import Tokens
+from depngram_torch.hybrids.ngram_terms import NgramTerm, NgramTermQueries
 from depngram_torch.models.hybrid.classes import WordClasses
-from depngram_torch.models.hybrid.terms.ngrams import NgramTerm, NgramTermQueries
 from depngram_torch.runtime.indexing import take
 
 NGRAM_BITS = 30  # about what an N-gram of classes should hold

@@ -6,8 +6,7 @@ classes; the second is dropped first in backing off. The counts are EM's.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate,
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors
+from depngram_torch.hybrids.pairs import Place, pair_factors
 from depngram_torch.models.hybrid.classes import WordClasses
 from depngram_torch.runtime.indexing import take
 
@@ -28,20 +28,6 @@ Floats = NDArray[np.floating]
 
 DEPTH = 3  # of a context: the valence, and two words or classes
 LARGEST_SPAN = 1 << 21  # of keys that single queries find in a plain array, with no search
-
-
-class Place(IntEnum):
-    """Where a word of the history stands."""
-
-    HEAD = 0
-    BEFORE_HEAD = 1
-    NEIGHBOUR = 2  # just before the new word; or, if the head stands there, just before the head
-
-
-def positions(heads: Tensor, words: Tensor) -> Tensor:
-    """[places, pairs]: the position of each `Place`. Position 0 holds `<s>`."""
-    before = (heads - 1).clamp(min=0)
-    return torch.stack([heads, before, torch.where(words - heads > 1, words - 1, before)])
 
 
 @dataclass(frozen=True)
@@ -78,26 +64,6 @@ class DependencyTerm:
         two = take(factors.top.shorter_context, three)
         backoff = gathered.words.backoff
         return torch.stack([take(backoff[DEPTH - 1], two), take(backoff[DEPTH], three)])
-
-
-@lru_cache(maxsize=512)
-def pair_factors(
-    grammar: RightEdge,
-    device: torch.device,
-    places: tuple[Place, Place] = (Place.HEAD, Place.BEFORE_HEAD),
-) -> Factors:
-    """The chart's factors, for a history of the valence and then the words at `places`."""
-    with torch.inference_mode(False):
-        heads, words = grammar.pairs()
-        later, nothing, at = (words - heads > 1).long(), 0 * heads, positions(heads, words)
-        history = [(nothing, 0, later), *((at[place], 1, nothing) for place in places)]
-        # In the printed tree the first word is the root, and takes the other dependents of `<s>`.
-        printed = torch.where(heads == 0, later, heads)
-        links = grammar.factors(words, nothing), grammar.factors(printed, nothing)
-        factors = Factors(grammar, history, words, links, device)
-        for copy, depth in enumerate(factors.depths[2:], 1):  # see `DependencyTerm.symbols`
-            depth.position.add_(copy * (grammar.length + 2))
-        return factors
 
 
 class Histories(NamedTuple):

@@ -31,8 +31,8 @@ from depngram_torch.counts.backoff import LN10, LOG10_ZERO
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.charted import ChartModel
-from depngram_torch.models.hybrid.pairs import pairs_of
-from depngram_torch.models.hybrid.terms.ngrams import NgramTerm
+from depngram_torch.hybrids.ngram_terms import NgramTerm
+from depngram_torch.hybrids.pairs import pairs_of
 from depngram_torch.protocol.word_scorer import WordScorer
 from depngram_torch.runtime.indexing import take
 from depngram_torch.text.sentence import Sentence
