@@ -278,10 +278,3 @@ def test_an_empty_batch_gives_empty_results():
     assert (trees.marginals.shape, trees.sample().shape) == (scores.shape, scores.shape)
     assert (trees.topk(2).shape, arcs.best_heads(scores, []).shape) == ((0, 4, 2), (0, 4))
     assert torch.autograd.grad(sum(totals).sum(), scores)[0].shape == scores.shape
-
-
-def test_the_chart_needs_no_private_guard_of_pytorch(monkeypatch):
-    scores = torch.randn(3, 12, 12, generator=torch.Generator().manual_seed(0))
-    expected = DependencyCRF(scores, [11, 4, 7]).marginals
-    monkeypatch.delattr(torch._C, "_AutoDispatchBelowADInplaceOrView")
-    torch.testing.assert_close(DependencyCRF(scores, [11, 4, 7]).marginals, expected)

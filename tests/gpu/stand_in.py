@@ -132,9 +132,10 @@ class OnCard(Tensor):
     def __new__(cls, real, device):
         card.allocate(real.untyped_storage())
         layout = {"strides": real.stride(), "storage_offset": real.storage_offset()}
-        self = cls._make_wrapper_subclass(
-            cls, real.shape, dtype=real.dtype, device=device, **layout
-        )
+        with torch.inference_mode(real.is_inference()):  # a view is of its base's kind
+            self = cls._make_wrapper_subclass(
+                cls, real.shape, dtype=real.dtype, device=device, **layout
+            )
         self.on_host = real
         return self
 
@@ -348,6 +349,10 @@ class _Factories(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if torch.is_inference_mode_enabled():  # there, operations made of others arrive whole
+            with self:
+                if (out := op.decompose(*args, **kwargs or {})) is not NotImplemented:
+                    return out
         return _dispatch(op, args, kwargs or {})
 
 

@@ -19,9 +19,8 @@ Each Link's cell starts with its arc's score, and a rule multiplies its sum into
 """
 
 import math
-from contextlib import nullcontext
 from functools import lru_cache
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,7 +30,6 @@ from depngram_torch.chart.packed.semirings import EXPECTATION, LOG, MAX, SAMPLE,
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows
-RULES_A_STEP = 8  # since a node of autograd's graph costs half as much as a small rule
 EXACT_BITS = 24  # of a whole number in float32
 
 Window = tuple[tuple[int, ...], tuple[int, ...], int]  # the arguments of `as_strided`
@@ -71,6 +69,7 @@ def _eisner(
     if wanted == "best":
         semiring = MAX if k == 1 else k_max(k)
 
+    @torch.inference_mode()  # spares each small operation the bookkeeping of autograd
     def fill(packing: Packing) -> None:
         chart = Chart(packing, scores, placed, multiroot, semiring, values, wanted != "totals")
         if wanted == "best":
@@ -161,10 +160,12 @@ class Chart:
         if not multiroot:
             cells.select(-3, 0).index_fill_(-2, packing.from_root, zero)
 
-        self.unfilled = self.filled = cells.detach().requires_grad_(differentiable)
-        with torch.enable_grad(), _untracked():
-            for rules in _steps(packing, semiring.shape):
-                self.filled = _Step.apply(self.filled, (cells, rules, semiring))
+        window, self.derivatives = cells.as_strided, []
+        for rule in _rules(packing, semiring.shape):
+            total, derivative = semiring.dot(window(*rule.left), window(*rule.right))
+            window(*rule.items).add_(total)
+            if differentiable:
+                self.derivatives.append((rule, derivative))
 
         # Seq(0 → n) by its end: n rows above Seq(0 → 0), and n columns to the right.
         n = lengths.index_select(0, packing.rows)
@@ -175,14 +176,13 @@ class Chart:
 
     def gradient(self, weights: Tensor, again: bool = False) -> Tensor:
         """[sentences, dependent, head]: the gradient of Σ weights · totals by the scores."""
-        seed = self.cells.zero_()  # free again: each step has kept what its derivative needs
-        seed.flatten(-3).index_copy_(-1, self.goals, weights)
-        with torch.enable_grad(), _untracked():
-            goal = _Seed.apply(self.filled, seed)
-        with _untracked():
-            (grad,) = torch.autograd.grad(goal, self.unfilled, retain_graph=again)
+        grad = self.cells.zero_()  # free again: each rule has kept what its derivative needs
+        grad.flatten(-3).index_copy_(-1, self.goals, weights)
+        window = grad.as_strided
+        for rule, derivative in reversed(self.derivatives):
+            derivative(window(*rule.items).sum(0), window(*rule.operands))
         if not again:
-            del goal, self.filled  # and with them the steps' terms, which are most of the memory
+            self.derivatives.clear()  # their terms are most of the memory
         arcs = grad.select(-3, 1)
         if self.semiring.shape:
             arcs = arcs[0] if self.semiring is EXPECTATION else arcs.sum(0)
@@ -205,7 +205,7 @@ class Chart:
 
 
 @lru_cache(maxsize=32)
-def _steps(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
+def _rules(packing: Packing, item: tuple[int, ...]) -> list[Rule]:
     """The rules in order. Each width has one for both Links, then one for both Seqs."""
     size, lanes = packing.size, packing.lanes
     row = packing.columns * lanes
@@ -234,45 +234,4 @@ def _steps(packing: Packing, item: tuple[int, ...]) -> list[list[Rule]]:
         link = rule((), 0, end + 2 * plane, start + plane, end + plane)
         seq = rule((2,), end, plane, start + row, end - row)
         rules += [link, seq] if width > 1 or item else [seq]  # a Link of width 1 is its arc
-    return [rules[first : first + RULES_A_STEP] for first in range(0, len(rules), RULES_A_STEP)]
-
-
-def _untracked() -> Any:
-    """Spares each operation inside a step the bookkeeping of autograd: a fifth of its cost."""
-    # The guard is private to PyTorch, so a later version may lack it.
-    return getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)()
-
-
-class _Seed(torch.autograd.Function):
-    """A scalar whose gradient is `seed`. Given a seed itself, `autograd.grad` imports SymPy."""
-
-    @staticmethod
-    def forward(ctx: Any, chart: Tensor, seed: Tensor) -> Tensor:
-        ctx.seed = seed
-        return chart.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return ctx.seed, None
-
-
-class _Step(torch.autograd.Function):
-    """A few rules of the recursion, in place both ways so that autograd never copies the chart."""
-
-    @staticmethod
-    def forward(ctx: Any, chart: Tensor, step: tuple[Tensor, list[Rule], Semiring]) -> Tensor:
-        cells, rules, semiring = step  # the chart's own memory, without its history
-        window, ctx.steps = cells.as_strided, []
-        for rule in rules:
-            total, derivative = semiring.dot(window(*rule.left), window(*rule.right))
-            window(*rule.items).add_(total)
-            if ctx.needs_input_grad[0]:
-                ctx.steps.append((rule, derivative))
-        return cells.detach()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        window = grad.as_strided
-        for rule, derivative in reversed(ctx.steps):
-            derivative(window(*rule.items).sum(0), window(*rule.operands))
-        return grad, None
+    return rules

@@ -120,6 +120,7 @@ def k_best(operands: Sequence[Tensor], k: int) -> tuple[Tensor, Tensor, list[Ten
 
 
 @lru_cache(maxsize=256)
+@torch.inference_mode(False)
 def _contenders(k: int, terms: int, lists: tuple[int, ...], device: torch.device) -> list[Tensor]:
     """The products that can be among the k best: a term's place, and a rank in each list.
 

@@ -16,7 +16,6 @@ from depngram_torch.chart.planned.plan import Level, Plan
 from depngram_torch.runtime import memory
 
 LN2 = math.log(2)
-NUMPY_LOG_IS_FASTER = torch.backends.cpu.get_cpu_capability() == "AVX512"  # even far from 0
 
 # Takes the gradient of [items, batch] to that of [terms, items, batch]. Good for one call.
 Derivative = Callable[[Tensor], Tensor]
@@ -37,10 +36,7 @@ def log_sum(terms: Tensor, out: Tensor) -> Derivative:
     shift = torch.amax(terms, 0, out=out).clamp(min=torch.finfo(terms.dtype).min)
     weights = terms.sub_(shift).exp2_()
     total = torch.sum(weights, 0, out=shift).clamp_(min=1)
-    if NUMPY_LOG_IS_FASTER:
-        out.add_(plain_log(total), alpha=1 / LN2)
-    else:
-        out.add_(total.log2())
+    out.add_(plain_log(total), alpha=1 / LN2)
     return lambda grad: weights.mul_(torch.div(grad, total, out=total))
 
 
