@@ -6,24 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.runtime import cpu, memory
+from depngram_torch.runtime import memory
 from depngram_torch.runtime.indexing import take
 
 MERGE_AFTER = 1 << 24  # keys held back before they are merged, at the least
 CACHED_KEYS, WORTH_SORTING = 1 << 17, 1 << 12
-LEAN_SORT = 1 << 23  # keys, beyond which a sort's memory matters more than its time
 SPAN_A_KEY = 2  # keys that span less are numbered in a plain array, with no sort
 SPAN_A_QUERY = 32  # keys that span less are found in a plain array, with no search
 
 
-def _numpy_sorts(keys: Tensor) -> bool:
-    """On most CPUs its vectorised sort is several times as fast as PyTorch's, and it is leaner."""
-    return keys.is_cpu and (keys.numel() > LEAN_SORT or not cpu.numpy_sorts_slowly())
-
-
 def in_order(keys: Tensor) -> Tensor:
-    """`keys`, flat and sorted."""
-    if not _numpy_sorts(keys):
+    """`keys`, flat and sorted. On a CPU, NumPy's vectorised sort is the faster and the leaner."""
+    if not keys.is_cpu:
         return keys.flatten().sort().values
     return torch.from_numpy(np.sort(keys.numpy(), axis=None))
 
@@ -40,7 +34,7 @@ def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
         slots = keys + 1
         present = torch.zeros(span, dtype=torch.bool).index_fill_(0, slots, True)
         return present.nonzero()[:, 0].sub_(1), take(present.cumsum(0).sub_(1), slots)
-    if not (span and _numpy_sorts(keys)) or span >> (63 - bits):
+    if not span or span >> (63 - bits):
         ordered, places = torch.unique(keys, return_inverse=True)
         return ordered, places
     # With its row in the low bits of each key, NumPy's vectorised sort serves as an argsort.

@@ -1,6 +1,3 @@
-from unittest.mock import patch
-
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -25,12 +22,10 @@ def test_union_and_find_agree_with_python_sets(parts, queries):
     assert keys.find(merged, tensor(queries)).tolist() == places
 
 
-@pytest.mark.parametrize("by_torch", [False, True])
 @given(numbers | st.lists(st.integers(-1, 9), max_size=30) | st.lists(st.integers(-1, 999)))
-def test_keys_are_sorted_and_numbered_alike_on_any_processor(by_torch, values):
-    with patch.object(keys.cpu, "numpy_sorts_slowly", lambda: by_torch):
-        ordered, places = keys.number_keys(tensor(values))
-        assert keys.in_order(tensor(values)).tolist() == sorted(values)
+def test_keys_are_sorted_and_numbered(values):
+    ordered, places = keys.number_keys(tensor(values))
+    assert keys.in_order(tensor(values)).tolist() == sorted(values)
     assert ordered.tolist() == sorted(set(values))
     assert ordered[places].tolist() == values
 
