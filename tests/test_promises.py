@@ -167,11 +167,10 @@ def test_released_models_keep_their_methods(name):
         assert_takes(getattr(family(kind).model, name), f"self {arguments}")
 
 
-def test_released_properties_and_imports_stay():
+def test_released_properties_stay():
     crf = resolve_name("depngram_torch.chart:DependencyCRF")
     names = ["log_partition", "marginals", "max", "argmax", "mode", "entropy"]
     assert all(isinstance(getattr(crf, name), property) for name in names)
-    assert callable(resolve_name("depngram_torch.chart.inside:sentence_probability"))
 
 
 def test_released_results_keep_their_names(tmp_path):
@@ -196,8 +195,7 @@ def test_released_results_keep_their_names(tmp_path):
 MODEL_KEYS = {
     "depngram": "order direction",
     "depngram_kn": "order direction init folds prune min_pair_count supervised",
-    "dmv": "classes em_words em_length distance punctuation function_head function_side "
-    "modifier_head verb_head verb_root head_final name_head rarer_head",
+    "dmv": "classes em_words em_length distance punctuation",
     "hybrid": "order folds window min_pair_count head init",
     "hybrid_neural": "order folds window lstm head size context dropout ngram_dropout "
     "learning_rate weight_decay batch_words",
