@@ -104,6 +104,27 @@ class BackoffModel:
         probs[:, BOS] = 0  # whatever an ARPA file says of it
         return probs
 
+    def restricted(self, left: Sequence[Tensor]) -> "BackoffModel":
+        """With only the events that `left` marks at each depth, and the contexts that have any."""
+        old, words = self.table, left[0].cumsum(0) - 1
+        table = CountTable.empty(int(left[0].sum()), self.device)
+        table.events[0] = words[left[0]]
+        smaller = BackoffModel(table, [self.event_log_probs[0][left[0]]], self.log_backoffs[:1])
+        numbers = table.contexts[0]  # the new number of each old context
+
+        def renumbered(keys: Tensor) -> Tensor:
+            return table.key(take(numbers, keys // old.base), take(words, keys % old.base))
+
+        for depth in range(1, old.depth + 1):
+            events = old.events[depth][left[depth]]
+            used = torch.bincount(events // old.base, minlength=len(old.contexts[depth])) > 0
+            table.contexts.append(renumbered(old.contexts[depth][used]))
+            numbers = used.cumsum(0) - 1
+            table.events.append(renumbered(events))
+            smaller.event_log_probs.append(self.event_log_probs[depth][left[depth]])
+            smaller.log_backoffs.append(self.log_backoffs[depth][used])
+        return smaller
+
     def tensors(self, prefix: str = "") -> dict[str, Tensor]:
         return {
             **self.table.tensors(prefix),

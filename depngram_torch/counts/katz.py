@@ -8,7 +8,6 @@ from torch import Tensor
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.ngrams import count_occurrences
-from depngram_torch.counts.table import CountTable
 from depngram_torch.runtime.indexing import take, total_by
 
 RELIABLE_ABOVE = 5  # Katz's k: larger counts are not discounted
@@ -49,10 +48,9 @@ def estimate(
         found = _back_off(table.event_contexts(depth), counts, counts >= cutoff, shorter)
         probs.append(found[0])
         backoffs.append(found[1])
-    _drop_removed(table, probs, backoffs)
-    return BackoffModel(
-        table, [p.log().to(dtype) for p in probs], [b.log().to(dtype) for b in backoffs]
-    )
+    log_probs, log_backoffs = ([p.log().to(dtype) for p in own] for own in (probs, backoffs))
+    left = [torch.ones_like(probs[0], dtype=torch.bool), *(p > 0 for p in probs[1:])]
+    return BackoffModel(table, log_probs, log_backoffs).restricted(left)
 
 
 def _unigram(counts: Tensor) -> Tensor:
@@ -80,17 +78,3 @@ def _back_off(
     complete = unseen < NO_MASS  # every word was seen here, so there is none to back off to
     totals = stays.where(complete, totals)
     return discounted / take(totals, contexts), ((1 - stays / totals) / unseen).where(~complete, 1)
-
-
-def _drop_removed(table: CountTable, probs: list[Tensor], backoffs: list[Tensor]) -> None:
-    """Take the removed events out of the table, and the contexts that are left with none."""
-    numbers = table.contexts[0]  # the new number of each context one word shorter
-    for depth in range(1, table.depth + 1):
-        kept = probs[depth] > 0
-        contexts, outcomes = table.event_contexts(depth)[kept], table.event_outcomes(depth)[kept]
-        used = torch.bincount(contexts, minlength=len(table.contexts[depth])) > 0
-        shorter = take(numbers, table.shorter_contexts(depth))
-        table.contexts[depth] = table.key(shorter, table.contexts[depth] % table.base)[used]
-        numbers = used.cumsum(0) - 1
-        table.events[depth] = table.key(take(numbers, contexts), outcomes)
-        probs[depth], backoffs[depth] = probs[depth][kept], backoffs[depth][used]

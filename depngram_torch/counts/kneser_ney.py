@@ -10,7 +10,6 @@ from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, SPECIALS
 from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.ngrams import NgramCounts, count_ngrams
-from depngram_torch.counts.table import CountTable
 from depngram_torch.errors import UserError
 from depngram_torch.runtime.indexing import take, total_by
 from depngram_torch.settings import spell
@@ -101,7 +100,7 @@ def estimate_pruned(
     left[0][: len(SPECIALS)] = True
     _adjust_counts(ngrams)
     model = _interpolate(ngrams, _discounts(ngrams, warn), dtype, left)
-    return _restricted(model, left), left[0].nonzero().flatten()
+    return model.restricted(left), left[0].nonzero().flatten()
 
 
 def estimate_unsmoothed(
@@ -165,25 +164,3 @@ def _interpolate(
         model.event_log_probs.append(probs.log().clamp_(max=0).to(dtype))
         model.log_backoffs.append(freed.div_(totals).log_().to(dtype))
     return model
-
-
-def _restricted(model: BackoffModel, left: Sequence[Tensor]) -> BackoffModel:
-    """The model with only the events `left`, and the contexts that have any. Keys stay sorted."""
-    old, words = model.table, left[0].cumsum(0) - 1
-    table = CountTable.empty(int(left[0].sum()), model.device)
-    table.events[0] = words[left[0]]
-    smaller = BackoffModel(table, [model.event_log_probs[0][left[0]]], model.log_backoffs[:1])
-    numbers = table.contexts[0]  # the new number of each old context
-
-    def renumbered(keys: Tensor) -> Tensor:
-        return table.key(take(numbers, keys // old.base), take(words, keys % old.base))
-
-    for depth in range(1, old.depth + 1):
-        events = old.events[depth][left[depth]]
-        used = torch.bincount(events // old.base, minlength=len(old.contexts[depth])) > 0
-        table.contexts.append(renumbered(old.contexts[depth][used]))
-        numbers = used.cumsum(0) - 1
-        table.events.append(renumbered(events))
-        smaller.event_log_probs.append(model.event_log_probs[depth][left[depth]])
-        smaller.log_backoffs.append(model.log_backoffs[depth][used])
-    return smaller

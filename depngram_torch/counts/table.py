@@ -55,13 +55,9 @@ class CountTable:
     def event_outcomes(self, depth: int) -> Tensor:
         return self.events[depth] % self.base
 
-    def shorter_contexts(self, depth: int) -> Tensor:
-        """For each context, the one at `depth - 1` that it backs off to."""
-        return self.contexts[depth] // self.base
-
     def shorter_events(self, depth: int) -> Tensor:
         """For each event, the one at `depth - 1` that it backs off to."""
-        shorter = self.shorter_contexts(depth)[self.event_contexts(depth)]
+        shorter = (self.contexts[depth] // self.base)[self.event_contexts(depth)]
         return self.find_events(depth - 1, shorter, self.event_outcomes(depth))
 
     def tensors(self, prefix: str) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ from depngram_torch.hybrids.batches import NgramScores
 from depngram_torch.hybrids.model import RightEdgeModel
 from depngram_torch.hybrids.ngram_terms import WordNgrams
 from depngram_torch.hybrids.pairs import pair_factors
+from depngram_torch.learning.state import select_prefix
 from depngram_torch.models.hybrid_neural.feed_forward import FeedForwardNetwork
 from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.models.hybrid_neural.network import Network
@@ -24,7 +25,6 @@ from depngram_torch.protocol.model import Stored
 from depngram_torch.scoring.fingerprint import fingerprint
 from depngram_torch.text.preprocessing import Preprocessing
 
-PREFIX = "network."
 SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch
 
 
@@ -34,13 +34,13 @@ def network_class(settings: NeuralSettings) -> type[Network]:
 
 def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Network:
     """A network that holds these tensors, ready to score."""
-    own = {name.removeprefix(PREFIX): t for name, t in tensors.items() if name.startswith(PREFIX)}
+    own = select_prefix("network", tensors)
     with torch.random.fork_rng(devices=[]):
         return network_class(settings).holding(own, settings, words).eval()
 
 
 def network_tensors(network: Network) -> dict[str, Tensor]:
-    return network.state_dict(prefix=PREFIX)
+    return network.state_dict(prefix="network.")
 
 
 class NeuralModel(RightEdgeModel[NeuralSettings]):

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from depngram_torch.counts.backoff import BackoffModel
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.counts.static_mixture import MixedNgrams, static_mixture
 from depngram_torch.errors import UserError
+from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models import store
 from depngram_torch.models.mixture.members import Member
 from depngram_torch.models.mixture.scorer import MixtureScorer
@@ -25,8 +26,6 @@ from depngram_torch.scoring.models import LeftToRightModel
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
-
-T = TypeVar("T")
 
 
 class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]):
@@ -75,7 +74,7 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
     def tensors(self) -> dict[str, Tensor]:
         tensors = {"weights": self.weights, "unigrams": self.unigrams}
         for number, member in enumerate(self.members):
-            tensors |= _prefixed(f"member{number}.", member.model.tensors())
+            tensors |= add_prefix(f"member{number}", member.model.tensors())
         return tensors
 
     def strings(self) -> dict[str, list[str]]:
@@ -83,7 +82,7 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
         strings = {"members": [json.dumps(store.describe(model)) for model in models]}
         for number, model in enumerate(models):
             strings[f"words{number}"] = model.vocabulary.words
-            strings |= _prefixed(f"member{number}.", model.strings())
+            strings |= add_prefix(f"member{number}", model.strings())
         return strings
 
     @classmethod
@@ -91,7 +90,10 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
         strings, tensors = stored.strings, stored.tensors
         models = []
         for number, description in enumerate(map(json.loads, strings["members"])):
-            own = (_within(f"member{number}.", strings), _within(f"member{number}.", tensors))
+            own = (
+                select_prefix(f"member{number}", strings),
+                select_prefix(f"member{number}", tensors),
+            )
             model = store.rebuild(description, strings[f"words{number}"], *own)
             models.append(require(model, WordByWord))
         numbers = tensors["unigrams"], tensors["weights"]
@@ -106,11 +108,3 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
 
     def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
         return (self.member_log_probs(sentences) + self.weights.log()).logsumexp(1)
-
-
-def _prefixed(prefix: str, values: Mapping[str, T]) -> dict[str, T]:
-    return {prefix + name: value for name, value in values.items()}
-
-
-def _within(prefix: str, values: Mapping[str, T]) -> dict[str, T]:
-    return {name.removeprefix(prefix): v for name, v in values.items() if name.startswith(prefix)}
