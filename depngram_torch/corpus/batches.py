@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import EOS
-from depngram_torch.runtime.memory import Trimmer
+from depngram_torch.runtime.memory import Trimmer, is_exhaustion
 from depngram_torch.runtime.threads import side_by_side, workers
 
 Result = TypeVar("Result")
@@ -126,8 +126,8 @@ def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> It
             result = [
                 work((batch if size == count else batch.part(start, start + size)).to(device))
             ]
-        except torch.cuda.OutOfMemoryError:
-            if size == 1:
+        except RuntimeError as error:
+            if size == 1 or not is_exhaustion(error):
                 raise
             batch.size_limits[batch.length] = (size + 1) // 2
             continue

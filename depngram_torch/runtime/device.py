@@ -21,7 +21,10 @@ class Runtime:
 
 
 def choose_device(name: str | torch.device = "auto", local_rank: int | None = None) -> torch.device:
-    """The device that `name` means: `auto` is a GPU if there is one, and each rank has its own."""
+    """The device that `name` means: `auto` is a GPU if there is one, and each rank has its own.
+
+    Choosing a GPU turns off cuDNN's TF32, whose 10-bit mantissa would change an LSTM's scores.
+    """
     name = str(name)
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise UserError(f"device={name} is unknown; use auto, cpu, cuda or cuda:1.")
@@ -43,6 +46,7 @@ def choose_device(name: str | torch.device = "auto", local_rank: int | None = No
     if index >= count:
         remedy = "start fewer ranks" if local_rank else f"use cuda:0 to cuda:{count - 1}"
         raise UserError(f"There is no GPU cuda:{index}; {remedy}, or device=cpu.")
+    torch.backends.cudnn.allow_tf32 = False
     return torch.device("cuda", index)
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import platform
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,7 +29,14 @@ CGROUP_FILES = {
 }
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 TRIM_AFTER = 128 << 20  # bytes, for each thread that works on batches
-ALLOCATION_FAILURES = ("can't allocate memory", "not enough memory", "bad_alloc", "Cannot allocate")
+# What a plain RuntimeError says when memory has run out.
+OUT_OF_MEMORY = re.compile(
+    r"can't allocate memory|not enough memory|bad_alloc|cannot allocate"  # the CPU's allocators
+    r"|could not (create|execute) a primitive$"  # oneDNN, which runs an LSTM on a CPU
+    r"|can't start new thread"  # no room for its stack
+    r"|out of memory|_alloc(ation)?_failed",  # CUDA's runtime and driver; cuBLAS, cuDNN
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def available(device: torch.device, local_ranks: int = 1) -> int:
@@ -96,14 +104,20 @@ def spell_bytes(count: float) -> str:
     return f"{count / 1e6:.0f} MB"
 
 
+def is_exhaustion(error: BaseException) -> bool:
+    """Whether `error` says that memory has run out, on the host or on a GPU."""
+    if isinstance(error, MemoryError | torch.cuda.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and bool(OUT_OF_MEMORY.search(str(error)))
+
+
 @contextmanager
 def explaining_exhaustion(remedies: str) -> Iterator[None]:
     """Turns a failed allocation, by Python, NumPy or PyTorch, into a message."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        known = isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
-        if not known and not any(sign in str(error) for sign in ALLOCATION_FAILURES):
+        if not is_exhaustion(error):
             raise
         raise UserError(f"Ran out of memory; {remedies}.") from error
 

@@ -52,7 +52,7 @@ class Ranks:
 
     def broadcast_(self, tensor: Tensor, source: int) -> Tensor:
         """Copy one rank's tensor to all, in place."""
-        return self._in_place(lambda sent: dist.broadcast(sent, source), tensor)
+        return self._in_place(lambda sent: dist.broadcast(_as_bytes(sent), source), tensor)
 
     def gather(self, values: Tensor) -> list[Tensor]:
         """Every rank's vector, whatever its length."""
@@ -77,7 +77,8 @@ class Ranks:
             return values
         outgoing = values.to(self.card or values.device).contiguous()
         incoming = outgoing.new_empty(sum(received))
-        dist.all_to_all_single(incoming, outgoing, received, sent)
+        sizes = ([count * values.element_size() for count in side] for side in (received, sent))
+        dist.all_to_all_single(_as_bytes(incoming), _as_bytes(outgoing), *sizes)
         return incoming.to(values.device)
 
     def gather_objects(self, value: T) -> list[T]:
@@ -119,6 +120,12 @@ class Ranks:
 
 
 ALONE = Ranks()
+
+
+def _as_bytes(tensor: Tensor) -> Tensor:
+    """A view of a contiguous tensor. Neither gloo nor NCCL can send int16."""
+    # PyTorch counts any stride as contiguous in a dimension of one element, but cannot view it.
+    return tensor.as_strided([tensor.numel()], [1]).view(torch.uint8)
 
 
 @contextmanager

@@ -10,9 +10,8 @@ from typing import Any, TypeVar
 
 from depngram_torch.corpus.chunks import CHUNK_SENTENCES, T, chunks  # noqa: F401
 from depngram_torch.corpus.reader import UnreadLine
-from depngram_torch.errors import UserError
 from depngram_torch.protocol.model import TrainedModel
-from depngram_torch.runtime.memory import explaining_exhaustion
+from depngram_torch.runtime.memory import is_exhaustion
 from depngram_torch.text.sentence import Sentence
 
 logger = logging.getLogger(__name__)
@@ -84,7 +83,7 @@ class LongLines:
                 return work(sentences)
             except (MemoryError, RuntimeError) as error:
                 taken = list(filter(self.model.takes, sentences))
-                if not taken or not _is_exhaustion(error):
+                if not taken or not is_exhaustion(error):
                     raise
             longest = max(taken, key=len)
             if len(longest) == 1 or (len(taken) > 1 and _fits(self.model, longest)):
@@ -123,17 +122,7 @@ def _fits(model: TrainedModel[Any], sentence: Sentence) -> bool:
     try:
         model.log_probs([sentence])
     except (MemoryError, RuntimeError) as error:
-        if _is_exhaustion(error):
+        if is_exhaustion(error):
             return False
         raise
     return True
-
-
-def _is_exhaustion(error: Exception) -> bool:
-    try:
-        with explaining_exhaustion(""):
-            raise error
-    except UserError:
-        return True
-    except RuntimeError:
-        return False

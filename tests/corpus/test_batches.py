@@ -23,10 +23,10 @@ def test_each_sentence_is_in_one_batch_with_little_padding(lengths):
         assert batch.lengths.max() <= batch.length <= 1.45 * batch.lengths.min() + 1
 
 
-def cramped(room):
+def cramped(room, error=torch.cuda.OutOfMemoryError):
     def work(batch):
         if len(batch.rows) > room:
-            raise torch.cuda.OutOfMemoryError("injected")
+            raise error("CUDA error: out of memory")
         return batch.tokens.tolist()
 
     return work
@@ -37,8 +37,9 @@ def one_batch():
     return [replace(batch, tokens=batch.rows**2)]
 
 
-def test_a_batch_without_room_is_halved_until_it_fits():
-    parts = list(map_batches(cramped(3), one_batch(), CPU))
+@pytest.mark.parametrize("error", [torch.cuda.OutOfMemoryError, RuntimeError])
+def test_a_batch_without_room_is_halved_until_it_fits(error):
+    parts = list(map_batches(cramped(3, error), one_batch(), CPU))
     assert [value for part in parts for value in part] == [row**2 for row in range(11)]
 
 

@@ -50,6 +50,7 @@ COMMAND += [
     "dtype=float64",
     "device=cpu",
 ]
+FROM_DMV = [*COMMAND, "model.init=dmv"]  # whose state has int16, which gloo cannot send
 TEXTS = [["one line"], ["A b.", "", "", "", "c, a", "...", "d e f", "b", "g"], TINY]
 
 
@@ -102,6 +103,7 @@ def alone(tmp_path_factory):
     with chdir(folder):
         main([*COMMAND, "hydra.run.dir=whole"])
         cut_short(*COMMAND, "hydra.run.dir=cut")
+        cut_short(*FROM_DMV, "hydra.run.dir=from dmv")
     return folder
 
 
@@ -109,6 +111,7 @@ def alone(tmp_path_factory):
 def together(tmp_path_factory, alone):
     folder = tmp_path_factory.mktemp("ranks")
     shutil.copytree(alone / "cut", folder / "0" / "begun alone")
+    shutil.copytree(alone / "from dmv", folder / "0" / "from dmv")
     with tarfile.open(DATA / "cut" / "format2.tar.xz") as archive:
         archive.extractall(folder / "0", filter="data")
     for rank in range(1, RANKS):
@@ -156,6 +159,12 @@ def test_one_process_finishes_the_run_of_three(together, alone):
     with chdir(together / "0"):
         main(["resume=cut"])
     assert_same_run(together / "0" / "cut", alone / "whole")
+
+
+def test_ranks_finish_a_run_that_started_from_dmv(together, alone):
+    with chdir(alone):
+        main(["resume=from dmv"])
+    assert_same_run(together / "0" / "from dmv", alone / "from dmv")
 
 
 def test_ranks_finish_a_run_of_format_2(together):
@@ -232,5 +241,6 @@ if __name__ == "__main__":
         main(["resume=whole"])
         cut_short(*COMMAND, "hydra.run.dir=cut")
         main(["resume=begun alone"])
+        main(["resume=from dmv"])
         main(["resume=depngram"])
     dist.destroy_process_group()

@@ -35,6 +35,15 @@ def test_refusal(monkeypatch, gpus, name, message):
         choose_device(name)
 
 
+def test_a_gpu_runs_every_lstm_in_full_precision(monkeypatch):
+    with_gpus(monkeypatch, 1)
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", True)
+    choose_device("cpu")
+    assert torch.backends.cudnn.allow_tf32
+    choose_device("auto")
+    assert not torch.backends.cudnn.allow_tf32
+
+
 def test_a_build_without_cuda_is_named_as_the_cause(monkeypatch):
     with_gpus(monkeypatch, 0)
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
