@@ -203,3 +203,10 @@ def test_a_mixture_refuses_the_state_of_another(members):
     first, second = mix(members["pets"], members["laws"]), mix(members["laws"], members["pets"])
     with pytest.raises(UserError, match="another model's"):
         second.advance(first.start(), "the")
+
+
+def test_rounding_leaves_no_positive_log_probability_in_an_export():
+    faults = Path(__file__).parents[1] / "data" / "faults"
+    mixture = mix(*sorted(faults.glob("mixture-positive-*.arpa")), weights=[0.2, 0.8])
+    lines = "".join(format_arpa(mixture.backoff_model(), mixture.vocabulary)).splitlines()
+    assert max(float(line.split("\t")[0]) for line in lines if "\t" in line) == 0

@@ -32,7 +32,8 @@ def format_arpa(model: BackoffModel, vocabulary: Vocabulary) -> Iterator[str]:
         line = "%.7g\t" + " ".join(["%s"] * (depth + 1)) + (last_column if top else "\t%.7g\n")
         for start in range(0, len(keys), BLOCK):
             words = event_words(table, depth, keys[start : start + BLOCK])
-            columns = [_log10(model.event_log_probs[depth][start : start + BLOCK])]
+            # Rounding can leave a log probability just above 0, which KenLM refuses.
+            columns = [_log10(model.event_log_probs[depth][start : start + BLOCK].clamp(max=0))]
             columns += [spellings[ids.cpu().numpy()].tolist() for ids in reversed(words)]
             if weights is not None:
                 columns.append(_log10(take(weights, table.find_contexts(words)[-1])))
