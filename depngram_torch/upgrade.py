@@ -25,7 +25,8 @@ OLD_MODEL_VALUES: dict[str, dict[str, Any]] = {
     "hybrid_neural": {"window": None, "lstm": False, "ngram_dropout": 0.0},
 }
 OLD_DATA_VALUES: dict[str, Any] = {"revision": 1}  # those of `Preprocessing`
-OLD_RUN_VALUES: dict[str, Any] = {}  # the other `data.*` keys, which only runs record
+# The other `data.*` keys, which only runs record.
+OLD_RUN_VALUES: dict[str, Any] = {"tune_on_repeats": True}
 # By model and stage, for the runs that did not record their numbers of iterations.
 OLD_ITERATIONS = {"hybrid": {"hybrid": 10}}
 REMOVED_OVERRIDES = ("data.revision",)  # run.json has their values

@@ -40,7 +40,8 @@ SETTINGS = {  # for the kinds whose defaults are too large, or that have none
 def train_tiny(kind, sentences=None, **options):
     treebank = list(read_sentences(TREEBANK, Preprocessing()))
     splits = (treebank, treebank[:3]) if sentences is None else (sentences, None)
-    defaults = {"iterations": 2, "data": {"holdout": 0}, "device": "cpu"} | SETTINGS.get(kind, {})
+    data = {"holdout": 0, "tune_on_repeats": True}
+    defaults = {"iterations": 2, "data": data, "device": "cpu"} | SETTINGS.get(kind, {})
     if family(kind).settings.default_text == "trees":
         defaults["treebank"] = splits[0]
     options = defaults | options

@@ -4,6 +4,7 @@ dev: null               # null: held out of train
 test: null              # null: held out of train
 trees: null             # CoNLL-U, or a list of files; any tag, head or label may be _. They join the text
 holdout: null           # the share for each; null is 1/200 (more of a small corpus), 0 is none
+tune_on_repeats: false  # true keeps a dev set that is mostly training text
 field: null             # the column or key with the text, in a table or JSON Lines
 input_format: null      # text, csv, tsv, jsonl or kaldi; null goes by the content
 encoding: null          # null: UTF-8, or what a byte-order mark says

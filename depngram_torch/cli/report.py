@@ -20,7 +20,7 @@ from depngram_torch.cli.app import command_name
 from depngram_torch.cli.arguments import key_of, swept_keys
 from depngram_torch.cli.curves import CURVES, PICTURE, write_curves
 from depngram_torch.errors import UserError
-from depngram_torch.io import atomic
+from depngram_torch.io import atomic, overwriting
 from depngram_torch.settings import spell
 from depngram_torch.training.folder import RunFolder
 
@@ -32,6 +32,8 @@ FIGURES = {
     "test_entropy": "test bits a word",
 }
 ACCURACIES = {"directed": "heads", "labelled": "labelled", "upos": "tags"}
+PLAIN_TEXT = re.compile(r"\w[^\x00-\x1f\x7f-\x9f'\\]{0,79}")  # which `echo` passes on as it is
+EXAMPLE_LENGTH = 30  # characters
 
 
 def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
@@ -56,9 +58,11 @@ def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
     evaluate = f"{command_name('evaluate')} checkpoint={place}"
     parses = issubclass(family(metrics["model"]).model, (Parsing, Linking))
     task = "task=parse format=text" if parses else "task=score"
+    example = _example_sentence(folder)
+    command = f"{evaluate} {task} input={'-' if example else 'FILE'}"
     steps = [
         *([evaluate] if folder.test_set.exists() else []),
-        f"echo 'we must work together .' | {evaluate} {task} input=-",
+        f"echo {shlex.quote(example)} | {command}" if example else command,
         f"tensorboard --logdir {place}",
     ]
     return "\n".join(
@@ -69,6 +73,16 @@ def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
             *(f"  {step}" for step in steps),
         ]
     )
+
+
+def _example_sentence(folder: RunFolder) -> str:
+    """A short one of the test set, so that it is in the model's language; or none."""
+    from depngram_torch.models.store import read_description
+
+    sentences = folder.read_test_set()[:100] if folder.test_set.exists() else []
+    join = read_description(folder.path).preprocessing.joined
+    texts = [text for s in sentences if PLAIN_TEXT.fullmatch(text := join(s.tokens))]
+    return min(texts, key=lambda text: abs(len(text) - EXAMPLE_LENGTH), default="")
 
 
 def figure(value: float | None) -> str:
@@ -130,12 +144,13 @@ class Table(Callback):
     """Gathers the rows, which jobs leave in files since they may run in other processes."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        rows = Path(config.hydra.sweep.dir) / ROWS
-        shutil.rmtree(rows, ignore_errors=True)
+        folder = Path(config.hydra.sweep.dir)
         params = config.hydra.sweeper.get("params") or {}
         words = [*(f"{k}={v}" for k, v in params.items()), *config.hydra.overrides.task]
         with console.exiting():
-            atomic.write_text(rows / SWEPT, "\n".join(swept_keys(words)))
+            _refuse_users_results(folder)
+            shutil.rmtree(folder / ROWS, ignore_errors=True)
+            atomic.write_text(folder / ROWS / SWEPT, "\n".join(swept_keys(words)))
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
@@ -148,6 +163,15 @@ class Table(Callback):
             shutil.rmtree(folder / ROWS, ignore_errors=True)
             if failed:
                 raise UserError(f"{len(failed)} of {len(rows)} jobs failed; see their errors.")
+
+
+def _refuse_users_results(folder: Path) -> None:
+    """Raise if a file by the name of a sweep's is in a folder where we have made no sweep."""
+    record = folder / "multirun.yaml"  # Hydra's, which names this module's callback
+    if not (record.is_file() and b"depngram_torch." in record.read_bytes()):
+        for path in (record, folder / TABLE, folder / CURVES, folder / PICTURE):
+            if path.exists():
+                raise overwriting.not_ours(path)
 
 
 def _report(folder: Path, rows: list[Row]) -> None:
@@ -192,6 +216,8 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
 def _best(rows: list[Row]) -> Row | None:
     """The job with the lowest figure on dev, if there are several and they compare."""
     done = [row for row in rows if not row["error"]]
+    if any(row["metrics"].get("dev_is_training_text") for row in done):
+        return None
     sizes = {row["metrics"].get("dev_words") for row in done}
     if len(done) > 1 and len(sizes) == 1 and not _differences(rows):
         for name in ("dev_perplexity", "dev_entropy"):

@@ -18,14 +18,12 @@ from depngram_torch import upgrade
 from depngram_torch.cli import app, console, report
 from depngram_torch.cli.arguments import DATA_KEYS, FOLDER_KEYS, Arguments, key_of, quoted
 from depngram_torch.errors import UserError
-from depngram_torch.io import atomic
+from depngram_torch.io import atomic, overwriting
 from depngram_torch.runtime.placement import Placement
-from depngram_torch.settings import CONFIGS, checked
-from depngram_torch.training.folder import RunFolder
+from depngram_torch.settings import CONFIGS, checked, flatten
+from depngram_torch.training.folder import RunFolder, input_paths
 
 logger = logging.getLogger(__name__)
-
-CONFIG, OVERRIDES = Path(".hydra/config.yaml"), Path(".hydra/overrides.yaml")
 
 
 def main(words: Sequence[str] | None = None) -> None:
@@ -71,19 +69,21 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
         resume, overwrite = bool(keys["resume"]), checked("overwrite", keys["overwrite"], bool)
         if resume and overwrite:
             raise UserError("resume= goes on with a run and overwrite=true drops it; give one.")
-        stack.enter_context(folder.locked(resume, overwrite))
+        stack.enter_context(folder.locked(resume, overwrite, input_paths(flatten(keys))))
+        if folder.config.is_file() and b"\nlength_limit:" not in folder.config.read_bytes():
+            raise overwriting.not_ours(folder.config)  # another Hydra program's
         # Where nothing can be lost, record the command at once: reading the text may take long.
-        fresh = not folder.holds_work and not (resume and (folder.path / OVERRIDES).is_file())
+        fresh = not folder.holds_work and not (resume and folder.command.is_file())
         if fresh:
             folder.description.unlink(missing_ok=True)
-            _record(folder.path, config)
+            _record(folder, config)
         began = False
 
         def begin() -> None:
             nonlocal began
             began = True
-            _record(folder.path, config)
-            stack.enter_context(console.copied_to(folder.path / "train.log"))
+            _record(folder, config)
+            stack.enter_context(console.copied_to(folder.log))
             logger.info(f"Run folder: {folder.path}")
 
         try:
@@ -97,9 +97,9 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
                     sweep = shlex.quote(hydra.sweep.dir)
                     error.add_note(f"For the whole sweep, repeat its command with resume={sweep}")
             elif fresh and not began:
-                for name in (CONFIG, OVERRIDES):
-                    (folder.path / name).unlink(missing_ok=True)
-                _remove_if_empty(folder.path / CONFIG.parent)
+                for path in (folder.config, folder.command):
+                    path.unlink(missing_ok=True)
+                _remove_if_empty(folder.config.parent)
             raise
 
 
@@ -139,7 +139,7 @@ def _sibling_split(train: str | None, split: str) -> str | None:
     return str(sibling) if found and sibling.exists() else None
 
 
-def _record(folder: Path, config: DictConfig) -> None:
+def _record(folder: RunFolder, config: DictConfig) -> None:
     """Write the command to `.hydra/`, from which `resume=` starts it again."""
     overrides = {key_of(override): override for override in HydraConfig.get().overrides.task}
     for key in DATA_KEYS:  # so that the run can be resumed from any working directory
@@ -147,14 +147,14 @@ def _record(folder: Path, config: DictConfig) -> None:
         if isinstance(path, str) and Path(path).is_file():
             overrides[key] = f"{key}={quoted(str(Path(path).absolute()))}"
     lasting = [value for key, value in overrides.items() if key not in FOLDER_KEYS]
-    atomic.write_text(folder / OVERRIDES, yaml.safe_dump(lasting, allow_unicode=True))
-    if not (config.resume and (folder / CONFIG).exists()):  # today's defaults may be others
-        atomic.write_text(folder / CONFIG, OmegaConf.to_yaml(config))
+    atomic.write_text(folder.command, yaml.safe_dump(lasting, allow_unicode=True))
+    if not (config.resume and folder.config.exists()):  # today's defaults may be others
+        atomic.write_text(folder.config, OmegaConf.to_yaml(config))
 
 
 def _recall(folder: Path, arguments: Arguments) -> None:
     """Put the run's first command under `arguments`, and make `folder` the job's folder."""
-    named, record = arguments.path("hydra.run.dir"), folder / OVERRIDES
+    named, record = arguments.path("hydra.run.dir"), RunFolder(folder).command
     if named and named.resolve() != folder.resolve():
         raise UserError(f"resume={folder} goes on in that folder; leave out hydra.run.dir.")
     if record.is_file():

@@ -11,16 +11,14 @@ from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
-
 from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.demo import DEMO_SETTINGS, demo_lines
 from depngram_torch.corpus.diagnostics import (
-    warn_about_overlap,
     warn_about_prose,
     warn_about_tokenization,
     warn_about_unknown_words,
 )
+from depngram_torch.corpus.holdout import split_text
 from depngram_torch.corpus.reader import read_packed, read_word_list, record_texts
 from depngram_torch.corpus.treebank import Treebank, read_treebank, treebank_name
 from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
@@ -47,9 +45,6 @@ DefaultText = Literal["demo", "trees", "none"]
 
 SPLITS = ("train", "dev", "test")
 PLAIN = Layout(format="text")
-HOLDOUT_SEED = 0
-HOLDOUT_SHARE = 1 / 200
-SMALL_SHARE, SMALL_SIZE = 1 / 10, 200  # a small corpus gives this share, up to this size
 WORTH_FREEZING = 100_000  # new objects
 
 
@@ -62,6 +57,7 @@ class DataSettings:
     test: str | None = None
     trees: str | tuple[str, ...] | None = None  # CoNLL-U, for the models that learn from trees
     holdout: float | None = None  # None: 1/200, and more of a small corpus
+    tune_on_repeats: bool = False  # true keeps a dev set that is mostly training text
     field: str | None = None  # the column or key that has the text, in files of records
     input_format: Format | None = None  # None: the content tells
     encoding: str | None = None
@@ -108,6 +104,13 @@ class DataSettings:
         return Layout(self.field, self.input_format, "data.")
 
     @property
+    def vocabulary_limits(self) -> str:
+        """The keys that make words of the training text unknown, as they are typed."""
+        keys = ("min_count", "max_vocabulary", "vocabulary")
+        changed = (key for key in keys if getattr(self, key) != getattr(DataSettings, key))
+        return " and ".join(f"data.{key}={getattr(self, key)}" for key in changed)
+
+    @property
     def _implied_tokenizer(self) -> Tokenizer | None:
         return "sentencepiece" if self.pieces is not None else "char" if self.spaces else None
 
@@ -126,6 +129,8 @@ class Dataset:
     held_out: dict[str, int] = field(default_factory=dict)  # sentences taken from `train`, by set
     # Those of `data.trees`. Their words are also the last sentences of `train`.
     trees: list[Sentence] = field(default_factory=list)
+    # A dev set that is all training text. It is scored at the end, but `dev` is empty.
+    repeated_dev: list[Sentence] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if not isinstance(self.train, PackedSentences):
@@ -133,7 +138,7 @@ class Dataset:
 
     def checksums(self) -> dict[str, str]:
         """For each split, of all that a model can learn from. A resumed run must find the same."""
-        dev, test = map(PackedSentences.from_sentences, (self.dev, self.test))
+        dev, test = map(PackedSentences.from_sentences, (self.dev or self.repeated_dev, self.test))
         sums = {"train": self.train.checksum(), "dev": dev.checksum(), "test": test.checksum()}
         if self.trees:  # first, since a change to them changes `train` too
             return {"trees": PackedSentences.from_sentences(self.trees).checksum()} | sums
@@ -284,14 +289,19 @@ def _assemble(
             with_marks, _ = parts[split].typed or (parts[split], None)
             warn_about_prose(with_marks, preprocessing, names[split], "data.")
             parts[split] = _within_lengths(parts[split], settings, names[split], skipped)
-    missing = [split for split in SPLITS if split not in parts]
-    if "train" in missing:  # given trees are too few to spare any
-        parts |= dict.fromkeys(missing, PackedSentences.from_sentences([]))
+    if "train" not in parts:
+        parts = dict.fromkeys(SPLITS, PackedSentences.from_sentences([])) | parts
         names["train"] = " and ".join(map(treebank_name, treebanks)) or "no text"
-    else:  # the split comes before the model's limit, so that it is the same for every model
-        parts |= _hold_out(parts["train"], missing, settings.holdout)
-    held_out = {split: len(parts[split]) for split in missing}
-    _report_held_out(held_out, names["train"])
+    # The split comes before the model's limit, so that it is the same for every model.
+    splits = split_text(parts, trees, settings.holdout, settings.tune_on_repeats)
+    if settings.holdout != 0:
+        _report_held_out(splits.held_out, len(parts["train"]), names["train"])
+    parts, repeated_dev = splits.sets, []
+    if parts["dev"]:
+        skipped["dev_repeats"] = len(splits.repeated)
+    else:
+        repeated_dev = [s for s in splits.repeated if len(s) <= (length_limit or math.inf)]
+    names = {split: name for split, name in names.items() if split not in splits.held_out}
     for split in SPLITS:
         names.setdefault(split, f"the {split} set held out of {names['train']}")
         parts[split] = _within_limit(
@@ -299,14 +309,15 @@ def _assemble(
         )
     if trees:
         parts["train"] = parts["train"].followed_by(trees)
-    warn_about_overlap(parts["train"], parts["dev"], names["dev"], "dev" in readers)
-    vocabulary = Vocabulary([])
+    vocabulary, seen = Vocabulary([]), parts["train"].token_counts()
     if parts["train"]:
-        vocabulary = _vocabulary(parts["train"], listed, settings, names["train"])
+        vocabulary = _vocabulary(seen, listed, settings, names["train"])
     # Two held-out sets would warn alike, and only a word list can leave `train` unknown by mistake.
     for split in SPLITS:
         if parts["train"] and {"train": listed, "dev": True, "test": "test" in readers}[split]:
-            warn_about_unknown_words(parts[split], vocabulary, names[split])
+            warn_about_unknown_words(
+                parts[split], vocabulary, names[split], seen, settings.vocabulary_limits
+            )
     return Dataset(
         parts["train"],
         list(parts["dev"]),
@@ -315,16 +326,16 @@ def _assemble(
         preprocessing,
         dict(+skipped),
         settings.encoding,
-        {split: size for split, size in held_out.items() if size},
+        {split: size for split, size in splits.held_out.items() if size},
         trees,
+        repeated_dev,
     )
 
 
 def _vocabulary(
-    train: PackedSentences, listed: list[str] | None, settings: DataSettings, name: str
+    seen: Counter[str], listed: list[str] | None, settings: DataSettings, name: str
 ) -> Vocabulary:
     """Of a word list, every word, unless `min_count` or `max_vocabulary` narrows it."""
-    seen = train.token_counts()
     counts = seen if listed is None else {word: seen[word] for word in listed}
     fewest = settings.min_count if settings.min_count > 1 else 0
     vocabulary = Vocabulary.ranked(counts, fewest, settings.max_vocabulary)
@@ -355,38 +366,18 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _hold_out(
-    pool: PackedSentences, missing: list[str], share: float | None
-) -> dict[str, PackedSentences]:
-    """The `missing` sets, drawn from `pool`, and what is left as "train". All keep their order."""
-    size = _holdout_size(len(pool), share)
-    if missing and not size and share != 0:
-        logger.warning(
-            f"Too few sentences ({len(pool)}) to hold any out; "
-            f"give {' and '.join(f'data.{split}' for split in missing)}."
-        )
-    # NumPy promises never to change this generator's stream.
-    ranks = np.random.RandomState(HOLDOUT_SEED).permutation(len(pool))
-    held = {"test": ranks < size, "dev": (size <= ranks) & (ranks < 2 * size)}
-    masks = {split: held[split] for split in missing}
-    if masks:
-        masks["train"] = ~np.any(list(masks.values()), axis=0)
-    return {split: pool.where(mask) for split, mask in masks.items()}
-
-
-def _report_held_out(sizes: dict[str, int], name: str) -> None:
+def _report_held_out(sizes: dict[str, int], sentences: int, name: str) -> None:
     if total := sum(sizes.values()):
         logger.info(
             f"Held out {total:,} sentences of {name} as {' and '.join(sizes)}: the model does not "
-            f"learn from them. To train on all of it, give "
+            f"learn from them. To train on all of it, give other text as "
             f"{' and '.join(f'data.{split}=FILE' for split in sizes)}, or data.holdout=0."
         )
-
-
-def _holdout_size(sentences: int, share: float | None) -> int:
-    if share is None:
-        return max(int(sentences * HOLDOUT_SHARE), min(int(sentences * SMALL_SHARE), SMALL_SIZE))
-    return min(max(round(sentences * share), 1), (sentences - 1) // 2) if share else 0
+    elif sizes:
+        logger.warning(
+            f"Too few sentences ({sentences}) to hold any out; "
+            f"give {' and '.join(f'data.{split}' for split in sizes)}."
+        )
 
 
 def _within_lengths(

@@ -3,15 +3,13 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any, TypeVar
 
-import numpy as np
 import regex
 
-from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.vocabulary import SPECIALS, UNK, Vocabulary
 from depngram_torch.text.pieces import WORD_START
 from depngram_torch.text.preprocessing import Preprocessing
@@ -27,12 +25,15 @@ SAMPLE_WORDS = 200  # of each sentence
 SUSPECT_SHARE = 0.25  # of sentences
 HIGH_UNKNOWN_RATE = 0.2
 MISMATCH_RATE = 0.01  # of the words, if another way of reading the text would make them known
+# In text with capitals, some words are always known only in lower case.
+CASED_MISMATCH_RATE = 0.1
 TRIAL_SENTENCES = 200  # which are read in each other way
 NAMED_WORDS = 5
 
 WITH_APOSTROPHE = re.compile(r"\b\w+'\w+")
 # An unknown word that shows another tokenizer: with a mark at an end, a clitic, or an escape.
 MARKED_WORD = re.compile(r"^\W+\w|\w\W+$|\w['’]\w|^@-@$")
+EDGE_MARKS = re.compile(r"^\W+|\W+$")
 
 # Chinese characters and hiragana; katakana is left out, since loanwords are long.
 IDEOGRAPH = re.compile(r"[\u3041-\u309f\u3400-\u9fff]")
@@ -53,6 +54,7 @@ def watch(
     preprocessing: Preprocessing,
     name: str,
     sentences_of: Callable[[T], list[Sentence]] | None = None,
+    ignores_case: bool = False,
 ) -> Iterator[T]:
     """Pass a stream through, and give any warnings about its first thousand sentences.
 
@@ -65,9 +67,13 @@ def watch(
         yield item
         if len(sample) >= SAMPLE_SENTENCES:
             break
+    if ignores_case:
+        vocabulary = Vocabulary(map(str.lower, vocabulary.words))
+        preprocessing = replace(preprocessing, lowercase=True)
+        sample = [replace(s, tokens=list(map(str.lower, s.tokens))) for s in sample]
     if not warn_about_mismatch(sample, vocabulary, preprocessing, name):
         warn_about_tokenization(sample, preprocessing, name)
-        warn_about_unknown_words(sample, vocabulary, name, section="")
+        warn_about_unknown_words(sample, vocabulary, name)
     warn_about_prose(sample, preprocessing, name)
     yield from stream
 
@@ -86,7 +92,9 @@ def warn_about_mismatch(
             tokenizers.append("char")
         elif marked.total() >= enough:
             tokenizers += ["whitespace", *MARK_SPLITTERS]
-    cases = [preprocessing.lowercase, *[True] * (cased >= enough)]
+    has_capitals = cased and any(word != word.lower() for word in vocabulary.words if word != "N")
+    enough_cased = CASED_MISMATCH_RATE * tokens if has_capitals else enough
+    cases = [preprocessing.lowercase, *[True] * (cased >= enough_cased)]
     ways = [replace(preprocessing, tokenizer=t, lowercase=c) for t in tokenizers for c in cases]
     texts = [s.text[:2000] for s in sentences if s.text and s.tokens]
     texts = texts[:: max(len(texts) // TRIAL_SENTENCES, 1)]
@@ -172,43 +180,33 @@ def warn_about_prose(
 
 
 def warn_about_unknown_words(
-    sentences: Sequence[Sentence], vocabulary: Vocabulary, name: str, section: str = "data."
+    sentences: Sequence[Sentence],
+    vocabulary: Vocabulary,
+    name: str,
+    seen: Container[str] = (),
+    narrowed_by: str = "",
 ) -> None:
-    """Warn if many words are unknown. The keys that may help are under `section`."""
+    """Warn if many words are unknown, and say why.
+
+    `seen` has the training text's words, and `narrowed_by` the keys that left some of them out.
+    """
     tokens, unknown = _unknown_words(sentences, vocabulary)
-    if unknown.total() > HIGH_UNKNOWN_RATE * tokens:
-        logger.warning(
-            f"About {unknown.total() / tokens:.0%} of the words in {name} are unknown to the "
-            f"model, most often {_commonest(unknown)}. Check that {section}tokenizer and "
-            f"{section}lowercase suit this text, or train on more like it."
-        )
-
-
-def warn_about_overlap(
-    train: PackedSentences, dev: PackedSentences, name: str, given: bool
-) -> None:
-    """Warn if most dev sentences are in the training text. Unless `given`, they were held out."""
-    sample = Counter(tuple(sentence.tokens) for sentence in _sample(dev))
-    if not sample or not train:
+    if unknown.total() <= HIGH_UNKNOWN_RATE * tokens:
         return
-    # Only a sentence with the same sum of its tokens' hashes is unpacked to be compared.
-    hashes = np.fromiter(map(_small_hash, train.tokens), np.uint32, len(train.tokens))
-    sums = np.add.reduceat(
-        hashes[train.types], train.lengths.cumsum() - train.lengths, dtype=np.uint32
+    left_out = sum(n for word, n in unknown.items() if word in seen)
+    bare = {word: EDGE_MARKS.sub("", word[:100]).lower() for word in unknown}
+    respelt = sum(n for word, n in unknown.items() if bare[word] in vocabulary)
+    if narrowed_by and left_out > max(respelt, unknown.total() / 4):
+        rate = (unknown.total() - left_out) / tokens
+        remedy = f"Without {narrowed_by}, {rate:.0%} would be."
+    elif respelt > unknown.total() / 2:
+        remedy = "It knows most in lower case or without their marks; prepare both texts alike."
+    else:
+        remedy = "Train on more text like it, or keep more of the training text's words."
+    logger.warning(
+        f"About {unknown.total() / tokens:.0%} of the words in {name} are unknown to the "
+        f"model, most often {_commonest(unknown)}. {remedy}"
     )
-    wanted = np.array([sum(map(_small_hash, tokens)) % 2**32 for tokens in sample], np.uint32)
-    found = sample.keys() & map(tuple, train.where(np.isin(sums, wanted)).token_lists())
-    share = sum(sample[tokens] for tokens in found) / sample.total()
-    if share > 0.5:
-        remedy = "Give data.dev other text" if given else "Remove the repeated sentences"
-        logger.warning(
-            f"{share:.0%} of the sentences of {name} are also in the training text, so what is "
-            f"tuned on them will favour sentences that the model has seen. {remedy}."
-        )
-
-
-def _small_hash(token: str) -> int:
-    return hash(token) % 2**32
 
 
 def _unknown_words(

@@ -1,11 +1,12 @@
 """Files that are written whole or not at all."""
 
+import errno
 import glob
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from secrets import token_hex
 from typing import Any
@@ -15,15 +16,19 @@ from filelock import FileLock, Timeout
 from depngram_torch.errors import UserError
 
 WAIT_FOR_WRITER = 2  # seconds; enough for ranks that all save one small model
+NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)  # as on some cluster file systems
 IN_USE_ON_WINDOWS = (5, 32, 1224)  # what replacing a file gives while it is open or mapped
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(
+    path: Path, before_replacing: Callable[[Path, Path], None] | None = None
+) -> Iterator[Path]:
     """Yields a draft to write, which takes the place of `path` once it is safely on the disk.
 
     A second writer of the same path is refused. Each has a draft of its own, so that even where
     the file system has no locks, the file is one writer's and never a mix.
+    `before_replacing` is called with `path` and the finished draft.
     """
     draft = path.with_name(f"{path.name}.{token_hex(4)}.part")
     try:
@@ -32,6 +37,8 @@ def replacing(path: Path) -> Iterator[Path]:
             yield draft
             with draft.open("r+b") as file:
                 os.fsync(file.fileno())
+            if before_replacing:
+                before_replacing(path, draft)
             draft.replace(path)
     except OSError as error:
         raise cannot_write(path, error) from error
@@ -42,26 +49,46 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def _only_writer(path: Path) -> Iterator[None]:
-    """Holds a lock that ends with its process, and removes the drafts of a killed writer."""
-    lock = path.with_name(f"{path.name}.part")
-    abandoned = lock.exists()
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(FileLock(lock, timeout=WAIT_FOR_WRITER))
-        except Timeout:
-            raise UserError(
-                f"Another command is writing {path}; wait for it, or name another file."
-            ) from None
-        except NotImplementedError:  # some cluster file systems have no locks
-            abandoned = False
-        try:
-            if abandoned:
-                for draft in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.part"):
-                    draft.unlink(missing_ok=True)
-            yield
-        finally:
-            with suppress(OSError):
-                lock.unlink()
+    """Keeps other writers out, and removes the drafts of one that was killed."""
+    abandoned = is_being_written(path)
+    busy = f"Another command is writing {path}; wait for it, or name another file."
+    with locked(_lock_file(path), busy, WAIT_FOR_WRITER) as alone:
+        if abandoned and alone:
+            for draft in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.part"):
+                draft.unlink(missing_ok=True)
+        yield
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether `replacing` has begun on `path`, and has not ended."""
+    return _lock_file(path).exists()
+
+
+def _lock_file(path: Path) -> Path:
+    return path.with_name(f".{path.name}.lock")
+
+
+@contextmanager
+def locked(path: Path, busy: str, timeout: float = 0) -> Iterator[bool]:
+    """Holds a lock that ends with its process, even on SIGKILL; raises `busy` if another has it.
+
+    Yields False, and keeps nobody out, where the file system has no locks.
+    """
+    # The soft lock is the file's existence, which would outlive a killed process.
+    lock = FileLock(path, timeout=timeout, fallback_to_soft=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise UserError(busy) from None
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise cannot_write(path.parent, error) from error
+    try:
+        yield lock.is_locked
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
 
 
 def cannot_write(path: Path, error: OSError) -> UserError:

@@ -15,8 +15,8 @@ from torch import Tensor
 from depngram_torch import upgrade
 from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
-from depngram_torch.io import tensor_files
-from depngram_torch.io.atomic import damaged, encoded, read_json, replacing
+from depngram_torch.io import overwriting, tensor_files
+from depngram_torch.io.atomic import damaged, encoded, is_being_written, read_json, replacing
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.model import ModelSettings, Stored, TrainedModel
 from depngram_torch.runtime.device import choose_device
@@ -51,7 +51,9 @@ def save(model: TrainedModel[Any], folder: str | os.PathLike[str]) -> None:
     >>> load("small").kind
     'depngram'
     """
-    write(model, Path(folder).expanduser())
+    path = Path(folder).expanduser()
+    overwriting.refuse_users_files(path, overwriting.MODEL_FILES)
+    write(model, path)
 
 
 def write(
@@ -111,7 +113,7 @@ def load(
                 return model
         except UserError:
             # `save` replaces the three files in turn, and holds the header's lock meanwhile.
-            is_changing = (path / f"{HEADER}.part").exists() or _identities(path) != before
+            is_changing = is_being_written(path / HEADER) or _identities(path) != before
             if not is_changing or time.monotonic() > deadline:
                 raise
         time.sleep(0.02)

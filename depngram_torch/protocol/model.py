@@ -36,6 +36,10 @@ class ModelSettings:
         """How the text must be read, if other models decide that. `asked` is from `data.*`."""
         return None
 
+    def tuned_members(self) -> tuple[str, ...]:
+        """The finished models whose weights are tuned on dev, so that it must be new to them."""
+        return ()
+
     def check_trees(self, given: bool) -> None:
         """Raise if `data.trees` is given in vain, or is needed and missing."""
         if given:
@@ -57,6 +61,7 @@ class TrainedModel(ABC, Generic[S]):
     kind: ClassVar[str]  # the value of `model=`
     # "entropy" where P(S) is not normalised over sentences, so that perplexity would mislead
     measure: ClassVar[Literal["perplexity", "entropy"]] = "perplexity"
+    ignores_case: ClassVar[bool] = False  # whether it knows a word in any case
     refusals: ClassVar[Mapping[type, str]] = {}  # where it can say more than an ability's own
 
     def __init__(self, settings: S, vocabulary: Vocabulary, preprocessing: Preprocessing) -> None:

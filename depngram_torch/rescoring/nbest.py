@@ -27,6 +27,7 @@ JOB_FOLDERS = ("", "output.*/", "logdir/output.*/")  # where ESPnet's recipes pu
 TENSOR = re.compile(r"tensor\(\[?([^],)]*)\]?(?:,.*)?\)")  # a score, as PyTorch prints it
 NOT_SPACE = re.compile(r"\S")
 SUFFIXES = ("", ".txt", ".gz", ".bz2", ".xz", ".txt.gz")
+FOLDER_FILES = ("text", "ref", "score", "lm_cost", "ac_cost")
 
 Table = dict[str, tuple[int, str]]  # each key's line number and value
 
@@ -61,10 +62,20 @@ def read_lists(path: str, acoustic_scale: float = 1.0, encoding: str | None = No
     if not is_folder(path):
         return _read_file(path, encoding)
     folder = Path(path).expanduser()
-    ranks = (rank for jobs in JOB_FOLDERS for rank in sorted(folder.glob(f"{jobs}*best_recog")))
-    if espnet := [rank for rank in ranks if RANK_FOLDER.fullmatch(rank.name)]:
+    if espnet := _espnet_ranks(folder):
         return _read_espnet(folder, espnet, encoding)
     return read_kaldi(folder, acoustic_scale, encoding)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Those that `read_lists` may read in a folder."""
+    found = (_find(f, name) for f in [folder, *_espnet_ranks(folder)] for name in FOLDER_FILES)
+    return list(filter(None, found))
+
+
+def _espnet_ranks(folder: Path) -> list[Path]:
+    ranks = (rank for jobs in JOB_FOLDERS for rank in sorted(folder.glob(f"{jobs}*best_recog")))
+    return [rank for rank in ranks if RANK_FOLDER.fullmatch(rank.name)]
 
 
 def write_choices(lists: Sequence[NBest], chosen: list[int], as_table: bool, out: TextIO) -> None:

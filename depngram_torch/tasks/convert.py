@@ -24,7 +24,7 @@ from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.rescoring.error_rates import ErrorCounts, count_errors
 from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.settings import within
-from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
+from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import live_chunks
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
@@ -68,8 +68,6 @@ def run(options: Options, request: Request) -> int:
     """Standard output gets the first of: whatever is sent to "-", the report, the text."""
     if request.input is None:
         raise UserError("This task needs kana; add input=FILE, or input=- for standard input.")
-    refuse_to_overwrite(request.output, options.references, options.lists)
-    refuse_to_overwrite(options.lists, request.input, options.references)
     model = converter(request.model)
     chunks = _lines(request.input, options.references, request)
     first = next(chunks, [])

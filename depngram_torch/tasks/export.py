@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
 from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.errors import UserError
@@ -11,7 +10,7 @@ from depngram_torch.protocol.ngrams import Exporting
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.training.folder import RunFolder
+from depngram_torch.training.earlier_runs import count_held_out
 
 logger = logging.getLogger(__name__)
 
@@ -45,9 +44,10 @@ def run(options: Options, request: Request) -> int:
             f'data.tokenizer={model.preprocessing.tokenizer} splits words such as "don\'t", which '
             "a speech decoder looks up whole; for one, train with data.tokenizer=punctuation."
         )
-    if held_out := _held_out(Path(request.checkpoints[0]).expanduser()):
+    if held_out := count_held_out(request.checkpoints):
+        whose = "the members' texts" if model.kind == "mixture" else "the text"
         logger.warning(
-            f"{held_out:,} sentences of the text were held out for dev and test, and are not in "
+            f"{held_out:,} sentences of {whose} were held out for dev and test, and are not in "
             "this model. To count all of it, as lmplz does, train with data.holdout=0."
         )
     ngrams = model.backoff_model()
@@ -59,10 +59,3 @@ def run(options: Options, request: Request) -> int:
     with results(request.output) as out:
         out.writelines(format_arpa(ngrams, model.vocabulary))
     return 0
-
-
-def _held_out(run: Path) -> int:
-    """How many sentences of `data.train` the run kept out of training."""
-    if run.name in ("model.json", "model.safetensors"):
-        run = run.parent
-    return sum(RunFolder(run).read_metrics().get("held_out_sentences", {}).values())

@@ -1,16 +1,13 @@
 """The recurring expressions of a text, with and without gaps, as a table or a page."""
 
 import json
-import logging
 import re
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, TextIO
 
 from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.chunks import chunks
-from depngram_torch.corpus.dataset import load_dataset
 from depngram_torch.display.expressions import expressions_page
 from depngram_torch.errors import UserError
 from depngram_torch.expressions.parsed import ParsedText
@@ -18,14 +15,11 @@ from depngram_torch.expressions.search import Search
 from depngram_torch.expressions.sketch import word_sketch
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.trees import Parsing
-from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.tasks.table_output import TableWriter, output_delimiter
-from depngram_torch.training.config import PATHS, original_data_settings
+from depngram_torch.training.earlier_runs import read_run_text
 from depngram_torch.training.folder import RunFolder
-
-logger = logging.getLogger(__name__)
 
 COLUMNS = ("expression", "count", "score", "fillers", "variants", "examples")
 NEEDS_QUOTES = re.compile(r'["\t\r\n]')
@@ -63,29 +57,11 @@ def run(options: Options, request: Request) -> int:
 
 
 def _training_text(request: Request) -> PackedSentences:
-    """The sentences that the run learnt from, read again as it read them."""
-    folder, model = RunFolder(Path(request.checkpoints[0]).expanduser()), request.model
-    unknown = UserError(f"The text that {folder.path} was trained on is not known; add input=FILE.")
-    original = folder.original_settings()
-    if not original or "-" in (original.get(f"data.{key}") for key in PATHS):
-        raise unknown
-    settings = original_data_settings(original)
-    reading = logging.getLogger("depngram_torch.text")  # whose notices the training has given
-    level = reading.level
-    reading.setLevel(logging.ERROR)
+    """With the sentences that were held out of it."""
     try:
-        data = load_dataset(
-            settings, model.length_limit, model.settings.default_text, model.preprocessing
-        )
+        return read_run_text(RunFolder.of_checkpoint(request.checkpoints[0])).whole
     except UserError as error:
-        raise UserError(f"{error}\nThe run was trained on that; or add input=FILE.") from error
-    finally:
-        reading.setLevel(level)
-    if data.train.checksum() != folder.original_checksums().get("train"):
-        if settings.train is None:  # it was not the demo, but sentences given in Python
-            raise unknown
-        logger.warning(f"{spell(settings.train)} now gives other sentences than in training.")
-    return data.train
+        raise UserError(f"{str(error).rstrip('.')}; add input=FILE.") from error
 
 
 def _write_table(entries: list[dict[str, Any]], out: TextIO, request: Request) -> None:

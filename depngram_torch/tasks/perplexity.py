@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from depngram_torch.corpus.arrays import PackedSentences
@@ -27,7 +26,7 @@ class Options:
 def run(options: Options, request: Request) -> int:
     model = request.model
     if request.input is None:
-        test_set = _verified_test_set(RunFolder(Path(request.checkpoints[0]).expanduser()))
+        test_set = _verified_test_set(RunFolder.of_checkpoint(request.checkpoints[0]))
         report = perplexity(model, test_set, "the test set")
     else:
         report = perplexity(model, request.sentences(), request.source)

@@ -22,6 +22,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.io.atomic import cannot_write, replacing
 from depngram_torch.io.files import is_regular_file, read_lines, source_name
 from depngram_torch.io.formats import Format, Layout
+from depngram_torch.io.overwriting import keep_edited_conll
 from depngram_torch.io.records import FileRecords, Record, Records
 from depngram_torch.models import store
 from depngram_torch.protocol.model import TrainedModel
@@ -64,7 +65,6 @@ class Request:
         at_least("length_limit", self.length_limit, 1)
         at_least("beam", self.beam, 1)
         within("seed", self.seed, 0, 2**32 - 1)
-        refuse_to_overwrite(self.output, self.input, *(self.checkpoint or ()))
 
     @property
     def checkpoints(self) -> list[str]:
@@ -155,7 +155,14 @@ class Request:
         field, preprocessing = self.layout.text_field or "", model.preprocessing
         documents = read_documents(records, field, preprocessing, group)
         name = self._source_for(model)
-        return watch(documents, model.vocabulary, preprocessing, name, lambda d: d.sentences)
+        return watch(
+            documents,
+            model.vocabulary,
+            preprocessing,
+            name,
+            lambda d: d.sentences,
+            model.ignores_case,
+        )
 
     def sentences(
         self, model: TrainedModel[Any] | None = None, lines: Iterator[str] | None = None
@@ -172,7 +179,8 @@ class Request:
             sentences = _noting_splits(split, counted, self.source)
         else:
             sentences = sentences_in(lines, path, preprocessing, self.layout)
-        return watch(sentences, model.vocabulary, preprocessing, self._source_for(model))
+        name = self._source_for(model)
+        return watch(sentences, model.vocabulary, preprocessing, name, None, model.ignores_case)
 
     def table(
         self,
@@ -251,21 +259,13 @@ def _noting_splits(
     yield from sentences
 
 
-def refuse_to_overwrite(output: str | None, *others: str | None) -> None:
-    """Results never take the place of a file that the same command reads or writes."""
-    files = [Path(p).expanduser().resolve() for p in (output, *others) if p and p != "-"]
-    # A terminal may well be both read and written.
-    if output and output != "-" and files[0] in files[1:] and not files[0].is_char_device():
-        raise UserError(f"{output} is named twice, and would be overwritten; use another file.")
-
-
 @contextmanager
 def results(output: str | None) -> Iterator[TextIO]:
     """Standard output, or a file that appears whole or not at all, compressed as its name says."""
-    if output is None or output == "-":
+    if output in (None, "-", "/dev/stdout"):
         yield sys.stdout
         return
-    path = Path(output).expanduser()
+    path = Path(str(output)).expanduser()
     if path.is_dir():
         raise UserError(f"output={output} is a folder; name a file.")
     if path.exists() and not path.is_file():  # a pipe or a device, which must not be replaced
@@ -275,7 +275,7 @@ def results(output: str | None) -> Iterator[TextIO]:
         except OSError as error:
             raise cannot_write(path, error) from error
         return
-    with replacing(path.resolve()) as draft, draft.open("wb") as raw:
+    with replacing(path.resolve(), keep_edited_conll) as draft, draft.open("wb") as raw:
         packed = COMPRESSORS[path.suffix](raw) if path.suffix in COMPRESSORS else raw
         with TextIOWrapper(packed, encoding="utf-8", newline="\n") as text:
             yield text

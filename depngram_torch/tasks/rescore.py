@@ -21,7 +21,7 @@ from depngram_torch.rescoring.error_rates import ErrorCounts, Unit, count_errors
 from depngram_torch.rescoring.line_search import fewest_errors
 from depngram_torch.rescoring.nbest import Hypothesis, NBest, is_folder, read_lists, write_choices
 from depngram_torch.settings import spell
-from depngram_torch.tasks.request import Request, refuse_to_overwrite, results
+from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.tokenizers import split_words
 
@@ -52,7 +52,6 @@ class Options:
 def run(options: Options, request: Request) -> int:
     if request.input is None:
         raise UserError("This task needs N-best lists; add input=FILE, or input=- for a pipe.")
-    refuse_to_overwrite(request.output, options.tune)
     models = len(request.checkpoints)
     if options.lm_weight is not None and len(options.lm_weight) != models:
         given = f"lm_weight={spell(options.lm_weight)}"
@@ -228,7 +227,8 @@ def _log_probs(model: TrainedModel[Any], hypotheses: list[Hypothesis], name: str
     places = [numbers.setdefault(key, len(numbers)) for key in keys]
     sentences = ((for_tokens if given else for_text).sentence(text) for given, text in numbers)
     # A hypothesis is never split into sentences, so that is not to be advised.
-    watched = watch(sentences, model.vocabulary, replace(for_text, split_sentences=True), name)
+    unsplit = replace(for_text, split_sentences=True)
+    watched = watch(sentences, model.vocabulary, unsplit, name, ignores_case=model.ignores_case)
     return torch.cat([model.log_probs(chunk) for chunk in chunks(watched)])[places]
 
 

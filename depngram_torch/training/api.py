@@ -17,7 +17,7 @@ from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import flatten
 from depngram_torch.text.preprocessing import check_sentences
 from depngram_torch.training.config import RunConfig
-from depngram_torch.training.folder import RunFolder
+from depngram_torch.training.folder import RunFolder, input_paths
 from depngram_torch.training.loop import Outcome, run
 
 
@@ -106,5 +106,8 @@ def fit(
 
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:
-            stack.enter_context(run_folder.locked(resume, overwrite))
+            # A treebank's text has line breaks, and its path has none.
+            is_path = isinstance(treebank, str | os.PathLike) and "\n" not in str(treebank)
+            inputs = input_paths(flatten(keys) | {"data.trees": is_path and treebank})
+            stack.enter_context(run_folder.locked(resume, overwrite, inputs))
         return run(config, read_data, run_folder, resume)

@@ -144,12 +144,10 @@ class RunConfig:
 
 
 def original_data_settings(original: TypedSettings) -> DataSettings:
-    """The `data.*` keys that a run began with, its paths included."""
+    """The `data.*` keys that a run began with, but for its paths."""
     values = _original_values("data", DataSettings, {}, original, ())
-    for key in PATHS:
-        path = str(original.get(f"data.{key}", "null"))
-        is_list = key == "train" and path.startswith("[") and path.endswith("]")
-        values[key] = path[1:-1].split(",") if is_list else None if path == "null" else path
+    encoding = original.get("data.encoding", "null")
+    values["encoding"] = None if encoding == "null" else str(encoding)
     return from_mapping(DataSettings, values, "data")
 
 

@@ -1,24 +1,30 @@
 """A run's folder: who may write to it, and the files in it besides the model."""
 
 import json
+import os
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
-
-from filelock import FileLock, Timeout
+from typing import TYPE_CHECKING, Any, Self
 
 from depngram_torch import upgrade
 from depngram_torch.errors import UserError
-from depngram_torch.io import atomic
+from depngram_torch.io import atomic, overwriting
 from depngram_torch.settings import TypedSettings
 from depngram_torch.text.sentence import Sentence
 
 if TYPE_CHECKING:  # the commands use this module before they import PyTorch
     from depngram_torch.runtime.ranks import Ranks
 
+# The keys of a run whose values name what it reads.
+INPUT_KEYS = (
+    *("data.train", "data.dev", "data.test", "data.trees", "data.vocabulary", "data.pieces"),
+    *("model.members", "model.function_words", "model.teacher", "model.encoder"),
+)
 EVENTS = "events.out.tfevents.{}.depngram"
+STATE_TENSORS = re.compile(r"\.?stage\d+-(result|state)\d+\.safetensors(.*\.(part|lock))?")
 PIECE = 1 << 26  # bytes of a file that go to the other ranks at once
 SENTENCE_FIELDS = (
     "words",
@@ -31,6 +37,16 @@ SENTENCE_FIELDS = (
     "readings",
 )
 
+Paths = dict[str, list[str]]  # by key
+
+
+def input_paths(keys: Mapping[str, Any]) -> Paths:
+    """What a run reads, from its dotted keys."""
+    values = {key: value for key in INPUT_KEYS if (value := keys.get(key))}
+    return {
+        key: list(map(str, v if isinstance(v, list | tuple) else [v])) for key, v in values.items()
+    }
+
 
 class RunFolder:
     def __init__(self, path: Path, name: str = "") -> None:
@@ -42,6 +58,16 @@ class RunFolder:
         self.model = path / "model.json"
         self.test_set = path / "test.jsonl"
         self.metrics = path / "metrics.json"  # written last
+        self.log = path / "train.log"
+        # These two are there if train.py began the run.
+        self.command = path / ".hydra" / "overrides.yaml"
+        self.config = path / ".hydra" / "config.yaml"
+
+    @classmethod
+    def of_checkpoint(cls, checkpoint: str) -> Self:
+        """A checkpoint may name the model's file in place of its folder."""
+        path = Path(checkpoint).expanduser()
+        return cls(path.parent if path.name in ("model.json", "model.safetensors") else path)
 
     @property
     def finished(self) -> bool:
@@ -49,34 +75,49 @@ class RunFolder:
 
     @property
     def holds_work(self) -> bool:
-        """Whether a new run would replace something of worth, perhaps another program's."""
+        """Whether a new run would replace something of worth."""
         return any(p.exists() for p in (self.model, self.progress, self.metrics, self.test_set))
 
-    @contextmanager
-    def locked(self, resume: bool = False, overwrite: bool = False) -> Iterator[None]:
-        """Keep other runs out. The lock ends with its process, even on SIGKILL."""
-        lock = self.path / ".lock"
-        with ExitStack() as stack:
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(FileLock(lock, timeout=0))
-            except Timeout:
-                raise UserError(
-                    f"Another run is writing to {self.path}; wait for it, or use another folder."
-                ) from None
-            except NotImplementedError:
-                pass  # some cluster file systems have no locks
-            except OSError as error:
-                raise atomic.cannot_write(self.path, error) from error
-            try:
-                if not overwrite and not (resume and self.description.exists()):
-                    self._refuse_to_overwrite()
-                yield
-            finally:
-                with suppress(OSError):
-                    lock.unlink()
+    def own_files(self) -> list[Path]:
+        """What a run writes here, whether or not it is there yet."""
+        named = (self.path / name for name in overwriting.RUN_FILES)
+        found = (path for f in self.event_folders() for path in f.glob(EVENTS.format("*")))
+        return [*named, self.log, self.command, self.config, *self._tensor_files(), *found]
 
-    def begin(self, settings: TypedSettings, checksums: Mapping[str, str]) -> None:
+    def input_paths(self) -> list[Paths]:
+        """Where the run's inputs may be now: where they were, or as typed from here."""
+        settings = self.original_settings() or {}
+        typed = {key: str(settings.get(key, "null")) for key in INPUT_KEYS}
+        from_here = {
+            key: text[1:-1].split(",") if text[:1] + text[-1:] == "[]" else [text]
+            for key, text in typed.items()
+            if text not in ("null", "[]")
+        }
+        recorded = atomic.read_json(self.description).get("inputs") if settings else None
+        return [recorded, from_here] if recorded else [from_here]
+
+    @contextmanager
+    def locked(
+        self, resume: bool = False, overwrite: bool = False, inputs: Paths | None = None
+    ) -> Iterator[None]:
+        """Keep other runs out, and refuse a run that would lose its `inputs` or other work."""
+        overwriting.refuse_to_overwrite(
+            [self.path, *self.own_files()],
+            [(path, f"read as {key}") for key, paths in (inputs or {}).items() for path in paths],
+            "give the run another folder",
+        )
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise atomic.cannot_write(self.path, error) from error
+        busy = f"Another run is writing to {self.path}; wait for it, or use another folder."
+        with atomic.locked(self.path / ".lock", busy):
+            overwriting.refuse_users_files(self.path)
+            if not overwrite and not (resume and self.description.exists()):
+                self._refuse_to_overwrite()
+            yield
+
+    def begin(self, settings: TypedSettings, checksums: Mapping[str, str], inputs: Paths) -> None:
         """Clear away an earlier run, and note what this one is."""
         self.drop_state()
         for path in (self.metrics, self.model, self.test_set):
@@ -88,7 +129,13 @@ class RunFolder:
                 with suppress(OSError):
                     folder.rmdir()
         record = {"settings": settings, "sentences": checksums, "name": self.name}
-        atomic.write_json(self.description, record)
+        atomic.write_json(self.description, record | {"inputs": _absolute(inputs)})
+
+    def note_moved_inputs(self, inputs: Paths) -> None:
+        """A resumed run may read its text from other paths."""
+        record = atomic.read_json(self.description)
+        if record.get("inputs") != _absolute(inputs):
+            atomic.write_json(self.description, record | {"inputs": _absolute(inputs)})
 
     def event_folders(self) -> tuple[Path, Path]:
         """Where TensorBoard's curves go, and where its HParams row goes.
@@ -134,10 +181,8 @@ class RunFolder:
             self.state.rmdir()
 
     def drop_tensors(self, keep: Collection[str] = ()) -> None:
-        """Remove the state's tensors, and the scratch files that a killed safetensors leaves."""
-        scratch = (*self.state.glob(".tmp??????"), *self.path.glob(".tmp??????"))
-        for path in (*self.state.glob("stage*.safetensors*"), *scratch):
-            if path.name not in keep and path.is_file():
+        for path in self._tensor_files():
+            if path.name not in keep:
                 path.unlink()
 
     def write_test_set(self, sentences: Sequence[Sentence]) -> None:
@@ -158,6 +203,10 @@ class RunFolder:
                 return [Sentence(**json.loads(line)) for line in lines]
         except (ValueError, TypeError) as error:
             raise atomic.damaged(self.test_set, "a line is not a sentence") from error
+
+    def _tensor_files(self) -> list[Path]:
+        """The state's, with the drafts and locks that a killed run has left."""
+        return [path for path in self.state.glob("*") if STATE_TENSORS.fullmatch(path.name)]
 
     def _read_description(self, part: str) -> dict[str, Any]:
         if not self.description.exists():
@@ -185,8 +234,15 @@ class RunFolder:
                 "or start again with overwrite=true."
             )
         if self.holds_work:
-            work = "a finished model" if self.model.exists() else "a metrics.json or test.jsonl"
+            work = "a finished model" if self.model.exists() else "another run's results"
             raise UserError(f"{self.path} holds {work}; use another folder, or add overwrite=true.")
+
+
+def _absolute(inputs: Paths) -> Paths:
+    def absolute(path: str) -> str:
+        return path if path == "-" else str(Path(os.path.expanduser(path)).absolute())  # noqa: PTH111
+
+    return {key: list(map(absolute, paths)) for key, paths in inputs.items()}
 
 
 @contextmanager

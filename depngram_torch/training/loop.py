@@ -9,7 +9,7 @@ import logging
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 import torch
@@ -26,8 +26,14 @@ from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
+from depngram_torch.settings import flatten
 from depngram_torch.training.config import MOVABLE, RunConfig, original_budgets, typed_budgets
-from depngram_torch.training.folder import RunFolder, first_ranks_folder
+from depngram_torch.training.earlier_runs import (
+    MEMBERS_HELD_OUT,
+    count_held_out,
+    without_members_text,
+)
+from depngram_torch.training.folder import RunFolder, first_ranks_folder, input_paths
 from depngram_torch.training.memory_check import check_memory
 from depngram_torch.training.metrics import measure
 from depngram_torch.training.monitor import Monitor
@@ -73,8 +79,10 @@ def run(
 
         # Read the text, and make every check before anything in the folder changes.
         _check_ranks_agree(ranks, config, device, {"train": str(config.data.train is None)})
-        with memory.explaining_exhaustion("train on less text"):
-            data = read_data(config, ranks)
+        stack.enter_context(memory.explaining_exhaustion("train on less text"))
+        data, inputs = read_data(config, ranks), input_paths(flatten(asdict(config)))
+        if data.dev and not config.data.tune_on_repeats and (tuned := config.model.tuned_members()):
+            data = without_members_text(data, tuned)
         checksums = _checksums(config, data) if folder or ranks.size > 1 else {}
         if original and folder and ranks.writes:
             config.refuse_changes(original, str(folder.path))
@@ -86,16 +94,18 @@ def run(
         learner = family(config.kind).learner(config.model, data, runtime)
         own = original_budgets(learner.budgets(), original) if original else learner.budgets()
         budgets = config.train.applied_to(own)
+        stack.enter_context(memory.explaining_exhaustion(learner.memory().remedies))
         if config.train.check_memory:
             check_memory(learner, placement.local_size)
-        stack.enter_context(memory.explaining_exhaustion(learner.memory().remedies))
         folder = folder if ranks.writes else None
         sharded = learner if isinstance(learner, ShardedLearner) and ranks.size > 1 else None
         is_sharded = sharded.is_sharded if sharded else tensor_files.none_sharded
         if original:
             progress.load(folder, device, ranks, is_sharded)
-        if folder and not original:
-            folder.begin({**config.typed(), **typed_budgets(budgets)}, checksums)
+        if folder and original:
+            folder.note_moved_inputs(inputs)
+        elif folder:
+            folder.begin({**config.typed(), **typed_budgets(budgets)}, checksums, inputs)
         on_begin()
         monitor = Monitor(config, data, folder, visible=ranks.writes)
 
@@ -128,7 +138,8 @@ def run(
 
         # Save the model before measuring it, and drop the saved state last of all.
         if sharded and not needs_model:
-            model = sharded.excerpt(progress.kept, data.dev + data.test if ranks.writes else [])
+            measured = data.dev + data.repeated_dev + data.test
+            model = sharded.excerpt(progress.kept, measured if ranks.writes else [])
             contents = tensor_files.file_contents(progress.kept[-1], ranks, is_sharded)
         else:
             if sharded:
@@ -145,6 +156,8 @@ def run(
             return Outcome(model, {})
         metrics = measure(model, data, progress.stages)
         metrics |= {"seconds": round(progress.seconds(), 2), "peak_memory_bytes": memory.peak()}
+        if members := inputs.get("model.members"):
+            metrics[MEMBERS_HELD_OUT] = count_held_out(members)
         monitor.end_run(model, metrics)
         if folder:
             atomic.write_json(folder.metrics, atomic.finite(metrics))

@@ -32,11 +32,13 @@ def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) 
         "train_sentences": len(data.train),
         "train_words": data.train.word_count,
     }
-    for split, sentences in (("dev", data.dev), ("test", data.test)):
+    for split, sentences in (("dev", data.dev or data.repeated_dev), ("test", data.test)):
         if sentences:
             report = quality(model, [sentences], f"the {split} set")
             report["oov_rate"] = report["oov"] / sum(map(len, sentences))
             metrics |= {f"{split}_{name}": value for name, value in report.items()}
+    if data.repeated_dev:
+        metrics["dev_is_training_text"] = True
     return {
         **metrics,
         "held_out_sentences": data.held_out,

@@ -25,6 +25,7 @@ from tests.training.board import hparams_table
 def train(train_cli, tiny_path):
     shutil.copy(tiny_path, "mes données.txt")
     splits = [f"data.{split}=mes données.txt" for split in ("train", "dev", "test")]
+    splits.append("data.tune_on_repeats=true")
     return lambda *words: train_cli(*splits, "model.order=2", "train.iterations=3", *words)
 
 
@@ -242,3 +243,10 @@ def test_the_configs_defaults_are_those_of_python(kind):
 def test_the_data_configs_defaults_are_those_of_python():
     written = yaml.safe_load((CONFIGS / "data" / "default.yaml").read_text(encoding="utf-8"))
     assert written == asdict(DataSettings())
+
+
+def test_the_closing_example_is_in_the_models_language(train_cli):
+    Path("zh").write_text("我们去北京\n" * 3, encoding="utf-8")
+    keys = "model=kneser_ney", "data.train=zh", "data.tokenizer=char"
+    assert "echo '我 们 去 北 京' |" in train_cli(*keys, "data.test=zh").out
+    assert "task=score input=FILE" in train_cli(*keys).out

@@ -82,7 +82,8 @@ def test_a_tiny_corpus_is_kept_whole(train, caplog):
 
 def test_length_filters_count_words_after_preprocessing_in_every_set():
     text = ["a", "a b .", "a b c d", "!", ""]
-    data = build(text, text, text, min_length=2, max_length=2, drop_punctuation=True)
+    keys = {"drop_punctuation": True, "tune_on_repeats": True}
+    data = build(text, text, text, min_length=2, max_length=2, **keys)
     assert lines(data.train) == lines(data.dev) == lines(data.test) == ["a b"]
     assert data.skipped == {"min_length": 3, "max_length": 3, "only_punctuation": 3}
 

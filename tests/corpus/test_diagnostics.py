@@ -81,7 +81,7 @@ def test_a_high_unknown_rate_gets_a_warning(caplog):
     assert not caplog.messages
     build(["the dog barks"], ["THE DOG barks barks"])
     [warning] = caplog.messages
-    assert "50%" in warning and "data.tokenizer" in warning
+    assert "50%" in warning and "in lower case" in warning
 
 
 @pytest.mark.parametrize("count", [2, SAMPLE_SENTENCES + 5])
@@ -96,10 +96,30 @@ def test_watching_warns_once_and_holds_nothing_back(count, caplog):
     assert len(caplog.messages) == 1
 
 
-def test_a_dev_set_that_is_mostly_training_text_gets_a_warning(caplog):
-    train = ["a b c", "b a", "c c"]
-    build(train, ["a b c", "a b", "c b a"])
-    assert not caplog.messages
-    build(train, ["A b c", "b a", "a b"], lowercase=True)
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"min_count": 2}, "Without data.min_count=2, 25% would be."),
+        ({"max_vocabulary": 1}, "Without data.max_vocabulary=1, 25% would be."),
+        ({}, "Train on more text"),
+    ],
+)
+def test_the_tokenizer_is_not_blamed_for_rare_words(keys, cause, caplog):
+    build(["我 爱 北京", "我 去 上海"], ["我 去 北京 玩"], **keys)
     [warning] = caplog.messages
-    assert "67% of the sentences of the dev set are also in the training text" in warning
+    assert cause in warning and "tokenizer" not in warning
+
+
+@pytest.mark.parametrize(
+    ("known", "typed", "ignores_case", "advised"),
+    [
+        ("the dog barks", "The dog barks", False, True),
+        ("the dog barks", "The dog barks", True, False),
+        ("the dog barks Rex", "Dog" + " the dog barks" * 5, False, False),
+        ("the dog barks Rex", "THE DOG BARKS", False, True),
+    ],
+)
+def test_lower_case_is_advised_only_where_it_helps(known, typed, ignores_case, advised, caplog):
+    sentences, vocabulary = [Preprocessing().sentence(typed)], Vocabulary(known.split())
+    list(watch(sentences, vocabulary, Preprocessing(), "input", None, ignores_case))
+    assert ["lowercase=true" in message for message in caplog.messages] == [True] * advised

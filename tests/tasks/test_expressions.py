@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -54,9 +55,18 @@ def test_the_page_marks_the_words_and_keeps_text_as_text(expressions):
 def test_without_input_it_reads_the_training_text(expressions):
     assert expressions().out == expressions("input=text.txt").out
     Path("text.txt").write_text("\n".join(LINES[1:]))
-    assert "other sentences" in expressions().err
+    assert "has changed" in expressions().refusal
     Path("text.txt").unlink()
     assert "input=FILE" in expressions().refusal
+
+
+def test_held_out_lines_count_too_from_any_directory(train_cli, evaluate_cli, monkeypatch):
+    shutil.copy(Path(__file__).parents[1] / "data" / "faults" / "expressions-holdout.txt", "text")
+    train_cli("data.train=text", "model.order=2", "train.iterations=1", "hydra.run.dir=run")
+    monkeypatch.chdir("run")
+    found = evaluate_cli("checkpoint=.", "task=expressions", "min_count=3", "format=json").out
+    counts = {e["expression"]: e["count"] for e in map(json.loads, found.splitlines())}
+    assert counts["at dawn"] == 17
 
 
 def test_a_run_from_python_has_no_training_text_to_read(evaluate_cli, monkeypatch):

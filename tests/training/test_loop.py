@@ -1,5 +1,6 @@
 import json
 import math
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -116,6 +117,21 @@ def test_the_keys_that_a_refusal_gives_make_the_run_fit(monkeypatch):
 
 def test_a_failed_allocation_names_the_remedy(monkeypatch):
     monkeypatch.setattr(toy.Counting, "start", lambda _: torch.empty(2**60, dtype=torch.int8))
+    with pytest.raises(UserError, match=r"out of memory; lower data\.max_length"):
+        fit(SENTENCES, "toy")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "text"),
+    [
+        (toy.Counting, "start", "could not create a primitive"),
+        (toy.Counting, "start", "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling cublasCreate"),
+        (toy.Counting, "start", "cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_HOST_ALLOCATION_FAILED"),
+        (memory, "available", "CUDA error: out of memory\nCUDA kernel errors might be reported"),
+    ],
+)
+def test_a_librarys_own_words_for_it_name_the_remedy_too(owner, name, text, monkeypatch):
+    monkeypatch.setattr(owner, name, Mock(side_effect=RuntimeError(text)))
     with pytest.raises(UserError, match=r"out of memory; lower data\.max_length"):
         fit(SENTENCES, "toy")
 

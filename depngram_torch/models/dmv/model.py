@@ -51,6 +51,7 @@ class DmvModel(
 
     kind = "dmv"
     measure = "entropy"
+    ignores_case = True
     default_decode = "mbr"
     keeps_punctuation = True
 

@@ -33,6 +33,9 @@ class MixtureSettings(ModelSettings):
         if min(self.weights, default=0) < 0 or not 0 < sum(self.weights) < math.inf:
             raise UserError(f"{weights} is not allowed; give shares of 0 or more, as in [0.7,0.3].")
 
+    def tuned_members(self) -> tuple[str, ...]:
+        return self.members if self.weights is None and len(self.members) > 1 else ()
+
     def fixed_preprocessing(self, asked: Preprocessing) -> Preprocessing:
         """That of the runs among the members, which must agree; `asked` if all are ARPA files."""
         if not self.members:

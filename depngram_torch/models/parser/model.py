@@ -39,6 +39,7 @@ class ParserModel(
 
     kind = "parser"
     measure = "entropy"
+    ignores_case = True
     default_decode = "mbr"
     keeps_punctuation = True
 
