@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sized
 from typing import TypeVar
 
 from depngram_torch.errors import UserError
-from depngram_torch.io.files import NotText
+from depngram_torch.io.files import MisreadInput
 
 T = TypeVar("T", bound=Sized)
 
@@ -29,7 +29,7 @@ def chunks(items: Iterable[T]) -> Iterator[list[T]]:
                 yield chunk
                 chunk, words = [], 0
     except UserError as error:
-        if chunk and not isinstance(error, NotText):
+        if chunk and not isinstance(error, MisreadInput):
             yield chunk
         raise
     if chunk:

@@ -23,9 +23,8 @@ from depngram_torch.corpus.reader import read_packed, read_word_list, record_tex
 from depngram_torch.corpus.treebank import Treebank, read_treebank, treebank_name
 from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
 from depngram_torch.errors import UserError
-from depngram_torch.io.encodings import codec_name
-from depngram_torch.io.files import check_readable, source_name
-from depngram_torch.io.formats import Format, Layout, only_text
+from depngram_torch.io.files import check_encoding, check_readable, source_name
+from depngram_torch.io.formats import Format, Layout, require_plain_text
 from depngram_torch.io.records import FileRecords, GivenRecords
 from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.settings import at_least
@@ -86,7 +85,7 @@ class DataSettings:
         at_least("data.min_length", self.min_length, 0)
         at_least("data.max_length", self.max_length, self.min_length or 1)
         if self.encoding:
-            codec_name(self.encoding)
+            check_encoding(self.encoding)
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -229,7 +228,11 @@ def _pack(texts: Texts, name: str, preprocessing: Preprocessing, layout: Layout)
     if all(isinstance(text, str) for text in given):
         if preprocessing.split_sentences:  # a string may be a line, a paragraph or a whole book
             given = [line for text in given for line in text.splitlines() or [""]]
-        lines = given if layout.format == "text" else only_text(iter(given), name, layout.section)
+        lines = (
+            given
+            if layout.format == "text"
+            else require_plain_text(iter(given), name, layout.section)
+        )
         return PackedSentences.from_text(numbered_sentences(lines, preprocessing), preprocessing)
     if not any(isinstance(text, Sentence) for text in given):
         return PackedSentences.from_text(enumerate(given, 1), preprocessing)

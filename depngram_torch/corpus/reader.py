@@ -15,7 +15,7 @@ from depngram_torch.io.conll import ANY_ID, is_row
 from depngram_torch.io.conll_reader import COLUMN_NAMES
 from depngram_torch.io.conllu import SENT_ID
 from depngram_torch.io.files import Source, Unreadable, is_regular_file, read_lines, source_name
-from depngram_torch.io.formats import Layout, only_text
+from depngram_torch.io.formats import Layout, require_plain_text
 from depngram_torch.io.records import FileRecords, NoRecords, Records
 from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.text.preprocessing import Preprocessing
@@ -84,7 +84,7 @@ def read_packed(
     def texts(path: Source) -> Iterable[Line]:
         name, field = source_name(path), layout.text_field
         if field is not None:
-            lines = read_lines(path, encoding, skip_long=True, skip_damaged=True)
+            lines = read_lines(path, encoding, skip_long=True)
             try:
                 records = FileRecords(lines, name, [field], layout.format, layout.section)
                 return record_texts(records, field, preprocessing)
@@ -158,7 +158,7 @@ def _open(lines: Iterator[str], path: Source, layout: Layout) -> tuple[bool, Ite
         return False, lines
     if _is_conll(opening, name):
         return True, lines
-    return False, only_text(lines, name, layout.section, live=not is_regular_file(path))
+    return False, require_plain_text(lines, name, layout.section)
 
 
 def _is_conll(opening: list[str], name: str) -> bool:

@@ -2,18 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import islice, pairwise
+from collections.abc import Sequence
+from itertools import pairwise
 from string import whitespace
 
-from depngram_torch.io.files import NotText
+from depngram_torch.io.files import MisreadInput
 
 NAMES = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
 ID, HEAD, DEPREL = map(NAMES.index, ("ID", "HEAD", "DEPREL"))
 CORENLP = ("ID", "FORM", "LEMMA", "XPOS", "NER", "HEAD", "DEPREL")
 CONLL_2009 = ("ID", "FORM", "LEMMA", "", "XPOS", "", "FEATS", "", "HEAD", "", "DEPREL", "")
 CSV_ROW = re.compile(r'"?[0-9]+"?([,;])(?:[^\s,;]*\1){4}')  # a spreadsheet saved it
-OPENING_LINES = 40  # of plain text, which are checked for being a table
 TAG = re.compile(r"[^a-z\x80-\U0010ffff]+|[BIESLU]-\S+")
 ANY_ID = re.compile(r"[0-9]+(?:[-.][0-9]+)?")  # a word, a range or an empty node
 HEAD_NUMBER = re.compile(r"[0-9]{1,9}")
@@ -34,30 +33,14 @@ def is_row(line: str) -> bool:
     return "\t_" in line or (numbered and fields[ID] == "1" and len(fields) in (8, len(NAMES)))
 
 
-def refusing_rows(lines: Iterator[str], name: str, live: bool = False) -> Iterator[str]:
-    """Passes plain text through, and raises if it turns out to be a table with a word a row.
-
-    The opening lines are held back until they are checked, unless the text is `live`, as a pipe's.
-    """
-    opening = []
-    for line in islice(lines, OPENING_LINES):
-        opening.append(line)
-        if live:
-            yield line
+def check_no_rows(opening: list[str], name: str) -> None:
+    """Raise if the opening lines of plain text are a table with a word on each row."""
     if number := _first_row(opening):
-        raise _not_text(name, number)
-    yield from () if live else opening
-    last_row = -1
-    for number, line in enumerate(lines, len(opening) + 1):
-        if line[:1].isdigit() and is_row(line):
-            if last_row == number - 1:
-                raise _not_text(name, last_row)
-            last_row = number
-        yield line
+        raise row_in_text(name, number)
 
 
-def _not_text(name: str, line: int) -> NotText:
-    return NotText(
+def row_in_text(name: str, line: int) -> MisreadInput:
+    return MisreadInput(
         f"{name}, line {line}: this is a row of columns, not a sentence. CoNLL has tabs between "
         "its columns, and only comments above them. For other columns, start the file with a line "
         "that names each, such as `# global.columns = FORM XPOS NER`; or give one sentence a line."

@@ -1,4 +1,4 @@
-"""Telling plain text from tables, JSON, counts and subtitles, which must not be read as it."""
+"""Telling plain text from tables and JSON, which must not be read as it."""
 
 import json
 import logging
@@ -6,51 +6,36 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Literal
+from itertools import islice
+from typing import Literal, NamedTuple
 
 from depngram_torch.errors import UserError
-from depngram_torch.io import conll
-from depngram_torch.io.files import NotText
-from depngram_torch.io.tables import DELIMITERS, could_be_header, line_cells, read_rows
+from depngram_torch.io.conll import check_no_rows, is_row, row_in_text
+from depngram_torch.io.files import MisreadInput
+from depngram_torch.io.tables import (
+    DELIMITERS,
+    OPENING_LINES,
+    Row,
+    could_be_header,
+    count_usual_names,
+    read_rows,
+)
 
 logger = logging.getLogger(__name__)
 
 Format = Literal["text", "csv", "tsv", "jsonl", "kaldi"]
 
-OPENING_LINES = 40  # which tell the format
-LONGEST_TITLE = 10  # lines above a table's header
 MOST = 0.8  # of the rows
 LISTED_FIELDS = 30
-
-TABLE_NAME = re.compile(r"\.(csv|tsv|tab)(\.(gz|bz2|xz))?$", re.IGNORECASE)
-USUAL_COLUMN = re.compile(
-    r"(.*[_ .])?(id|text|sent|sentence|word|token|item|cond|condition|region|zone|stimulus|label|"
-    r"content|title|utterance|transcript|transcription|url|count|freq|frequency|good|bad|"
-    r"grammatical|ungrammatical|source|target|src|tgt|premise|hypothesis)s?([_ .].*|\d+)?",
-    re.IGNORECASE,
-)
+TABLE_NAME = re.compile(r"\.(csv|tsv|tab)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?")
+THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}\b)")
 UTTERANCE_ID = re.compile(r"(?=.*\d)(?=.*[A-Za-z_-])\w[\w.-]+\w", re.ASCII)
+# An object's first key and value, or a list's first string.
 JSON_START = re.compile(
     r'\s*(?:\[\s*)?\{\s*"(?:[^"\\\n]|\\.)*"\s*:\s*(?:["\[{\d-]|true|false|null)'
+    r'|\s*\[\s*"(?:[^"\\\n]|\\.)*"\s*(?:,\s*["\d-]|\]\s*$)'
 )
-JSON_STRINGS = re.compile(r'\s*\[\s*"(?:[^"\\\n]|\\.)*"\s*(?:,\s*["\d-]|\]\s*$)')  # a list of them
-THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}\b)")
-TAG = re.compile(r"[A-Z][A-Z$_-]*|[^\w\s]+")
-SUBTITLES = {
-    "WebVTT": re.compile(r"\AWEBVTT\b"),
-    "SubRip (SRT)": re.compile(r"^\s*[\d:]+:\d\d[,.]\d+ *--> *[\d:]+:\d\d[,.]\d+", re.MULTILINE),
-    "SubStation Alpha": re.compile(r"\A\[Script Info\]|^Dialogue: *\w+,\d:\d\d:", re.MULTILINE),
-    "SubViewer": re.compile(r"^\d+:\d\d:\d\d\.\d+,\d+:\d\d:\d\d\.\d+$", re.MULTILINE),
-    "MicroDVD": re.compile(r"\A\{\d+\}\{\d+\}"),
-    "TTML": re.compile(r"\A(?:<\?xml[^>]*>\s*)?<tt\s[^>]*xmlns"),
-    "SAMI": re.compile(r"\A<SAMI>", re.IGNORECASE),
-    "LRC": re.compile(r"^(?:\[\d\d:\d\d\.\d+\].*\n){2}", re.MULTILINE),
-}
-ARPA_START = re.compile(r"^\\data\\\s+ngram +1 *=", re.MULTILINE)
-COUNT_LAST = re.compile(r"(?P<words>\S.*?)(?P<gap>[ \t]+)(?P<count>\d{1,18})\s*")
-COUNT_FIRST = re.compile(r"(?P<gap> *)(?P<count>\d{1,18})[ \t](?P<words>\S.*)")  # from `uniq -c`
 
 
 @dataclass(frozen=True)
@@ -74,65 +59,49 @@ class Layout:
         return "text" if self.format == "kaldi" and self.field is None else self.field
 
 
-def only_text(lines: Iterator[str], name: str, section: str, live: bool = False) -> Iterator[str]:
-    """Passes plain text through, and raises `NotText` if the lines are plainly something else.
+class TableShape(NamedTuple):
+    delimiter: str
+    first_row: Row  # below any title
+    has_header: bool
 
-    The opening lines are held back until they are checked, unless the text is `live`, as a pipe's.
-    """
+
+def require_plain_text(lines: Iterator[str], name: str, section: str) -> Iterator[str]:
+    """Passes lines through, and raises `MisreadInput` once they are plainly records or CoNLL."""
     try:
-        yield from conll.refusing_rows(_checked(lines, name, section, live), name, live=True)
-    except NotText as error:
-        remedy = f"To read it as plain text all the same, add {section}input_format=text."
-        raise NotText(f"{error} {remedy}") from None
-
-
-def _checked(lines: Iterator[str], name: str, section: str, live: bool) -> Iterator[str]:
-    opening: list[str] = []
-    given = 0
-    try:
-        for line in lines:
+        opening = []
+        for line in islice(lines, OPENING_LINES):
             opening.append(line)
-            if len(opening) == OPENING_LINES:
+            if len(opening) == 1 and json_keys(opening):  # a pipe's writer may send no more
                 break
-            if live and len(opening) == 1 and JSON_START.match(line) and json_object(line):
-                break
-            if live:
-                given += 1
-                yield line
-    except UserError:  # the lines before a fault are not lost with it
-        _check(opening, name, section)
-        yield from opening[given:]
-        raise
-    _check(opening, name, section)
-    yield from opening[given:]
-    yield from lines
+            yield line
+        _check_no_records(opening, name, section)
+        last_row = -1
+        for number, line in enumerate(lines, len(opening) + 1):
+            if line[:1].isdigit() and is_row(line):
+                if last_row == number - 1:
+                    raise row_in_text(name, last_row)
+                last_row = number
+            yield line
+    except MisreadInput as error:
+        remedy = f"To read it as plain text all the same, add {section}input_format=text."
+        raise MisreadInput(f"{error} {remedy}") from None
 
 
-def _check(opening: list[str], name: str, section: str) -> None:
+def _check_no_records(opening: list[str], name: str, section: str) -> None:
     filled = [line for line in opening if line.strip()]
-    start = "\n".join(line[:1000] for line in filled)
     choose = f"add {section}field=NAME for the one with the text."
     if keys := json_keys(filled):
-        raise NotText(f"{name} is JSON Lines, with the fields {listed(keys)}; {choose}")
-    if is_other_json(filled):
-        raise NotText(not_json_lines(name, section))
-    for kind, pattern in SUBTITLES.items():
-        if pattern.search(start):
-            raise NotText(f"{name} holds subtitles in {kind} format; give their text alone.")
-    if ARPA_START.search(start):
-        raise NotText(f"{name} is an ARPA file, which is a model and not text.")
-    if header := table_header(opening, name):
-        raise NotText(f"{name} is a table, with the fields {listed(header)}; {choose}")
-    list(conll.refusing_rows(iter(opening), name))
-    if _are_counts(filled):
-        raise NotText(
-            f"{name} looks like N-gram counts, with a number for each line's words; "
-            "give the text that was counted."
-        )
-    if found := headless_table(filled, name):
-        cells = line_cells(filled[0], found)
-        fields = listed(f"{number} ({cell[:20]!r})" for number, cell in enumerate(cells, 1))
-        raise NotText(
+        raise MisreadInput(f"{name} is JSON Lines, with the fields {join_names(keys)}; {choose}")
+    check_no_other_json(filled, name, section)
+    table = detect_table(opening, name)
+    if table and table.has_header:
+        fields = join_names(table.first_row.names)
+        raise MisreadInput(f"{name} is a table, with the fields {fields}; {choose}")
+    check_no_rows(opening, name)
+    if table:
+        cells = enumerate(table.first_row.cells, 1)
+        fields = join_names(f"{number} ({cell[:20]!r})" for number, cell in cells)
+        raise MisreadInput(
             f"{name} is a table with no header, whose fields are {fields}; "
             f"add {section}field=NUMBER for the one with the text."
         )
@@ -144,43 +113,36 @@ def _check(opening: list[str], name: str, section: str) -> None:
         )
 
 
-def listed(names: Iterable[str]) -> str:
-    shown = [name[:40] for name in names if name]
+def join_names(names: Iterable[str]) -> str:
+    """A list for a message, on one line."""
+    shown = [" ".join(name[:40].split()) for name in names if name]
     return ", ".join(shown[:LISTED_FIELDS] + ["..."] * (len(shown) > LISTED_FIELDS))
-
-
-def is_other_json(filled: Sequence[str]) -> bool:
-    """Whether these lines start a JSON list, or an object of several lines."""
-    start = "\n".join(line[:1000] for line in filled)
-    if not (JSON_START.match(start) or JSON_STRINGS.match(start)):
-        return False
-    try:
-        _, end = json.JSONDecoder(strict=False).raw_decode(first := filled[0].strip())
-    except (ValueError, RecursionError):
-        return first[-1] in '[]{},"'
-    return first[end:].lstrip()[:1] in ("", ",", "{", "[")  # and not prose about that value
-
-
-def not_json_lines(name: str, section: str) -> str:
-    return (
-        f"{name} is JSON, but not JSON Lines; write one whole object on each line, as "
-        f"`jq -c '.[]'` does for a list, and name the text's key with {section}field=."
-    )
-
-
-def json_object(line: str) -> dict[str, object] | None:
-    try:
-        value = json.loads(line, strict=False)
-    except (ValueError, RecursionError):
-        return None
-    return value if isinstance(value, dict) else None
 
 
 def json_keys(lines: Sequence[str]) -> list[str]:
     """The keys of these lines, if at least half of them are JSON objects."""
-    objects = [found for line in lines if JSON_START.match(line) and (found := json_object(line))]
+    values = [_parse_json(line) for line in lines if JSON_START.match(line)]
+    objects = [value for value in values if isinstance(value, dict)]
     keys = dict.fromkeys(key for found in objects for key in found)
     return list(keys) if 2 * len(objects) >= len(lines) else []
+
+
+def _parse_json(line: str) -> object:
+    try:
+        return json.loads(line, strict=False)
+    except (ValueError, RecursionError):
+        return None
+
+
+def check_no_other_json(filled: Sequence[str], name: str, section: str) -> None:
+    """Raise if these lines start a JSON list, or an object of several lines."""
+    start = "\n".join(line[:1000] for line in filled)
+    # Prose about a JSON value goes on after it, and is no JSON itself.
+    if JSON_START.match(start) and (_parse_json(filled[0]) or filled[0].rstrip()[-1] in '[{,"'):
+        raise MisreadInput(
+            f"{name} is JSON, but not JSON Lines; write one whole object on each line, as "
+            f"`jq -c '.[]'` does for a list, and name the text's key with {section}field=."
+        )
 
 
 def has_utterance_ids(lines: Sequence[str]) -> bool:
@@ -191,117 +153,65 @@ def has_utterance_ids(lines: Sequence[str]) -> bool:
     return different and worded and (numbered or all(map(UTTERANCE_ID.fullmatch, ids)))
 
 
-def table_header(opening: Sequence[str], name: str) -> list[str] | None:
-    """The names of the columns, if these lines are plainly a table with a header."""
-    filled = [line for line in opening if line.strip()]
-    named_so = bool(TABLE_NAME.search(name))
-    for top, line in enumerate(filled[: LONGEST_TITLE + 1]):
-        for delimiter in DELIMITERS:
-            header = line_cells(line, delimiter)
-            if delimiter not in line or not could_be_header(header):
-                continue
-            usual = sum(bool(USUAL_COLUMN.fullmatch(cell)) for cell in header)
-            columns = _columns(filled[top + 1 :], delimiter, len(header))
-            # Most of the lines must be the table's, and a header alone needs the file's name.
-            if not columns or len(filled) - top <= (top if named_so else 2 * top - 4):
-                if named_so and usual and delimiter != " " and top == len(filled) - 1:
-                    return header
-                continue
-            numeric = any(map(_is_numeric, columns))
-            if delimiter == " " or f"{delimiter} " in line or f" {delimiter}" in line:
-                # As in prose, so there must be more to show for it.
-                short = not any(" " in cell for cell in header)
-                plainly = short and usual and (numeric or (named_so and delimiter != " "))
-                if delimiter == " ":
-                    enough_rows = 2 if 2 * sum(map(_is_numeric, columns)) >= len(header) else 5
-                    plainly = plainly and usual > 1 and len(columns[0]) >= enough_rows
-            else:
-                codes = all(cell.isascii() and " " not in cell for cell in header)
-                phrases = any(all(" " in cell.strip() for cell in column) for column in columns)
-                labels = any(all(" " not in cell for cell in column) for column in columns)
-                by_shape = codes and phrases and labels and len(columns[0]) > 1
-                plainly = named_so or numeric or by_shape or 2 * usual >= len(header)
-            if plainly:
-                return header
-    if named_so and filled and USUAL_COLUMN.fullmatch(only := filled[0].strip('" ')):
-        return None if " " in only else [only]
-    return None
+def detect_table(opening: Sequence[str], name: str) -> TableShape | None:
+    """The table that these lines plainly are, if any."""
+    is_named = bool(TABLE_NAME.search(name))
+    headless = None
+    for delimiter in DELIMITERS[:-1] if is_named else DELIMITERS:
+        rows = _rows_of_one_width(opening, delimiter)
+        top = next((at for at, row in enumerate(rows) if len(row.names) > 1), 0)
+        if rows and _is_header(rows[top], rows[top + 1 :], delimiter, is_named):
+            return TableShape(delimiter, rows[top], True)
+        if rows and not headless and _is_data(rows, delimiter, is_named):
+            headless = TableShape(delimiter, rows[0], False)
+    first = next(read_rows(opening, "\t"), None)
+    if is_named and not headless and first and count_usual_names(first.names):
+        return None if " " in first.names[0] else TableShape("\t", first, True)
+    return headless
 
 
-def headless_table(filled: Sequence[str], name: str) -> str | None:
-    """The delimiter, if these lines are plainly a table even without a header."""
-    for delimiter in DELIMITERS:
-        lines = [line.strip() for line in filled]
-        widths = Counter(len(line_cells(line, delimiter)) for line in lines)
-        [(width, _)] = widths.most_common(1) or [(0, 0)]
-        columns = _columns(lines, delimiter, width) if width > 1 else []
-        if not columns or len(columns[0]) < 2:
-            continue
-        rows, numeric = len(columns[0]), list(map(_is_numeric, columns))
-        if all(numeric):
-            continue
-        ids = any(all(map(UTTERANCE_ID.fullmatch, column)) for column in columns)
-        if delimiter == "\t":
-            words = not any(" " in cell for column in columns for cell in column)
-            # Numbered lines of prose get the warning about ids instead.
-            numbered = width == 2 and not numeric[1] and not words and not TABLE_NAME.search(name)
-            plainly = not numbered and (any(numeric) or ids or (words and rows > 3))
-        elif delimiter == " ":
-            plainly = rows > 4 and _has_a_word_on_each_row(columns, numeric, ids)
-        else:
-            # In prose a space follows the mark, unless it is inside a number.
-            prose = any(all(re.match(r" |\d+ ", cell) for cell in column) for column in columns)
-            prose = prose or not any(delimiter in THOUSANDS.sub("", line) for line in lines)
-            coded = (any(numeric) or ids) and rows > 2
-            plainly = not prose and (bool(TABLE_NAME.search(name)) or coded)
-        if plainly:
-            return delimiter
-    return None
+def _rows_of_one_width(lines: Sequence[str], delimiter: str) -> list[Row]:
+    """The rows with the commonest number of cells, if they are several cells and most rows."""
+    rows = list(read_rows(lines, delimiter))
+    widths = Counter(len(row.cells) for row in reversed(rows))
+    [(width, _)] = widths.most_common(1) or [(0, 0)]
+    alike = [row for row in rows if len(row.cells) == width]
+    title = rows.index(alike[0]) if alike else 0
+    enough = len(alike) >= MOST * (len(rows) - title) or len(alike) == len(rows) - 1 > 2
+    return alike if width > 1 and enough and title < len(alike) + 2 else []
 
 
-def _has_a_word_on_each_row(columns: list[tuple[str, ...]], numeric: list[bool], ids: bool) -> bool:
-    """Whether one column has words, and the others only numbers, tags or ids."""
-    worded = [
-        column
-        for column, is_numeric in zip(columns, numeric, strict=True)
-        if not is_numeric and not all(map(TAG.fullmatch, column))
-    ]
-    if ids and sum(numeric) > 1:  # as in a recogniser's CTM file
-        worded = [column for column in worded if not all(map(UTTERANCE_ID.fullmatch, column))]
-    # A word and a mark, as in "yes .", make a sentence.
-    coded = any(numeric) or any(c not in worded and any(map(str.isupper, c)) for c in columns[1:])
-    return coded and len(worded) == 1 and len(set(worded[0])) > len(worded[0]) / 2
+def _is_header(row: Row, below: list[Row], delimiter: str, is_named: bool) -> bool:
+    if not could_be_header(names := row.names) or not (below or is_named):
+        return False
+    columns = list(zip(*(other.cells for other in below), strict=True))
+    usual, numeric = count_usual_names(names), sum(map(_is_numeric, columns))
+    terse = not any(" " in name for name in names)
+    if delimiter == " ":  # as in any sentence, so there must be more to show for it
+        return usual > 1 and numeric > 0 and (usual == len(names) or 2 * numeric >= len(names))
+    if is_named:
+        return True
+    if any(cell != cell.strip() for cell in row.cells):  # as around the commas of prose
+        return terse and usual > 0 and numeric > 0
+    spaces = [{" " in cell.strip() for cell in column} for column in columns]
+    labelled_phrases = terse and len(below) > 1 and {True} in spaces and {False} in spaces
+    return numeric > 0 or 2 * usual >= len(names) or labelled_phrases
 
 
-def _columns(lines: Sequence[str], delimiter: str, width: int) -> list[tuple[str, ...]]:
-    """The columns of the rows in `lines`, if most of them have `width` cells."""
-    rows = [row.cells for row in read_rows(enumerate(lines), delimiter, width)]
-    if len(lines) > OPENING_LINES / 2 and [] in rows:  # the opening may end inside a long cell
-        rows = rows[: rows.index([])] or rows
-    whole = [row for row in rows if len(row) == width]
-    enough = len(whole) >= MOST * len(rows) or len(whole) == len(rows) - 1 > 1
-    return list(zip(*whole, strict=True)) if enough else []
+def _is_data(rows: list[Row], delimiter: str, is_named: bool) -> bool:
+    """Whether these rows have a column of numbers or ids beside their text."""
+    columns = list(zip(*(row.cells for row in rows), strict=True))
+    numeric = list(map(_is_numeric, columns))
+    coded = any(numeric) or any(all(map(UTTERANCE_ID.fullmatch, column)) for column in columns)
+    # In prose a space follows the mark, unless the mark is inside a number.
+    prose = delimiter != "\t" and (
+        any(all(re.match(r" |\d+ ", cell) for cell in column) for column in columns)
+        or not any(delimiter in THOUSANDS.sub("", delimiter.join(row.cells)) for row in rows)
+    )
+    plainly = is_named or (coded and not all(numeric) and len(rows) > 2)
+    return plainly and delimiter != " " and not prose
 
 
 def _is_numeric(column: Sequence[str]) -> bool:
     cells = [cell.strip() for cell in column if cell.strip() not in ("", "NA")]
     return 2 * len(cells) > len(column) and all(map(NUMBER.fullmatch, cells))
-
-
-def _are_counts(lines: Sequence[str]) -> bool:
-    """Whether each line is some words and their count, and not, say, a numbered chapter."""
-    for pattern in (COUNT_LAST, COUNT_FIRST):
-        matches = [match for line in lines if (match := pattern.fullmatch(line[:1000]))]
-        if len(matches) < max(len(lines), 2):
-            continue
-        ngrams, counts = [m["words"] for m in matches], [int(m["count"]) for m in matches]
-        rising = all(earlier < later for earlier, later in pairwise(counts))
-        short = all(len(ngram.split()) < 10 and "\t" not in ngram for ngram in ngrams)
-        worded = not all(NUMBER.fullmatch(word) for ngram in ngrams for word in ngram.split())
-        if rising or not short or not worded or len(set(ngrams)) < len(ngrams):
-            continue
-        aligned = all(match["gap"] not in ("", " ") for match in matches)
-        ordered = counts == sorted(counts, reverse=True) or ngrams == sorted(ngrams)
-        if aligned or (len(lines) > 3 and ordered and len(set(counts)) > 1) or len(lines) > 19:
-            return True
-    return False

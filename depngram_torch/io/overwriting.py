@@ -11,7 +11,7 @@ from pathlib import Path
 
 from depngram_torch.errors import UserError
 from depngram_torch.io.conll import is_row
-from depngram_torch.io.files import read_lines
+from depngram_torch.io.files import COMPRESSED, read_lines
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,6 @@ RUN_FILES = {
     "state/progress.json": {"stages", "sha256"},
 }
 MODEL_FILES = ("model.json", "vocabulary.json", "model.safetensors")
-COMPRESSED = (".gz", ".bz2", ".xz")
 
 
 def refuse_to_overwrite(

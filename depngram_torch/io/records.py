@@ -6,23 +6,16 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile, tee
 from numbers import Real
 from typing import Any
 from unicodedata import normalize
 
 from depngram_torch.errors import UserError
-from depngram_torch.io import formats
+from depngram_torch.io import formats, tables
 from depngram_torch.io.files import Unreadable, source_name
-from depngram_torch.io.formats import OPENING_LINES, Format
-from depngram_torch.io.tables import (
-    DELIMITERS,
-    could_be_header,
-    free_name,
-    line_cells,
-    may_be_several_rows,
-    read_rows,
-)
+from depngram_torch.io.formats import Format
+from depngram_torch.io.tables import DELIMITERS, OPENING_LINES, Row, read_rows
 
 logger = logging.getLogger(__name__)
 
@@ -31,8 +24,6 @@ REMEMBERED_LABELS = 100_000
 KALDI_FIELDS = ["id", "text"]
 MISSING = object()
 SURROGATE = re.compile("[\ud800-\udfff]")  # half a character, which JSON's escapes allow
-
-Numbered = Iterator[tuple[int, str]]
 
 
 class NoRecords(UserError):
@@ -177,88 +168,76 @@ class FileRecords(Records):
     ) -> None:
         super().__init__(name)
         self.quiet = quiet
-        numbered: Numbered = enumerate(lines, 1)
-        if first := next(numbered, None):
-            numbered = chain([first], numbered)
-        elif name != source_name("-"):  # a filter upstream may rightly let nothing through
+        lines, copy = tee(lines)
+        first = next((line for line in copy if line.strip()), None)
+        if first is None and name != source_name("-"):  # a filter may rightly let nothing through
             raise UserError(f"{name} is empty; give a file with records in it.")
-        opening: list[tuple[int, str]] = []
-        header = None
-        # No more is read than is needed, since the writer of a pipe may be waiting for an answer.
-        while format not in ("jsonl", "kaldi") and header is None and len(opening) < OPENING_LINES:
-            if (line := next(numbered, None)) is None:
-                break
-            opening.append(line)
-            if format is None and formats.JSON_START.match(line[1]):
-                format = "jsonl" if formats.json_object(line[1]) else None
-            if format != "jsonl":
-                header = _header([text for _, text in opening], fields[0], format)
-        texts = [text for _, text in opening]
-        filled = [text for text in texts if text.strip()]
-        if header is None and format not in ("jsonl", "kaldi") and filled:
-            header = _lone_header(texts, fields[0])
-            kaldi = format is None and fields[0] == "text" and formats.has_utterance_ids(filled)
-            if header is None and kaldi:
-                format = "kaldi"
-            elif header is None and not fields[0].isdecimal():
-                raise _no_header(texts, name, fields[0], section)
-        if header is not None:
-            top, self.delimiter = header
-            cells = line_cells(texts[top], self.delimiter)
-            self._table(chain(opening[top + 1 :], numbered), cells)
-            self._field = fields[0]  # so that a header with no rows is noticed
-        elif format == "jsonl":
-            self._take(self._objects(chain(opening, numbered)), fields)
-        elif format == "kaldi":
-            self.columns, self._records = KALDI_FIELDS, self._utterances(chain(opening, numbered))
-        elif filled:  # the field is a column's number
-            if names := formats.table_header(texts, name):
-                message = f"if this is a header, give the field as one of {formats.listed(names)}"
-                self.warn_once("header", texts.index(filled[0]) + 1, message)
-            found = formats.headless_table(filled, name)
-            self.delimiter = "\t" if format == "tsv" else found or _delimiter(filled[0], format)
-            width = len(line_cells(filled[0], self.delimiter))
-            self.columns = [str(number) for number in range(1, width + 1)]
-            self._records = self._rows(chain(opening, numbered), self.columns, None)
-        for field in fields:
-            if self.columns is not None and field not in self.columns:
-                raise _no_such_field(name, field, self.columns)
-            if header is not None and cells.count(field) > 1:
-                raise UserError(f"{name} has several columns called {field}; rename all but one.")
-
-    def _table(self, lines: Numbered, header: list[str]) -> None:
-        if self.delimiter in "\t ":
-            lines, header = self._with_row_names(lines, header)
-        width = len(header)
-        if not header[-1]:  # a spreadsheet also saves columns that were once used
+        if format is None and first is not None and formats.json_keys([first]):
+            format = "jsonl"
+        if format not in ("jsonl", "kaldi") and first is not None:
+            delimiters = "\t" if format == "tsv" else DELIMITERS
+            lines, *copies = tee(lines, 1 + len(delimiters))
+            readings = dict(zip(delimiters, map(read_rows, copies, delimiters), strict=True))
+            if table := tables.find_table(readings, fields[0]):
+                self.delimiter, rows = table
+                self._read_table(next(rows).cells, rows, fields)
+                return
             opening = list(islice(lines, OPENING_LINES))
-            rows = [header, *(row.cells for row in read_rows(opening, self.delimiter, width))]
-            width = max(n for row in rows for n, cell in enumerate(row[:width], 1) if cell.strip())
             lines = chain(opening, lines)
-        self.columns = []
-        for name in header[:width]:
-            self.columns.append(free_name(name, self.columns))
-        self._records = self._rows(lines, self.columns, header)
+            format = _format_without_header(opening, name, fields[0], format, section)
+            if format in ("csv", "tsv"):
+                self._read_numbered_columns(opening, lines, fields, delimiters)
+        if format == "jsonl":
+            self._take(self._objects(lines), fields)
+        elif format == "kaldi":
+            self.columns, self._records = KALDI_FIELDS, self._utterances(lines)
+            self._check_fields(KALDI_FIELDS, fields)
 
-    def _with_row_names(self, lines: Numbered, header: list[str]) -> tuple[Numbered, list[str]]:
-        """R's `write.table` starts each row with its number, for which the header has no cell."""
-        opening: list[tuple[int, str]] = []
-        for line in islice(lines, 3):
-            opening.append(line)
-            cells = line_cells(line[1], self.delimiter)
-            if len(cells) != len(header) + 1 or not cells[0].isdecimal() or not cells[-1]:
-                return chain(opening, lines), header
-        if len(opening) > 1:
-            message = "the header is one cell short, so the first column is taken for row numbers"
-            self.warn_once("row names", opening[0][0], message)
-            header = ["", *header]
-        return chain(opening, lines), header
+    def _check_fields(self, header: list[str], fields: Sequence[str]) -> None:
+        for field in fields:
+            if field not in header:
+                raise _no_such_field(self.name, field, header)
+            if header.count(field) > 1:
+                raise UserError(f"{self.name} has several columns called {field}; keep one.")
+
+    def _read_numbered_columns(
+        self, opening: list[str], lines: Iterator[str], fields: Sequence[str], delimiters: str
+    ) -> None:
+        table = formats.detect_table(opening, self.name)
+        if table and table.has_header:
+            names = formats.join_names(table.first_row.names)
+            message = f"if this is a header, give the field as one of {names}"
+            self.warn_once("header", table.first_row.line, message)
+        widths = {d: len(next(read_rows(opening, d), Row(0, [])).cells) for d in delimiters[:3]}
+        self.delimiter = next((d for d, width in widths.items() if width > 1), "\t")
+        width = widths[self.delimiter]
+        if table and table.delimiter in delimiters:
+            self.delimiter, width = table.delimiter, len(table.first_row.cells)
+        self.columns = [str(number) for number in range(1, width + 1)]
+        self._check_fields(self.columns, fields)
+        self._records = self._rows(read_rows(lines, self.delimiter), self.columns, None)
+
+    def _read_table(self, header: list[str], rows: Iterator[Row], fields: Sequence[str]) -> None:
+        names = [name.strip() for name in header]
+        self._check_fields(names, fields)
+        rows, below = tee(rows)
+        if not names[-1]:  # a spreadsheet also saves columns that were once used
+            opening = [names, *(row.cells[: len(names)] for row in islice(below, OPENING_LINES))]
+            width = max(n for cells in opening for n, cell in enumerate(cells, 1) if cell.strip())
+            names = names[:width]
+        elif self.delimiter in "\t " and _has_row_numbers(below, len(names)):
+            names = ["", *names]
+        self.columns = []
+        for name in names:
+            self.columns.append(tables.free_name(name, self.columns))
+        self._records = self._rows(rows, self.columns, header)
+        self._field = fields[0]  # so that a header with no rows is noticed
 
     def _rows(
-        self, lines: Numbered, columns: list[str], header: list[str] | None
+        self, rows: Iterator[Row], columns: list[str], header: list[str] | None
     ) -> Iterator[Record]:
         width = len(columns)
-        for row in read_rows(lines, self.delimiter, len(header or columns)):
+        for row in rows:
             cells = row.cells
             if row.fault:
                 self.fault(row.line, row.fault)
@@ -273,7 +252,7 @@ class FileRecords(Records):
                         f"there are {len(cells)} cells for {width} columns. Here and in later "
                         "rows, the last cells are taken to be empty",
                     )
-                elif may_be_several_rows(cells, self.delimiter):
+                elif tables.may_be_several_rows(cells, self.delimiter):
                     self.warn_once(
                         "quote",
                         row.line,
@@ -283,7 +262,7 @@ class FileRecords(Records):
                 cells += [""] * (width - len(cells))
                 yield Record(row.line, dict(zip(columns, cells, strict=False)))
 
-    def _objects(self, lines: Numbered) -> Iterator[Record]:
+    def _objects(self, lines: Iterable[str]) -> Iterator[Record]:
         decode = json.JSONDecoder(parse_float=TypedFloat, strict=False).decode
         for number, line in self._readable(lines):
             try:
@@ -299,65 +278,47 @@ class FileRecords(Records):
             else:
                 self.fault(number, "this is not a JSON object")
 
-    def _utterances(self, lines: Numbered) -> Iterator[Record]:
+    def _utterances(self, lines: Iterable[str]) -> Iterator[Record]:
         for number, line in self._readable(lines):
             utterance, *text = line.split(maxsplit=1)
             yield Record(number, {"id": utterance, "text": "".join(text)})
 
-    def _readable(self, lines: Numbered) -> Numbered:
-        for number, line in lines:
+    def _readable(self, lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+        for number, line in enumerate(lines, 1):
             if isinstance(line, Unreadable):
                 self.fault(number, line.fault)
             elif line and not line.isspace():
                 yield number, line
 
 
-def _header(lines: list[str], field: str, format: Format | None) -> tuple[int, str] | None:
-    """The last line's index and its delimiter, if it is a header with `field` and other names."""
-    if field.isdecimal() and len(lines) > 1:
-        return None
-    found = []
-    for delimiter in "\t" if format == "tsv" else DELIMITERS:
-        names = list(filter(None, line_cells(lines[-1], delimiter)))
-        if len(names) < 2 or field not in names:
-            continue
-        if delimiter == " " or field.isdecimal():  # a sentence or a row of data may have it too
-            others = [name for name in names if name != field]
-            usual = sum(bool(formats.USUAL_COLUMN.fullmatch(name)) for name in others)
-            if not usual or 2 * (usual + 1) < len(names) or len(lines) > 1:
-                continue
-        above = (list(filter(None, line_cells(line, delimiter))) for line in lines[:-1])
-        if not any(len(cells) >= max(len(names), 3) and could_be_header(cells) for cells in above):
-            found.append((delimiter != " ", len(names), delimiter))
-    return (len(lines) - 1, max(found)[2]) if found else None
+def _has_row_numbers(rows: Iterator[Row], width: int) -> bool:
+    """R's `write.table` starts each row with its number, for which the header has no cell."""
+    opening = (row.cells for row in islice(rows, 3))
+    numbered = takewhile(lambda c: len(c) == width + 1 and c[0].isdecimal() and c[-1], opening)
+    return len(list(numbered)) > 1
 
 
-def _lone_header(lines: list[str], field: str) -> tuple[int, str] | None:
-    """The index and the delimiter of a header in which only `field` has a name."""
-    for top, line in enumerate(lines):
-        for delimiter in DELIMITERS[:3]:  # with one column, a tab leaves every comma in its cell
-            if list(filter(None, line_cells(line, delimiter))) == [field]:
-                return top, delimiter
-    return None
-
-
-def _delimiter(line: str, format: Format | None) -> str:
-    return next((mark for mark in DELIMITERS[format == "csv" : 3] if mark in line), "\t")
-
-
-def _no_header(lines: list[str], name: str, field: str, section: str) -> UserError:
-    filled = [line for line in lines if line.strip()]
-    if formats.is_other_json(filled):
-        return UserError(formats.not_json_lines(name, section))
-    if header := formats.table_header(lines, name):
-        return _no_such_field(name, field, header)
-    return NoRecords(
-        f"{name} has no header with the field {field}; it starts {filled[0][:60]!r}. Give a "
-        f"column's name, or its number if there is no header; for plain text, leave {section}field "
-        "out."
+def _format_without_header(
+    opening: list[str], name: str, field: str, format: Format | None, section: str
+) -> Format:
+    """That of a file in which no header has `field`. It raises if there are no such records."""
+    filled = [line for line in opening if line.strip()]
+    if format is None and formats.json_keys(filled):
+        return "jsonl"
+    if format is None and field == "text" and formats.has_utterance_ids(filled):
+        return "kaldi"
+    if field.isdecimal():
+        return "csv"
+    formats.check_no_other_json(filled, name, section)
+    if (table := formats.detect_table(opening, name)) and table.has_header:
+        raise _no_such_field(name, field, table.first_row.names)
+    raise NoRecords(
+        f"{name} has no header with the field {field}; it starts {''.join(filled[:1])[:60]!r}. "
+        "Give a column's name, or its number if there is no header; for plain text, leave "
+        f"{section}field out."
     )
 
 
 def _no_such_field(name: str, field: str, known: Iterable[Any]) -> UserError:
-    fields = formats.listed(map(str, dict.fromkeys(known)))
+    fields = formats.join_names(map(str, dict.fromkeys(known)))
     return UserError(f"There is no field {field} in {name}; use one of {fields}.")

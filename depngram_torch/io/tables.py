@@ -1,16 +1,22 @@
-"""CSV and TSV, as spreadsheets and scripts save them."""
+"""The rows and the header of a CSV or TSV file."""
 
 import csv
 import re
-from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain, islice, takewhile, tee
 
 from depngram_torch.io.files import LONGEST_LINE, Unreadable
 
 DELIMITERS = "\t,;| "
-LONGEST_HEADER = 100_000  # characters
-COLUMN_NAME = re.compile(r"[^\W\d][\w .()/#%:\[\]-]{0,39}(?<![.:])|[#%]\w*")
+OPENING_LINES = 40  # which tell a file's format
+COLUMN_NAME = re.compile(r"[^\W\d][\w\s.()/#%:\[\]-]{0,39}(?<![.:])|[#%]\w*")
+USUAL_COLUMN = re.compile(
+    r"(.*[_ .])?(id|text|sent|sentence|word|token|item|cond|condition|region|zone|stimulus|label|"
+    r"content|title|utterance|transcript|transcription|url|count|freq|frequency|good|bad|"
+    r"grammatical|ungrammatical|source|target|src|tgt|premise|hypothesis)s?([_ .].*|\d+)?",
+    re.IGNORECASE,
+)
 MARKDOWN_RULE = re.compile(r"[ |:]*--[ |:-]*")  # under a header
 
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
@@ -22,49 +28,83 @@ class Row:
     cells: list[str]
     fault: str = ""  # why it cannot be read; it then has no cells
 
+    @property
+    def names(self) -> list[str]:
+        """The cells that are not blank, without the spaces around them."""
+        return list(filter(None, map(str.strip, self.cells)))
 
-def line_cells(line: str, delimiter: str) -> list[str]:
-    """The cells of one line, such as a header, without the spaces around them."""
-    reader = csv.reader([line[:LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True)
-    return [cell.strip() for cell in next(reader, [])]
+
+def read_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty. A quote that is not closed spoils only its own line."""
+    lines, number = iter(lines), 1
+    while (line := next(lines, None)) is not None:
+        lines, following = tee(lines)
+        row, length = _parse_row(number, line, following, delimiter)
+        if row.fault or (row.names and not (delimiter == "|" and MARKDOWN_RULE.fullmatch(line))):
+            yield row
+        for _ in range(length - 1):
+            next(lines)
+        number += length
 
 
-def could_be_header(cells: list[str]) -> bool:
-    """Whether these are two or more different names. Some columns may have none."""
-    names = list(filter(None, cells))
+def _parse_row(number: int, line: str, following: Iterator[str], delimiter: str) -> tuple[Row, int]:
+    """The row that starts with `line`, and how many lines it has."""
+    if isinstance(line, Unreadable):
+        return Row(number, [], line.fault), 1
+    # Scripts write TSV with no quoting, so lines with as many tabs are rows, whatever their quotes.
+    if delimiter == "\t" and (tabs := line.count("\t")):
+        following = takewhile(lambda other: other.count("\t") != tabs, following)
+    ended = (f"{text}\n" for text in chain([line], following))
+    spaced = f'{delimiter} "' in line  # a, "b, c"
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=spaced, strict=True)
+    try:
+        return Row(number, next(reader)), reader.line_num
+    except csv.Error:
+        if delimiter != "\t" and line.count('"') % 2:
+            return Row(number, [], "a quote is not closed, or is not doubled inside its cell"), 1
+        return Row(number, line.split(delimiter)), 1
+
+
+def find_table(tables: Mapping[str, Iterator[Row]], field: str) -> tuple[str, Iterator[Row]] | None:
+    """The key of the table that has a header with `field`, and its rows from that header on.
+
+    The `tables` are ways to read one file, such as with each delimiter. No more is read than is
+    needed, since the writer of a pipe may be waiting for an answer.
+    """
+    opening: dict[str, list[Row]] = {key: [] for key in tables}
+    for _ in range(OPENING_LINES):
+        for key, rows in tables.items():
+            opening[key] += islice(rows, 1)
+        if found := [key for key in tables if _ends_in_header(opening[key], field, key)]:
+            key = max(found, key=lambda key: (key != " ", len(opening[key][-1].names)))
+            return key, chain(opening[key][-1:], tables[key])
+    for key in tables:  # of one column. Tabs come first, and leave every comma in its cell
+        for top, row in enumerate(opening[key]):
+            if row.names == [field] and not field.isdecimal():
+                return key, chain(opening[key][top:], tables[key])
+    return None
+
+
+def _ends_in_header(rows: list[Row], field: str, delimiter: str) -> bool:
+    """Whether the last row has `field` among other names, and at most a title above it."""
+    names = rows[-1].names if rows else []
+    if len(names) < 2 or field not in names:
+        return False
+    if delimiter == " " or field.isdecimal():  # a sentence or a row of data may have it too
+        usual = count_usual_names(name for name in names if name != field)
+        return len(rows) == 1 and usual > 0 and 2 * (usual + 1) >= len(names)
+    above = (row.names for row in rows[:-1])
+    return not any(len(cells) >= max(len(names), 3) and could_be_header(cells) for cells in above)
+
+
+def could_be_header(names: list[str]) -> bool:
+    """Whether these are two or more short names, most of them different."""
     different = len(set(names)) > max(1, len(names) / 2)
     return different and all(COLUMN_NAME.fullmatch(n) and n.count(" ") < 4 for n in names)
 
 
-def free_name(name: str, taken: Iterable[str]) -> str:
-    """`name`, or if that is taken, the first free one of `name_2`, `name_3` and so on."""
-    names, free, number = set(taken), name, 1
-    while free in names:
-        number += 1
-        free = f"{name}_{number}"
-    return free
-
-
-def read_rows(lines: Iterable[tuple[int, str]], delimiter: str, width: int) -> Iterator[Row]:
-    """The rows in numbered lines, but for empty ones. `width` is the number of columns.
-
-    A quote that is not closed spoils only its own line. Between tabs it spoils nothing, since
-    scripts write TSV with no quoting at all.
-    """
-    source = _Lines(lines)
-    for number, line in source:
-        if isinstance(line, Unreadable):
-            yield Row(number, [], line.fault)
-            continue
-        cells = line.split(delimiter)
-        if '"' in line:
-            if (quoted := _quoted_cells(line, source, delimiter, width)) is not None:
-                cells = quoted
-            elif delimiter != "\t" and (line.count('"') % 2 or len(cells) != width):
-                yield Row(number, [], "a quote is not closed, or is not doubled inside its cell")
-                continue
-        if any(map(str.strip, cells)) and not (delimiter == "|" and MARKDOWN_RULE.fullmatch(line)):
-            yield Row(number, cells)
+def count_usual_names(names: Iterable[str]) -> int:
+    return sum(len(name) < 100 and bool(USUAL_COLUMN.fullmatch(name)) for name in names)
 
 
 def may_be_several_rows(cells: list[str], delimiter: str) -> bool:
@@ -75,43 +115,10 @@ def may_be_several_rows(cells: list[str], delimiter: str) -> bool:
     return len(lines) > 1 and all(whole)
 
 
-class _Lines(Iterator[tuple[int, str]]):
-    """Numbered lines, which can be put back."""
-
-    def __init__(self, lines: Iterable[tuple[int, str]]) -> None:
-        self._rest = iter(lines)
-        self._put_back: deque[tuple[int, str]] = deque()
-
-    def __next__(self) -> tuple[int, str]:
-        return self._put_back.popleft() if self._put_back else next(self._rest)
-
-    def put_back(self, lines: list[tuple[int, str]]) -> None:
-        self._put_back.extendleft(reversed(lines))
-
-
-def _quoted_cells(first: str, source: _Lines, delimiter: str, width: int) -> list[str] | None:
-    """The cells of a row that starts with the line `first`; None if its quotes are not CSV's."""
-    further: list[tuple[int, str]] = []
-
-    def lines() -> Iterator[str]:
-        yield f"{first}\n"
-        for numbered in source:
-            further.append(numbered)
-            line = numbered[1]
-            # Two whole rows of TSV are not one row with a line break in a cell.
-            whole_rows = width > 1 and first.count("\t") == line.count("\t") == width - 1
-            if isinstance(line, Unreadable) or (delimiter == "\t" and whole_rows):
-                return
-            yield f"{line}\n"
-
-    spaced = f'{delimiter} "' in first and first.count(delimiter) >= width  # a, "b, c"
-    try:
-        cells = next(csv.reader(lines(), delimiter=delimiter, strict=True))
-        if spaced and len(cells) > width and not further:
-            cells = line_cells(first, delimiter)
-        if not further or len(cells) <= width or not any(cells[width:]):
-            return cells
-    except csv.Error:
-        pass
-    source.put_back(further)
-    return None
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """`name`, or if that is taken, the first free one of `name_2`, `name_3` and so on."""
+    names, free, number = set(taken), name, 1
+    while free in names:
+        number += 1
+        free = f"{name}_{number}"
+    return free

@@ -1,18 +1,17 @@
 """The keys that all tasks share: the model, the input, and where the results go."""
 
-import bz2
-import gzip
 import logging
-import lzma
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from io import TextIOWrapper
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO
+from typing import Any, TextIO
+
+from xopen import xopen
 
 from depngram_torch.corpus.chunks import T, chunks
 from depngram_torch.corpus.diagnostics import watch
@@ -20,7 +19,7 @@ from depngram_torch.corpus.documents import Document, read_documents
 from depngram_torch.corpus.reader import sentences_in
 from depngram_torch.errors import UserError
 from depngram_torch.io.atomic import cannot_write, replacing
-from depngram_torch.io.files import is_regular_file, read_lines, source_name
+from depngram_torch.io.files import COMPRESSED, is_regular_file, read_lines, source_name
 from depngram_torch.io.formats import Format, Layout
 from depngram_torch.io.overwriting import keep_edited_conll
 from depngram_torch.io.records import FileRecords, Record, Records
@@ -33,12 +32,6 @@ from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import Tokenizer
 
 logger = logging.getLogger(__name__)
-
-COMPRESSORS: dict[str, Callable[[BinaryIO], Any]] = {
-    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-    ".bz2": partial(bz2.BZ2File, mode="wb"),
-    ".xz": partial(lzma.LZMAFile, mode="wb"),
-}
 
 
 @dataclass(frozen=True)
@@ -130,12 +123,11 @@ class Request:
             raise UserError(f"The {model.kind} model has no beam; leave beam= out.")
         return model
 
-    def lines(self, of_records: bool = False) -> Iterator[str]:
-        """The lines of `input`. One that is too long, or a damaged record, is `Unreadable`."""
+    def lines(self) -> Iterator[str]:
+        """The lines of `input`. One that is too long is `Unreadable`."""
         if self.input is None:
             raise UserError("This task needs text; add input=FILE, or input=- for standard input.")
-        of_records = of_records or self.layout.text_field is not None
-        return read_lines(self.input, self.encoding, skip_long=True, skip_damaged=of_records)
+        return read_lines(self.input, self.encoding, skip_long=True)
 
     def records(
         self, fields: Sequence[str], lines: Iterator[str] | None = None, quiet: bool = False
@@ -143,7 +135,7 @@ class Request:
         """The records of `input`, or of its `lines`. They must have `fields`, the text's first."""
         if self.input_format == "text":
             raise UserError("This task reads records; leave input_format=text out.")
-        lines = lines or self.lines(of_records=True)
+        lines = lines or self.lines()
         records = FileRecords(lines, self.source, fields, self.input_format, quiet=quiet)
         self._readings.append(records)
         return records
@@ -276,6 +268,7 @@ def results(output: str | None) -> Iterator[TextIO]:
             raise cannot_write(path, error) from error
         return
     with replacing(path.resolve(), keep_edited_conll) as draft, draft.open("wb") as raw:
-        packed = COMPRESSORS[path.suffix](raw) if path.suffix in COMPRESSORS else raw
+        ending = path.suffix.lower()
+        packed = xopen(raw, "wb", threads=0, format=ending[1:]) if ending in COMPRESSED else raw
         with TextIOWrapper(packed, encoding="utf-8", newline="\n") as text:
             yield text

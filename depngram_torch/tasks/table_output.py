@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
 from depngram_torch.io.atomic import encoded
-from depngram_torch.io.formats import listed
+from depngram_torch.io.formats import join_names
 from depngram_torch.io.records import Record
 from depngram_torch.io.tables import free_name
 from depngram_torch.tasks.request import Request
@@ -92,8 +92,8 @@ class RecordTable(TableWriter):
         if self._known is not None and (new := record.values.keys() - self._known):
             self._known = None
             logger.warning(
-                f"{self.source}, line {record.line}: {listed(sorted(new))} came after the header "
-                "was written, and is left out; give the input as a file."
+                f"{self.source}, line {record.line}: {join_names(sorted(new))} came after the "
+                "header was written, and is left out; give the input as a file."
             )
         return "".join(self.cell(record.values.get(name)) + self.delimiter for name in self.kept)
 

@@ -63,7 +63,7 @@ def test_perplexity_owns_up_to_long_and_impossible_lines(evaluate):
 
 
 def test_standard_input_gets_the_models_preprocessing(evaluate, monkeypatch):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"A B\n")))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(b"A B\n"))))
     assert json.loads(evaluate("input=-").out)["oov"] == 0
 
 

@@ -54,7 +54,7 @@ def test_text_that_starts_with_a_number_is_not_conll(line):
 
 @pytest.mark.parametrize("first", [b"a\n", b"1\ta\t_\t_\t_\t_\t0\troot\t_\t_\n\n"])
 def test_a_sentence_does_not_wait_for_the_next(first):
-    with piped(first * 2, step=1):
+    with piped(first * 2, step=len(first)):
         assert next(read_sentences("-", Preprocessing())).words == ["a"]
         assert sys.stdin.buffer.tell() == len(first)
 

@@ -23,7 +23,6 @@ from depngram_torch.counts.arpa.writer import format_arpa
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.kneser_ney import estimate, estimate_unsmoothed
 from depngram_torch.errors import UserError
-from depngram_torch.io import files
 from depngram_torch.text.preprocessing import Preprocessing
 
 CPU = torch.device("cpu")
@@ -37,8 +36,7 @@ SENTENCES = [list(words) for n in range(1, 5) for words in itertools.product(WOR
 @pytest.fixture(params=[12, 1 << 18])
 def block(request, monkeypatch):
     """Small blocks end at every kind of place."""
-    monkeypatch.setattr(files, "CHUNK_BYTES", request.param)
-    monkeypatch.setattr(arpa, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(arpa, "BLOCK_SIZE", request.param)
 
 
 def written(folder, content, name="lm.arpa"):
@@ -146,6 +144,7 @@ def test_other_ways_of_saving_give_the_same_scores(form, tmp_path, block):
         ("\\3-grams:", "\\5-grams:", r"line 26: expected \\3-grams:"),
         ("\\data\\", "mmap lm http://kheafield.com/code\0", "KenLM's binary format"),
         ("\\data\\", "qARPA 4\n\\data\\", "compile-lm"),
+        ("-0.5\ttea or", "-0.5\ttea\0 or", "line 18: this is not text in UTF-8"),
         ("</s>", "END", "lacks the 1-gram"),
     ],
 )
@@ -209,24 +208,22 @@ def test_a_legacy_encoding(caplog):
     line = b"n\xe1\xb9 k\xf9\xf2 \xf8eht\xe1".decode("iso8859-2")
     assert ln_probs(FILES / "latin2.arpa", [line], "iso8859-2") == [pytest.approx(-1.957197)]
     assert not caplog.text
-    ln_probs(FILES / "latin2.arpa", [line])
-    assert "encoding=" in caplog.text
+    with pytest.raises(UserError, match=r"latin2\.arpa, line 9: .*encoding="):
+        ln_probs(FILES / "latin2.arpa", [line])
     # The key names the input's encoding too, so it must leave a UTF-8 file alone.
     assert "café" in read_arpa(FILES.parent / "pruned.arpa", CPU, "cp1252")[1]
 
 
 ODD_WORDS = [
-    *("\\end\\", "\\", "-1.5", "nan", "#", "a\x0bb", "\x0c", "\x1c", "a\x00", "\x85", "\u2028"),
-    *("\ufeffor", "\u3000", "ｔｅａ", "abcdefgh", "abcdefghi", "long" * 50, "or\udcff"),
+    *("\\end\\", "\\", "-1.5", "nan", "#", "a\x0bb", "\x0c", "\x1c", "\x85", "\u2028"),
+    *("\ufeffor", "\u3000", "ｔｅａ", "abcdefgh", "abcdefghi", "long" * 50),
 ]
 
 
 @pytest.mark.parametrize("word", ODD_WORDS, ids=lambda word: ascii(word[:12]))
 def test_any_word_that_kenlm_loads(word, tmp_path, kenlm, kenlm_scores):
-    spelling = word.encode("utf-8", "surrogateescape")
-    model, vocabulary = read_arpa(written(tmp_path, PRUNED.encode().replace(b"tea", spelling)), CPU)
-    shown = spelling.decode("utf-8", "backslashreplace")
-    renamed = [[shown if w == "tea" else w for w in words] for words in SENTENCES]
+    model, vocabulary = read_arpa(written(tmp_path, PRUNED.replace("tea", word)), CPU)
+    renamed = [[word if w == "tea" else w for w in words] for words in SENTENCES]
     assert kenlm.Model(str(tmp_path / "lm.arpa")).order == 4
     assert log10_probs(model, vocabulary, renamed) == kenlm_scores(written(tmp_path, PRUNED))
 

@@ -10,10 +10,10 @@ class Trickle(io.BytesIO):
         super().__init__(data)
         self.step = step
 
-    def read1(self, size=-1):
-        return self.read(min(size, self.step))
+    def readinto(self, buffer):
+        return super().readinto(buffer[: self.step])
 
 
 def piped(data, step=1 << 20):
     """Standard input holds `data`, and gives at most `step` bytes at a time."""
-    return mock.patch("sys.stdin", SimpleNamespace(buffer=Trickle(data, step)))
+    return mock.patch("sys.stdin", SimpleNamespace(buffer=io.BufferedReader(Trickle(data, step))))

@@ -27,7 +27,7 @@ def scratch(tmp_path, monkeypatch):
 
 def read(content, field="sentence", format=None):
     Path("input").write_bytes(content.encode() if isinstance(content, str) else content)
-    lines = files.read_lines("input", skip_long=True, skip_damaged=True)
+    lines = files.read_lines("input", skip_long=True)
     records = FileRecords(lines, "input", [field], format)
     return [record.values | {field: records.text(record, field)} for record in records]
 
@@ -59,11 +59,10 @@ def test_a_header_that_is_read_as_a_row_gets_a_warning(caplog):
     assert "line 1: if this is a header" in caplog.text
 
 
-def test_the_row_numbers_of_rs_write_table_get_a_column(caplog):
+def test_the_row_numbers_of_rs_write_table_get_a_column():
     content = '"item" "sentence"\n"1" 7 "Well, no."\n"2" 8 "Dogs bark."\n'
     rows = [list(row.items()) for row in read(content)]
     assert rows[0] == [("", "1"), ("item", "7"), ("sentence", "Well, no.")] and len(rows) == 2
-    assert "row numbers" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -122,18 +121,21 @@ def test_kaldis_text(format):
     [
         (b'3,c,"not closed', "quote"),
         (b"3,c,one, too many", "4 cells for 3 columns"),
-        (b"3,c,\xc3\xa9 \xff", "byte 0xFF"),
-        (b"3,c,a\0b", "byte 0x00"),
         (b"3,c," + b"a" * 200, "over the limit"),
     ],
 )
 def test_a_bad_row_is_named_and_loses_no_other(bad, fault, caplog, monkeypatch):
     monkeypatch.setattr(files, "LONGEST_LINE", 100)
-    monkeypatch.setattr(files, "CHUNK_BYTES", 64)
     header, rows = CLEAN.encode().split(b"\n", 1)
     assert read(b"\n".join([header, bad, rows])) == ROWS
     [warning] = caplog.messages
     assert "input, line 2" in warning and fault in warning
+
+
+@pytest.mark.parametrize("bad", [b"3,c,\xe9", b"3,c,a\0b"])
+def test_a_row_that_is_not_text_is_refused(bad):
+    with pytest.raises(UserError, match=r"input, line 4: .*encoding="):
+        read(CLEAN.encode() + bad)
 
 
 @pytest.mark.parametrize("bad", ['{"sentence": "cut sh', "[1]", "[" * 9999, "oops"])

@@ -351,7 +351,6 @@ def test_one_unknown_title_is_no_sign_of_another_tokenizer(run):
 @pytest.mark.parametrize("split", ["false", "true"])
 def test_a_line_over_the_limit_loses_no_other(split, run, monkeypatch):
     monkeypatch.setattr(files, "LONGEST_LINE", 100)
-    monkeypatch.setattr(files, "CHUNK_BYTES", 64)
     Path("in").write_text("The dog barks.\n" + "a " * 99 + "\nThe dog barks.\n")
     done = run("task=score", "input=in", f"split_sentences={split}")
     first, second, third = done.out.split()

@@ -1,6 +1,5 @@
 """Read ARPA files, the text form of a back-off model, by KenLM's rules or more leniently."""
 
-import codecs
 import logging
 import re
 import unicodedata
@@ -18,19 +17,18 @@ from depngram_torch.counts.arpa.index import Section, index_sections, warn_of_re
 from depngram_torch.counts.backoff import LN10, BackoffModel
 from depngram_torch.counts.backoff_queries import Ints
 from depngram_torch.errors import UserError
-from depngram_torch.io import encodings
-from depngram_torch.io.files import LONGEST_LINE, line_too_long, read_chunks
+from depngram_torch.io.files import LONGEST_LINE, EncodingError, line_too_long, open_text
 
 logger = logging.getLogger(__name__)
 
 MISSING_UNK = -100.0  # KenLM's log10 p(<unk>) for a file that has none
 ROUNDING = 0.01  # a log10 probability up to this is taken for 0
-BLOCK_BYTES = 1 << 18  # parsed at a time: the work arrays then stay in the cache
+BLOCK_SIZE = 1 << 18  # characters parsed at a time: the work arrays then stay in the cache
 COUNT = re.compile(rb"ngram(\d{1,4})=\+?(\d{1,18})")
 OTHER_FORMATS = {
-    rb"mmap lm ": "KenLM's binary format; give the ARPA file that build_binary made it from",
-    rb"SRILM_BINARY": "SRILM's binary format; convert it with ngram -lm FILE -write-lm OUT",
-    rb"Q?blmt|qARPA": "a format of IRSTLM's own; convert it with compile-lm --text=yes FILE OUT",
+    r"mmap lm ": "KenLM's binary format; give the ARPA file that build_binary made it from",
+    r"SRILM_BINARY": "SRILM's binary format; convert it with ngram -lm FILE -write-lm OUT",
+    r"Q?blmt|qARPA": "a format of IRSTLM's own; convert it with compile-lm --text=yes FILE OUT",
 }
 
 
@@ -39,17 +37,25 @@ def read_arpa(
 ) -> tuple[BackoffModel, Vocabulary]:
     """The model in a file, which may be pruned or compressed, and its words.
 
-    `encoding` is that of the words, if they are not UTF-8.
+    `encoding` is that of a file that is not UTF-8. It is also the input's, so it may not be meant.
     """
-    reader = _Reader(path)
+    try:
+        return _read_model(_Reader(path, None), device)
+    except EncodingError:
+        if encoding is None:
+            raise
+    return _read_model(_Reader(path, encoding), device)
+
+
+def _read_model(reader: "_Reader", device: torch.device) -> tuple[BackoffModel, Vocabulary]:
     sizes = reader.header()
     unigrams, spellings = reader.unigrams(sizes[0])
-    vocabulary = _vocabulary(_decoded(spellings, path, encoding))
+    vocabulary = _vocabulary(list(map(bytes.decode, spellings)))
     sections = [unigrams]
     for order, size in enumerate(sizes[1:], 2):
         sections.append(reader.ngrams(order, size, top=order == len(sizes)))
     reader.close()
-    tensors = index_sections(sections, vocabulary, path, reader.interpolated).tensors()
+    tensors = index_sections(sections, vocabulary, reader.path, reader.interpolated).tensors()
     return BackoffModel.from_tensors({k: v.to(device) for k, v in tensors.items()}), vocabulary
 
 
@@ -65,9 +71,9 @@ class _Rows:
 class _Reader:
     """Takes the file a block of lines at a time. A marker line starts with a backslash."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, encoding: str | None) -> None:
         self.path = path
-        self.blocks = self._blocks()
+        self.blocks = self._blocks(encoding)
         self.rest = b""  # what is left of the block at hand
         self.line = 1  # where the lines that are being read begin
         self.marker: bytes | None = None  # the last one read; None at the end of the file
@@ -78,8 +84,6 @@ class _Reader:
         """The number of N-grams of each order."""
         while self.marker != b"\\data\\":  # anything before it is a comment
             for lines in self._until_marker():
-                if self.line == 1:
-                    self._check_format(lines)
                 self.line += lines.count(b"\n")
             if self.marker is None:
                 raise UserError(f"{self.path} has no \\data\\ line; give an ARPA file or a run.")
@@ -118,7 +122,7 @@ class _Reader:
             else:
                 repeats.append(word)
         if repeats:
-            warn_of_repeats(self.path, _shown(repeats[0]), len(repeats))
+            warn_of_repeats(self.path, repeats[0].decode(), len(repeats))
         if BOS not in values or EOS not in values:
             raise UserError(
                 f"{self.path} lacks the 1-gram <s> or </s>; build it with sentence markers."
@@ -131,7 +135,7 @@ class _Reader:
             )
         # An editor may have composed or decomposed the accents of some lines only.
         respelt = {
-            unicodedata.normalize(form, _shown(word)).encode(): index
+            unicodedata.normalize(form, word.decode()).encode(): index
             for word, index in ids.items()
             if not word.isascii()
             for form in ("NFC", "NFD")
@@ -156,7 +160,7 @@ class _Reader:
             ids = self.index.find(fields, places)
             if ids.min() < 0:
                 field = int(places[ids < 0].min())
-                word = _shown(fields.spelling(field))
+                word = fields.spelling(field).decode()
                 raise self._error(f"{word!r:.40} is not a 1-gram", fields, field)
             span = slice(done, done := done + len(fields.firsts))
             for column, found in zip(words, ids.reshape(order, -1), strict=True):
@@ -236,31 +240,25 @@ class _Reader:
             yield block
         self.rest = b""
 
-    def _blocks(self) -> Iterator[bytes]:
-        """The file as blocks of whole lines, each of which ends with LF."""
-        held: list[bytes] = []
-        size = 0
-        for chunk in _ascii_compatible(read_chunks(self.path), self.path):
-            held.append(chunk)
-            size += len(chunk)
-            # A CR at the very end may be half of a CRLF.
-            end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
-            if end and size >= BLOCK_BYTES:
-                yield _with_line_feeds(b"".join([*held[:-1], chunk[:end]]))
-                held, size = [chunk[end:]], len(chunk) - end
-            elif size > LONGEST_LINE:
-                before = sum(piece.count(b"\n") for piece in held)
-                raise line_too_long(str(self.path), self.line + before)
-        if last := _with_line_feeds(b"".join(held)):
-            yield last if last.endswith(b"\n") else last + b"\n"
+    def _blocks(self, encoding: str | None) -> Iterator[bytes]:
+        """The file in UTF-8, as blocks of whole lines, each of which ends with LF."""
+        with open_text(self.path, encoding) as file:
+            block = file.readline(LONGEST_LINE)
+            self._check_format(block)
+            while block := block + file.read(BLOCK_SIZE) + file.readline(LONGEST_LINE):
+                if "\0" in block:
+                    line = self.line + block.count("\n", 0, block.index("\0"))
+                    raise EncodingError(self.path, line, file.encoding)
+                if len(block) - block.rfind("\n") > LONGEST_LINE:
+                    raise line_too_long(self.path, self.line + block.count("\n"))
+                yield (block if block.endswith("\n") else f"{block}\n").encode()
+                block = ""
 
-    def _check_format(self, start: bytes) -> None:
-        self.interpolated = start.split(None, 1)[:1] == [b"iARPA"]
+    def _check_format(self, first_line: str) -> None:
+        self.interpolated = first_line.split()[:1] == ["iARPA"]
         for signature, advice in OTHER_FORMATS.items():
-            if re.match(signature, start):
+            if re.match(signature, first_line):
                 raise UserError(f"{self.path} is in {advice}.")
-        if b"\0" in start:
-            raise UserError(f"{self.path} is a binary file; give an ARPA file or a run.")
 
     def _expect(self, marker: str) -> None:
         if self.marker != marker.encode():
@@ -278,60 +276,6 @@ class _Reader:
     def _error(self, cause: str, fields: Fields | None = None, field: int = 0) -> UserError:
         line = self.line + (fields.lines_before(field) if fields else 0)
         return UserError(f"{self.path}, line {line}: {cause}. Mend it, or rebuild the ARPA file.")
-
-
-def _with_line_feeds(lines: bytes) -> bytes:
-    return lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in lines else lines
-
-
-def _ascii_compatible(chunks: Iterator[bytes], path: str | Path) -> Iterator[bytes]:
-    """Without a byte-order mark at the start; UTF-16 and UTF-32 become UTF-8."""
-    head = next(chunks, b"")
-    encoding = (b"\\data\\" not in head and encodings.evident_encoding(head)) or "utf-8"
-    if encoding != "utf-8":
-        chunks = map(str.encode, codecs.iterdecode(chain([head], chunks), encoding))
-    try:
-        yield (head if encoding == "utf-8" else next(chunks, b"")).removeprefix(codecs.BOM_UTF8)
-        yield from chunks
-    except UnicodeError:
-        raise UserError(f"{path} starts as {encoding}, but is damaged; copy it again.") from None
-
-
-def _decoded(spellings: list[bytes], path: str | Path, encoding: str | None) -> list[str]:
-    """The words as text. KenLM reads bytes, so a word that fits no encoding is no error."""
-    words = list(map(_shown, spellings))
-    broken = [old for old, new in zip(spellings, words, strict=True) if new.encode() != old]
-    if not broken:
-        return words
-    fault = (
-        f"{path} has {len(broken):,} word(s) that are not UTF-8, such as {_shown(broken[0]):.40}"
-    )
-    # Few words of a code page are valid UTF-8 by chance.
-    if 2 * len(broken) <= sum(not word.isascii() for word in spellings):
-        logger.warning(f"{fault}; no text will match them.")
-        return words
-    likely = [encodings.codec_name(encoding)] if encoding else []
-    likely = likely or encodings.likely_code_pages(b" ".join(spellings[:20_000]))
-    if len(likely) == 1:
-        try:
-            words = [word.decode(likely[0]) for word in spellings]
-        except UnicodeError:
-            likely = []
-        else:
-            if not encoding:
-                logger.warning(f"{fault}; reading it as {likely[0]}. If not, set encoding=NAME.")
-            return words
-    fault += f", nor {encoding}" if encoding and encodings.codec_name(encoding) != "utf-8" else ""
-    choices = " or ".join(likely) or "NAME"
-    logger.warning(
-        f"{fault}; no text will match them. Name the file's own, encoding={choices}, "
-        "with which task=export also writes it anew as UTF-8."
-    )
-    return words
-
-
-def _shown(word: bytes) -> str:
-    return word.decode("utf-8", "backslashreplace")
 
 
 def _vocabulary(words: list[str]) -> Vocabulary:
