@@ -1,7 +1,7 @@
 """Time the chart beside supar's and torch-struct's, after checking that they agree.
 
 pip install --no-deps supar==1.1.4 torch-struct==0.5
-python benchmarks/chart.py [table=batches|quantities] [treebank=FILE] [device=cuda]
+python benchmarks/chart.py [table=batches|classes|quantities] [treebank=FILE] [device=cuda]
 
 Without `treebank`, the ragged batches' lengths are those of the demo corpus.
 """
@@ -22,7 +22,7 @@ import torch
 from tables import heading, row
 from torch import Tensor
 
-from depngram_torch.chart import DependencyCRF
+from depngram_torch.chart import Dependency2oCRF, DependencyCRF, DependencyNgramCRF, MatrixTree
 from depngram_torch.corpus.demo import demo_lines
 from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.text.preprocessing import Preprocessing
@@ -34,18 +34,19 @@ RAGGED_BATCHES = 10
 SECONDS_A_CELL = 0.8  # for all the charts together
 
 
-def supar_crf() -> Any:
+def supar_crf(name: str = "DependencyCRF") -> Any:
+    """supar's class of this name."""
     # Import the charts alone: supar's own `__init__` files load its parsers and their packages.
     if "supar" not in sys.modules:
         spec = importlib.util.find_spec("supar")
         if spec is None or not spec.submodule_search_locations:
             sys.exit("This needs supar: pip install --no-deps supar==1.1.4")
-        for name, folder in (("supar", ""), ("supar.utils", "/utils")):
-            sys.modules[name] = types.ModuleType(name)
-            sys.modules[name].__path__ = [spec.submodule_search_locations[0] + folder]
+        for package, folder in (("supar", ""), ("supar.utils", "/utils")):
+            sys.modules[package] = types.ModuleType(package)
+            sys.modules[package].__path__ = [spec.submodule_search_locations[0] + folder]
         if importlib.util.find_spec("dill") is None:
             sys.modules["dill"] = types.ModuleType("dill")
-    return importlib.import_module("supar.structs.tree").DependencyCRF
+    return getattr(importlib.import_module("supar.structs.tree"), name)
 
 
 def chart_of(crf: Any) -> Chart:
@@ -143,6 +144,33 @@ def batches_table(charts: list[Chart], lengths: list[int], device: torch.device)
         row(*cells, f"{peak_megabytes(ours):.3g}", f"{peak_megabytes(supar):.3g}")
 
 
+def classes_table(device: torch.device) -> None:
+    """The other distributions. supar has no order 3, so that stands beside its sibling chart."""
+
+    def summed(crf: Any, scores: list[Tensor]) -> object:
+        trees = crf(scores if len(scores) > 1 else scores[0], lengths)
+        return torch.autograd.grad(trees.log_partition.sum(), scores)
+
+    def best(crf: Any, scores: list[Tensor]) -> object:
+        return crf(scores[0].detach().clone(), lengths).argmax  # supar's writes on its scores
+
+    heading("32 sentences", "words", "ours, ms", "supar, ms", "times as fast")
+    matrix_tree, siblings = supar_crf("MatrixTree"), supar_crf("Dependency2oCRF")
+    for words in (20, 40):
+        arcs, lengths = problem(32, words, device)
+        triples = torch.randn(*arcs.shape, words + 1, device=device, requires_grad=True)
+        pair = [arcs, triples]
+        for name, work, ours, theirs in [
+            ("`MatrixTree`, sum", summed, (MatrixTree, [arcs]), (matrix_tree, [arcs])),
+            ("`MatrixTree`, best tree", best, (MatrixTree, [arcs]), (matrix_tree, [arcs])),
+            ("`Dependency2oCRF`", summed, (Dependency2oCRF, pair), (siblings, pair)),
+            ("order 3", summed, (DependencyNgramCRF, [triples]), (siblings, pair)),
+        ]:
+            work(*ours)  # compiles the plan
+            times = medians([partial(work, *side) for side in (ours, theirs)])
+            row(name, words, *(f"{1e3 * t:.1f}" for t in times), f"{times[1] / times[0]:.1f}")
+
+
 def partial_score(trees: Any, known: Tensor) -> Tensor:
     if isinstance(trees, DependencyCRF):
         return trees.score(known, partial=True)
@@ -214,14 +242,16 @@ def main() -> None:
         lengths = [len(s) for s in read_sentences(options["treebank"], Preprocessing())]
     else:
         lengths = [len(line.split()) for line in islice(demo_lines(), 5000)]
-    charts = [chart_of(DependencyCRF), supar_chart(), torch_struct_chart()]
-    check = problem(32, 36, device)[0], torch.arange(5, 37, device=device)
-    ours, *others = (forward_backward(chart, *check) for chart in charts)
-    for theirs in others:
-        torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
     print(f"{device}, {torch.get_num_threads()} threads\n")
     if options["table"] == "batches":
+        charts = [chart_of(DependencyCRF), supar_chart(), torch_struct_chart()]
+        check = problem(32, 36, device)[0], torch.arange(5, 37, device=device)
+        ours, *others = (forward_backward(chart, *check) for chart in charts)
+        for theirs in others:
+            torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
         batches_table(charts, lengths, device)
+    elif options["table"] == "classes":
+        classes_table(device)
     elif options["table"] == "quantities":
         quantities_table(lengths, device)
     else:

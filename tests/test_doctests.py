@@ -5,8 +5,10 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 
 import depngram_torch
+from depngram_torch.chart import DependencyCRF
 
 PACKAGE = Path(depngram_torch.__file__).parent
 MODULES = sorted(
@@ -20,6 +22,7 @@ MODULES = sorted(
 def test_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
-    failed, attempted = doctest.testmod(import_module(name), optionflags=flags)
+    imported = {"torch": torch, "DependencyCRF": DependencyCRF}
+    failed, attempted = doctest.testmod(import_module(name), extraglobs=imported, optionflags=flags)
     assert attempted
     assert not failed

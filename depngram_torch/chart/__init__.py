@@ -1,6 +1,14 @@
-"""Dynamic programs over projective trees. The chart knows positions, never words."""
+"""Dynamic programs over dependency trees. The chart knows positions, never words."""
 
 from depngram_torch.chart.arcs import best_heads, log_partition, marginals
-from depngram_torch.chart.crf import DependencyCRF
+from depngram_torch.chart.crf import Dependency2oCRF, DependencyCRF, DependencyNgramCRF, MatrixTree
 
-__all__ = ["DependencyCRF", "best_heads", "log_partition", "marginals"]
+__all__ = [
+    "Dependency2oCRF",
+    "DependencyCRF",
+    "DependencyNgramCRF",
+    "MatrixTree",
+    "best_heads",
+    "log_partition",
+    "marginals",
+]

@@ -95,7 +95,7 @@ class Forest:
     def sample(self, generator: torch.Generator) -> Parses:
         """A tree drawn from P(tree | S)."""
         inputs = self._inputs_to_draw_from(generator)
-        used = drawn_derivations(self.factors.plan, inputs, self.lengths, generator)
+        _, used = drawn_derivations(self.factors.plan, inputs, self.lengths, generator)
         scores = self.inputs.where(used > 0, 0).sum(0)
         return self._derived(scores.masked_fill(~used.any(0), -math.inf), used)
 

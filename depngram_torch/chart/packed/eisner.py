@@ -20,22 +20,20 @@ Each Link's cell starts with its arc's score, and a rule multiplies its sum into
 
 import math
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from depngram_torch.chart.packed.packing import Packing, packings
 from depngram_torch.chart.packed.semirings import EXPECTATION, LOG, MAX, SAMPLE, Semiring, k_max
+from depngram_torch.chart.results import Wanted, empty_results
 from depngram_torch.runtime.threads import side_by_side
 
 LONGEST = 1 << 14  # more factors than any span has, so that no sum of them overflows
 EXACT_BITS = 24  # of a whole number in float32
 
 Window = tuple[tuple[int, ...], tuple[int, ...], int]  # the arguments of `as_strided`
-
-
-Wanted = Literal["totals", "marginals", "hessian", "sample", "best"]
 
 
 def eisner(
@@ -46,25 +44,9 @@ def eisner(
     k: int = 1,
     values: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Totals and a gradient for [batch, dependent, head] scores. Neither is differentiable.
-
-    | wanted    | totals                   | gradient                                |
-    | totals    | ln Z, [batch]            | empty                                   |
-    | marginals | ln Z                     | the arcs' posteriors                    |
-    | sample    | ln Z                     | 1 at each arc of a random tree          |
-    | hessian   | ln Z                     | the Hessian of ln Z, times `values`     |
-    | best      | best scores, [batch, k]  | as the trees' heads, [batch, n + 1, k]  |
-    """
-    run = torch.ops.depngram.eisner if torch.compiler.is_compiling() else _eisner
-    values = None if values is None else values.detach()
-    return run(scores.detach(), lengths, multiroot, wanted, k, values)
-
-
-def _eisner(
-    scores: Tensor, lengths: Tensor, multiroot: bool, wanted: str, k: int, values: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    """Totals and one more result for [batch, dependent, head] scores: see `results.py`."""
     if not len(scores):
-        return _results(scores, lengths, multiroot, wanted, k, values)
+        return empty_results(scores, wanted, k)
     semiring = {"hessian": EXPECTATION, "sample": SAMPLE}.get(wanted, LOG)
     if wanted == "best":
         semiring = MAX if k == 1 else k_max(k)
@@ -87,7 +69,7 @@ def _eisner(
     with torch.inference_mode(False):  # the workers are not in the caller's mode
         parts = packings(lengths, scores.shape[1] - 1, scores.device)
         placed = lengths.to(scores.device)
-        totals, result = _results(scores, lengths, multiroot, wanted, k, values)
+        totals, result = empty_results(scores, wanted, k)
         # A lone chart is up to twice as slow in a worker, and samples must be drawn in order.
         if len(parts) == 1 or wanted == "sample":
             for part in parts:
@@ -95,26 +77,6 @@ def _eisner(
         else:
             list(side_by_side(fill, parts, scores.device))
     return totals, result
-
-
-def _results(
-    scores: Tensor, lengths: Tensor, multiroot: bool, wanted: str, k: int, values: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    batch, size, _ = scores.shape
-    if wanted == "best":
-        return scores.new_empty(batch, k), scores.new_empty(batch, size, k, dtype=torch.long)
-    return scores.new_empty(batch), scores.new_empty(0 if wanted == "totals" else scores.shape)
-
-
-# To `torch.compile` the chart is one operator: its steps depend on the lengths' values.
-torch.library.define(
-    "depngram::eisner",
-    "(Tensor scores, Tensor lengths, bool multiroot, str wanted, SymInt k, Tensor? values)"
-    " -> (Tensor, Tensor)",
-    tags=(torch.Tag.nondeterministic_seeded,),
-)
-torch.library.impl("depngram::eisner", "default", _eisner)
-torch.library.register_fake("depngram::eisner", _results)
 
 
 class Rule(NamedTuple):

@@ -28,6 +28,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from depngram_torch.chart.planned.executor import batch_capacity
+from depngram_torch.chart.results import known_lengths
 from depngram_torch.runtime.threads import workers
 
 Sizes = NDArray[np.int64]  # each sentence's words and its root
@@ -93,13 +94,8 @@ class Packing:
 
 
 def packings(lengths: Tensor, words: int, device: torch.device) -> list[Packing]:
-    """A batch, cut into as many charts as suit the device.
-
-    Lengths on a GPU are not read, since that would stall it: all count as `words`.
-    """
-    known = lengths.tolist() if lengths.is_cpu else [words] * len(lengths)
-    if min(known) < 0 or max(known) > words:
-        raise ValueError(f"lengths count words without the root, so must be at most {words}")
+    """A batch, cut into as many charts as suit the device."""
+    known = known_lengths(lengths, words)
     if device.type == "cpu":
         return _packings(tuple(known), workers(device), device)
     count = -(-len(known) // batch_capacity((max(known) + 2) ** 3 // 2, device))

@@ -1,6 +1,7 @@
 """The k best derivations of any plan, and random ones."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,9 +14,9 @@ BITS = 62  # of an int64, each for one derivation
 
 
 def drawn_derivations(
-    plan: Plan, factors: Tensor, lengths: Tensor, generator: torch.Generator
-) -> Tensor:
-    """[factors, batch]: 1 for the factors of a derivation drawn in proportion to its weight."""
+    plan: Plan, factors: Tensor, lengths: Tensor, generator: torch.Generator | None = None
+) -> tuple[Tensor, Tensor]:
+    """The totals, and [factors, batch]: 1 for the factors of a derivation drawn by its weight."""
 
     def log_sample(terms: Tensor, out: Tensor) -> Derivative:
         shape, shift = terms.shape, terms.amax(0).clamp_(min=torch.finfo(terms.dtype).min)
@@ -24,7 +25,7 @@ def drawn_derivations(
         winner = winner.view(1, *shape[1:])
         return lambda grad: grad.new_zeros(shape).scatter_(0, winner, grad[None])
 
-    return expectations(plan, factors, lengths, log_sample)[1]
+    return expectations(plan, factors, lengths, log_sample)
 
 
 def best_derivations(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -37,8 +38,9 @@ def best_derivations(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tu
     chart[0, :count], chart[0, count] = factors, 0
     sentences = torch.arange(batch, device=factors.device)
 
-    def best_of(cells: Tensor, ranked: list[bool]) -> tuple[Tensor, Tensor]:
+    def best_of(cells: Tensor, ranked: Sequence[bool]) -> tuple[Tensor, Tensor]:
         """From [operands, terms, _] cells: the best sums, and the cells of `chart` they add."""
+        # A factor has no second best, and knowing so spares most of the work.
         lists = [
             chart[: k if deep else 1].flatten(1)[:, own]
             for own, deep in zip(cells, ranked, strict=True)
@@ -47,14 +49,11 @@ def best_derivations(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tu
         chosen = cells.gather(1, term.expand(len(cells), -1, -1))
         return best, chosen.add_(torch.stack(ranks), alpha=plan.rows * batch)
 
-    # A factor has no second best, and knowing so spares most of the work.
-    highest = [level.operands.amax(0) for level in plan.levels]
-    is_item = iter((torch.cat([*highest, sentences]) > count + 1).tolist())
     pointers = []
     for level in plan.levels:
         rows = level.operands.T.long().unflatten(1, (level.terms, -1))
         cells = (rows[..., None] * batch + sentences).flatten(2)
-        best, chosen = best_of(cells, [next(is_item) for _ in rows])
+        best, chosen = best_of(cells, level.has_items)
         chart[:, level.rows] = best.view(k, -1, batch)
         pointers.append(chosen.flatten(1))
     goals = plan.goals.index_select(2, lengths) * batch + sentences

@@ -93,6 +93,37 @@ def expectations(
     return totals.detach() * LN2, counts
 
 
+def hessian_product(
+    plan: Plan, factors: Tensor, lengths: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The totals, and their Hessian times `values`: the gradient of a derivation's mean value.
+
+    The values ride beside the log-weights as further columns, since both add up in a product.
+    """
+    batch = len(lengths)
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = torch.cat([factors, values], 1).detach().requires_grad_()
+        totals, means = _inside(plan, leaves, lengths.repeat(2), _log_sum_and_mean).chunk(2)
+        (product,) = torch.autograd.grad(means.where(totals.isfinite(), 0).sum(), leaves)
+    return totals.detach() * LN2, product[:, :batch]
+
+
+def _log_sum_and_mean(terms: Tensor, out: Tensor) -> Derivative:
+    """The expectation semiring (Li & Eisner 2009), on [..., log-weights | values]."""
+    (logs, values), (log_total, mean) = terms.chunk(2, -1), out.chunk(2, -1)
+    weights = log_sum(logs, log_total)(torch.ones_like(log_total))
+    values = values.nan_to_num_(math.nan, neginf=0)  # the row ZERO
+    mean.copy_((weights * values).sum(0))
+    deviations = values.sub_(mean).mul_(weights)
+
+    def derivative(grad: Tensor) -> Tensor:
+        by_total, by_mean = grad.chunk(2, -1)
+        by_logs = (weights * by_total).addcmul_(deviations, by_mean, value=LN2)
+        return torch.cat([by_logs, weights * by_mean], -1)
+
+    return derivative
+
+
 def _inside(plan: Plan, factors: Tensor, lengths: Tensor, reduction: Reduction) -> Tensor:
     """The inside pass: each level's items in turn, and then P(S)."""
     chart = _NewChart.apply(factors, plan.rows)

@@ -51,6 +51,7 @@ class Level:
     terms: int
     operands: Tensor  # [terms * items, operands]
     offsets: Tensor  # where each term starts in the flattened operands
+    has_items: tuple[bool, ...]  # for each operand: whether any term has an item there
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ def plan_for(grammar: Grammar, device: torch.device) -> Plan:
         first = int(np.searchsorted(nodes, level * LEVEL))
         operands = torch.from_numpy(np.searchsorted(nodes, rule)).view(-1, arity)
         offsets = torch.arange(0, rule.size, arity, dtype=torch.int32, device=device)
-        levels.append(Level(slice(first, first + items), terms, operands.int().to(device), offsets))
+        has_items = tuple(bool(rule[..., place].max() > ZERO) for place in range(arity))
+        rows = slice(first, first + items)
+        levels.append(Level(rows, terms, operands.int().to(device), offsets, has_items))
     goal_rows = torch.from_numpy(np.searchsorted(nodes, goals)).permute(2, 1, 0).contiguous()
     return Plan(torch.from_numpy(by_level[0]), tuple(levels), goal_rows.to(device), len(nodes))
 

@@ -59,9 +59,12 @@ class Projective:
     stops: bool = False
     valence: bool = False
     longest_link: int | None = None  # leaves out the trees that have a longer link between words
+    multiroot: bool = False  # the root takes any number of words, as a head like any other
 
     def goals(self) -> Nodes:
         lengths = np.arange(self.length + 1, dtype=np.int64)[:, None]
+        if self.multiroot:
+            return product(self._seq(np.zeros_like(lengths), RIGHT, lengths))
         roots = {
             "both": np.arange(1, self.length + 1, dtype=np.int64)[None],
             "left": lengths,
@@ -112,6 +115,11 @@ class Projective:
         base = self.length + 1
         digits = [factors // base**place % base for place in reversed(range(self.order))]
         return factors // base**self.order, digits[:-1], digits[-1]
+
+    def positions(self, factors: Tensor) -> list[Tensor]:
+        """Each factor's dependent, and its ancestors from the head up."""
+        _, ancestors, dependent = self.describe(factors)
+        return [dependent, *ancestors]
 
     def factor_estimate(self) -> int:
         arcs = sum(self._chains(words) for words in range(1, self.order + 1))

@@ -1,0 +1,1 @@
+"""Trees whose arcs may cross: their sum, their best, and random ones."""
