@@ -5,7 +5,6 @@ file or a word such as `1.50` or `true` for a number or a truth value.
 """
 
 import os
-import random
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,12 +22,13 @@ FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
 PATH_KEYS = {
     *DATA_KEYS,
     *("resume", "hydra.run.dir", "hydra.sweep.dir", "model.members", "data.pieces"),
+    *("model.function_words", "model.teacher", "model.encoder", "corrections"),
     *("checkpoint", "input", "output", "tune", "references", "lists"),
 }
 WORD_KEYS = {"head", "phrase"}
 NAME_KEYS = {"word", "field", "data.field", "good", "bad", "by"}  # words too, unless they are null
 SWEEP_FLAGS = {"-m", "--multirun"}
-SWEEP_CALL = re.compile(r"(choice|sort|shuffle|tag|str|glob)\((.*)\)")
+SWEEP_CALL = re.compile(r"(choice|sort|shuffle|tag|glob)\((.*)\)")
 LONG_FLAGS = (  # Hydra's, which may be cut short
     *("--help", "--hydra-help", "--version", "--cfg", "--resolve", "--package", "--info"),
     *("--run", "--multirun", "--shell-completion", "--experimental-rerun"),
@@ -72,7 +72,7 @@ class Arguments:
         return asked or not SWEEP_FLAGS.isdisjoint(self.flags)
 
     def path(self, key: str) -> Path | None:
-        """The one path given for `key`."""
+        """The path given for `key`; None if there is none, or a list."""
         if key not in self.overrides:
             return None
         value = OverridesParser.create().parse_override(self.overrides[key]).value()
@@ -104,8 +104,11 @@ def _respell(key: str, value: str, sweep: bool) -> str:
     if re.fullmatch(r"""(['"]).*\1""", value) and _parses(value):
         return value
     exists = os.path.exists(value)  # noqa: PTH110  # Path's raises on a name that is too long
-    if key in {*PATH_KEYS, *WORD_KEYS} and not exists and SWEEP_CALL.fullmatch(value):
-        return ",".join(_respell(key, choice, False) for choice in _choices(key, value))
+    if not exists and (call := SWEEP_CALL.fullmatch(value)):
+        if call[1] == "glob" and key in PATH_KEYS:
+            return ",".join(map(quoted, _matching_files(key, call[2])))
+        if _parses(value):
+            return value
     if key in WORD_KEYS or (key in NAME_KEYS and value != "null" and value[:1] != "["):
         pieces = value.split(",") if sweep and value != "," else [value]
         return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
@@ -123,28 +126,13 @@ def _respell(key: str, value: str, sweep: bool) -> str:
     return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling
 
 
-def _choices(key: str, value: str) -> list[str]:
-    """The paths or words of a sweep such as `choice(a.txt,b.txt)`.
-
-    Hydra's own functions would drop the quotes that these need, and its `glob` knows no files.
-    """
-    if not (call := SWEEP_CALL.fullmatch(value)):
-        return [value]
-    function, pieces = call[1], [piece.strip() for piece in _split(call[2])]
-    if function == "glob":
-        patterns = (os.path.expanduser(piece.strip("'\"")) for piece in pieces)  # noqa: PTH111
-        if not (paths := sorted({path for p in patterns for path in glob(p)})):  # noqa: PTH207
-            raise UserError(f"{key}={value} matches no file; check the pattern.")
-        return list(map(quoted, paths))
-    items = [p for p in pieces[-1 if function == "tag" else 0 :] if not p.startswith("reverse=")]
-    if len(items) == 1 and (listed := re.fullmatch(r"(?:list=)?\[(.*)\]", items[0])):
-        items = _split(listed[1])
-    choices = [choice for item in items for choice in _choices(key, item.strip())]
-    if function == "sort":
-        choices.sort(key=lambda choice: choice.strip("'\""), reverse="reverse=true" in pieces)
-    elif function == "shuffle":
-        random.shuffle(choices)
-    return choices
+def _matching_files(key: str, patterns: str) -> list[str]:
+    """For a sweep over `glob(patterns)`. Hydra's own `glob` knows only its config groups."""
+    unquoted = (piece.strip().strip("'\"") for piece in _split(patterns))
+    paths = {path for pattern in unquoted for path in glob(os.path.expanduser(pattern))}  # noqa: PTH111, PTH207
+    if not paths:
+        raise UserError(f"{key}=glob({patterns}) matches no file; check the pattern.")
+    return sorted(paths)
 
 
 def _split(value: str) -> list[str]:

@@ -200,9 +200,9 @@ def test_a_config_can_find_the_dev_set_beside_each_training_set(train_cli, tiny_
 @pytest.mark.parametrize(
     ("sweep", "files"),
     [
-        ("choice(b é.txt,'a.txt')", ["b é.txt", "a.txt"]),
-        ("sort(choice(a.txt,b é.txt),reverse=true)", ["b é.txt", "a.txt"]),
-        ("tag(new,sort(list=[b.txt,a\\,c.txt]))", ["a,c.txt", "b.txt"]),
+        ("choice('b é.txt',a.txt)", ["b é.txt", "a.txt"]),
+        ("sort(choice(a.txt,'b é.txt'),reverse=true)", ["b é.txt", "a.txt"]),
+        ("b é.txt,a.txt", ["b é.txt", "a.txt"]),
         ("glob(*.txt)", ["a.txt", "b é.txt"]),
     ],
 )
