@@ -41,7 +41,7 @@ def start(name: str, job: Callable[[DictConfig], Any], arguments: Arguments) -> 
         with env_override({"HYDRA_FULL_ERROR": "1"}):  # so that Hydra raises, and does not print
             hydra.main(str(CONFIGS), name, version_base="1.3")(wraps(job)(where_typed))()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        raise _translated(error) from error
+        raise _translate_error(error) from error
     except ValueError as error:
         if str(error).startswith(CLASHING_FLAGS):
             raise UserError(f"{error}.") from error
@@ -63,11 +63,11 @@ def plain(config: DictConfig) -> dict[str, Any]:
     try:
         values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
-        raise _translated(error) from error
+        raise _translate_error(error) from error
     return cast(dict[str, Any], values)
 
 
-def _translated(error: Exception) -> UserError:
+def _translate_error(error: Exception) -> UserError:
     text, cause = str(error).strip(), error.__cause__
     if isinstance(error, MissingMandatoryValue):
         return UserError(f"{error.full_key} is not set; add {error.full_key}=...")

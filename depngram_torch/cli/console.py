@@ -36,11 +36,11 @@ class _Lines(logging.Handler):
 
 
 @contextmanager
-def messages() -> Iterator[None]:
+def show_log() -> Iterator[None]:
     """Shows the package's log. Ranks after the first show only their errors."""
     with ExitStack() as stack:
         if not any(isinstance(handler, _Lines) for handler in logger.handlers):
-            stack.enter_context(_handled_by(_Lines()))
+            stack.enter_context(_add_handler(_Lines()))
             stack.callback(logger.setLevel, logger.level)
             stack.callback(setattr, logger, "propagate", logger.propagate)
             logger.setLevel(logging.ERROR if Placement.from_environment().rank else logging.INFO)
@@ -49,14 +49,14 @@ def messages() -> Iterator[None]:
 
 
 @contextmanager
-def copied_to(path: Path) -> Iterator[None]:
+def copy_log_to(path: Path) -> Iterator[None]:
     """Appends the log to a file too."""
     file = path.open("a", encoding="utf-8", errors="backslashreplace", newline="\n")
     handler = logging.StreamHandler(file)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     handler.handleError = lambda record: None  # type: ignore[method-assign]  # a full disk
     try:
-        with _handled_by(handler):
+        with _add_handler(handler):
             yield
     finally:
         with suppress(OSError):
@@ -69,7 +69,7 @@ def command() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):  # UTF-8 whatever the locale, as input is
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
     atexit.register(gc.freeze)  # spares the last collections a walk over all of PyTorch
-    with messages(), _signals(), exiting():
+    with show_log(), _signals(), exiting():
         yield
         sys.stdout.flush()
 
@@ -114,7 +114,7 @@ def explain(error: BaseException) -> str:
 
 
 @contextmanager
-def _handled_by(handler: logging.Handler) -> Iterator[None]:
+def _add_handler(handler: logging.Handler) -> Iterator[None]:
     logger.addHandler(handler)
     try:
         yield

@@ -36,11 +36,11 @@ PLAIN_TEXT = re.compile(r"\w[^\x00-\x1f\x7f-\x9f'\\]{0,79}")  # which `echo` pas
 EXAMPLE_LENGTH = 30  # characters
 
 
-def closing(folder: RunFolder, metrics: dict[str, Any]) -> str:
+def format_summary(folder: RunFolder, metrics: dict[str, Any]) -> str:
     from depngram_torch.models.registry import family  # these load PyTorch
     from depngram_torch.protocol.trees import Linking, Parsing
 
-    rows = {label: figure(metrics[key]) for key, label in FIGURES.items() if key in metrics}
+    rows = {label: format_figure(metrics[key]) for key, label in FIGURES.items() if key in metrics}
     if words := metrics.get("cross_validated_words"):
         shares = {label: metrics.get(f"cross_validated_{key}") for key, label in ACCURACIES.items()}
         known = [f"{label} {share:.1%}" for label, share in shares.items() if share is not None]
@@ -85,7 +85,7 @@ def _example_sentence(folder: RunFolder) -> str:
     return min(texts, key=lambda text: abs(len(text) - EXAMPLE_LENGTH), default="")
 
 
-def figure(value: float | None) -> str:
+def format_figure(value: float | None) -> str:
     """Three decimals. `metrics.json` holds an infinity as None."""
     return "inf" if value is None else f"{value:.3f}"
 
@@ -201,7 +201,7 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
     cells = [["job", *swept, *names, "warning"]]
     for row in rows:
         metrics = row["metrics"]
-        shown = {n: figure(v) if n in FIGURES else str(v) for n, v in metrics.items()}
+        shown = {n: format_figure(v) if n in FIGURES else str(v) for n, v in metrics.items()}
         cells.append(
             [
                 str(row["job"]),

@@ -33,7 +33,7 @@ def main(words: Sequence[str] | None = None) -> None:
         if arguments.sweep and placement.size > 1:
             raise UserError("-m does not go with torchrun; start each job by itself.")
         if resumed := arguments.path("resume"):
-            (_reopen_sweep if arguments.sweep else _recall)(resumed, arguments)
+            (_reopen_sweep if arguments.sweep else _recall_command)(resumed, arguments)
         if arguments.sweep and (named := arguments.path("hydra.run.dir")):
             arguments.set_default("hydra.sweep.dir", str(named))
         OmegaConf.register_new_resolver("depngram_split", _sibling_split, replace=True)
@@ -48,7 +48,7 @@ def job(config: DictConfig) -> float | None:
     path = Path(hydra.runtime.output_dir)
     folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     metrics: dict[str, Any] = {}
-    with console.messages(), console.exiting():
+    with console.show_log(), console.exiting():
         if Placement.from_environment().rank:
             _train(app.plain(config), RunFolder(Path(config.resume)) if config.resume else None)
         elif hydra.mode == RunMode.MULTIRUN:
@@ -57,7 +57,7 @@ def job(config: DictConfig) -> float | None:
                 metrics |= _train_in(folder, config)
         else:
             metrics = _train_in(folder, config)
-            print(report.closing(folder, metrics))
+            print(report.format_summary(folder, metrics))
     return metrics.get("dev_perplexity", metrics.get("dev_entropy"))
 
 
@@ -76,14 +76,14 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
         fresh = not folder.holds_work and not (resume and folder.command.is_file())
         if fresh:
             folder.description.unlink(missing_ok=True)
-            _record(folder, config)
+            _record_command(folder, config)
         began = False
 
         def begin() -> None:
             nonlocal began
             began = True
-            _record(folder, config)
-            stack.enter_context(console.copied_to(folder.log))
+            _record_command(folder, config)
+            stack.enter_context(console.copy_log_to(folder.log))
             logger.info(f"Run folder: {folder.path}")
 
         try:
@@ -139,7 +139,7 @@ def _sibling_split(train: str | None, split: str) -> str | None:
     return str(sibling) if found and sibling.exists() else None
 
 
-def _record(folder: RunFolder, config: DictConfig) -> None:
+def _record_command(folder: RunFolder, config: DictConfig) -> None:
     """Write the command to `.hydra/`, from which `resume=` starts it again."""
     overrides = {key_of(override): override for override in HydraConfig.get().overrides.task}
     for key in DATA_KEYS:  # so that the run can be resumed from any working directory
@@ -152,7 +152,7 @@ def _record(folder: RunFolder, config: DictConfig) -> None:
         atomic.write_text(folder.config, OmegaConf.to_yaml(config))
 
 
-def _recall(folder: Path, arguments: Arguments) -> None:
+def _recall_command(folder: Path, arguments: Arguments) -> None:
     """Put the run's first command under `arguments`, and make `folder` the job's folder."""
     named, record = arguments.path("hydra.run.dir"), RunFolder(folder).command
     if named and named.resolve() != folder.resolve():

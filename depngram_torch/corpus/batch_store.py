@@ -38,10 +38,10 @@ def _folder() -> str:
 def resident_bytes(size: int, in_files: bool = False) -> int:
     """How much main memory batches of this many bytes in all will take."""
     on_disk = shutil.disk_usage(_folder()).free - FILE_BYTES
-    return max(size - on_disk, 0 if in_files else min(size, _room()))
+    return max(size - on_disk, 0 if in_files else min(size, _memory_budget()))
 
 
-def _room() -> int:
+def _memory_budget() -> int:
     return min(memory.available(CPU) // MEMORY_SHARE, MOST_HELD)
 
 
@@ -63,10 +63,10 @@ class BatchStore:
             batch = batch.to(CPU)
         size = sum(tensor.nbytes + mmap.PAGESIZE for tensor in batch.tensors())
         held = psutil.Process().memory_info().rss if size > SMALLEST_MAPPED else 0
-        if not held or (held < _room() and not self.in_files):
+        if not held or (held < _memory_budget() and not self.in_files):
             return batch
         try:
-            return self._mapped(batch, size)
+            return self._map_to_file(batch, size)
         except OSError:  # a full disk; memory may still do
             self.close()
             return batch
@@ -77,7 +77,7 @@ class BatchStore:
                 self.file.close()
         self.file = None
 
-    def _mapped(self, batch: B, size: int) -> B:
+    def _map_to_file(self, batch: B, size: int) -> B:
         if not self.file or self.file.tell() + size > len(self.mapping):
             self.close()
             self.file = tempfile.TemporaryFile(dir=_folder())  # noqa: SIM115
@@ -95,10 +95,10 @@ class BatchStore:
 
         batch = batch.map(written)
         file.flush()
-        return replace(batch, release=_releasing(mapping, start, file.tell() - start))
+        return replace(batch, release=_page_releaser(mapping, start, file.tell() - start))
 
 
-def _releasing(mapping: mmap.mmap, start: int, size: int) -> Callable[[], None] | None:
+def _page_releaser(mapping: mmap.mmap, start: int, size: int) -> Callable[[], None] | None:
     """Windows has no `madvise`, and drops the pages by itself when memory is short."""
     if not hasattr(mapping, "madvise"):
         return None

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.runtime.memory import Trimmer, is_exhaustion
-from depngram_torch.runtime.threads import side_by_side, workers
+from depngram_torch.runtime.threads import side_by_side, worker_count
 
 Result = TypeVar("Result")
 B = TypeVar("B", bound="Batch")
@@ -85,7 +85,7 @@ def bucket(
     size_limits: dict[int, int] = {}
     batches, start = [], 0
     while start < len(rows):
-        length = _rounded_up(-int(negated[start]))
+        length = _round_length_up(-int(negated[start]))
         alike = int(torch.searchsorted(negated, -int(length * SHORTEST_SHARE), right=True))
         most = capacity(length)
         end = min(max(alike, start + int(fill * most)), start + most)
@@ -96,7 +96,7 @@ def bucket(
     return batches
 
 
-def _rounded_up(length: int) -> int:
+def _round_length_up(length: int) -> int:
     """Past 32 words, nearby lengths share one plan, since large plans are slow to compile."""
     step = 1 << max(0, length.bit_length() - (3 if length > 128 else 4 if length > 72 else 5))
     return -(-length // step) * step
@@ -107,17 +107,17 @@ def map_batches(
 ) -> Iterator[Result]:
     """`work` on each batch, in order. A batch that a GPU has no room for is run in parts."""
     # On a CPU the worker must do the work; a GPU's parts are made only as they are used.
-    run = partial(_in_parts, work, device)
+    run = partial(_run_in_parts, work, device)
     each = side_by_side((lambda b: list(run(b))) if device.type == "cpu" else run, batches, device)
     for batch, results in zip(batches, each, strict=True):
         yield from results
         if batch.release:
             batch.release()
         if len(batches) > FEW_BATCHES:
-            _trim_if_grown(workers(device))
+            _trim_if_grown(worker_count(device))
 
 
-def _in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:
+def _run_in_parts(work: Callable[[B], Result], device: torch.device, batch: B) -> Iterator[Result]:
     """Halves the size until it fits, and remembers it."""
     start, count = 0, len(batch.rows)
     while start < count:

@@ -50,7 +50,7 @@ def read_documents(
             yield Document([record], sentences)
         return
     for run, texts in _runs(records, field, group):
-        sentences = sentences_of(_joined(texts, preprocessing), run[0].line, preprocessing)
+        sentences = sentences_of(_join_texts(texts, preprocessing), run[0].line, preprocessing)
         parts = list(_parts(sentences, texts))
         for sentence, own in zip(sentences, parts, strict=True):
             sentence.line = run[own.records[0]].line
@@ -95,7 +95,7 @@ def _runs(
         yield run, texts
 
 
-def _joined(texts: list[str], preprocessing: Preprocessing) -> str:
+def _join_texts(texts: list[str], preprocessing: Preprocessing) -> str:
     """With spaces between, unless the script has none and the model would read them as tokens."""
     filled = list(filter(None, texts))
     if not preprocessing.has_subwords:

@@ -26,7 +26,7 @@ class LineShare:
 
     def of(self, lines: Iterable[Line]) -> Iterator[Line]:
         """This rank's lines."""
-        return iter(lines) if self.ranks.size == 1 else self._own(iter(lines))
+        return iter(lines) if self.ranks.size == 1 else self._own_lines(iter(lines))
 
     def joined(
         self, types: np.ndarray, lengths: np.ndarray, lines: np.ndarray, spellings: np.ndarray
@@ -45,19 +45,19 @@ class LineShare:
         starts = np.arange(BLOCK, len(lengths), BLOCK, dtype=np.int64)
         word_starts = lengths.cumsum()[starts - 1]
         return (
-            self._in_turn(numbers[ranks.rank][types], word_starts),
-            self._in_turn(lengths, starts),
-            self._in_turn(lines, starts),
+            self._interleave(numbers[ranks.rank][types], word_starts),
+            self._interleave(lengths, starts),
+            self._interleave(lines, starts),
             np.array(list(places), object),
         )
 
-    def _own(self, lines: Iterator[Line]) -> Iterator[Line]:
+    def _own_lines(self, lines: Iterator[Line]) -> Iterator[Line]:
         for number, block in enumerate(iter(lambda: list(islice(lines, BLOCK)), [])):
             self.digest.update(encoded("".join([f"{text}\n" for _, text in block])))
             if number % self.ranks.size == self.ranks.rank:
                 yield from block
 
-    def _in_turn(self, own: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def _interleave(self, own: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """All ranks' values in the text's order. `starts` are those of this rank's later blocks."""
         values, cuts = (self.ranks.gather(torch.from_numpy(array)) for array in (own, starts))
         blocks = [np.split(v.numpy(), at.numpy()) for v, at in zip(values, cuts, strict=True)]

@@ -35,7 +35,7 @@ class Vocabulary:
     def ranked(
         cls, counts: Mapping[str, int], min_count: int = 1, max_size: int | None = None
     ) -> "Vocabulary":
-        """The same from each word's count."""
+        """The words counted at least `min_count` times, the commonest first."""
         kept = [word for word, n in counts.items() if n >= min_count and word not in SPECIALS]
         return cls(sorted(kept, key=lambda word: (-counts[word], word))[:max_size])
 

@@ -104,7 +104,7 @@ class BackoffModel:
         probs[:, BOS] = 0  # whatever an ARPA file says of it
         return probs
 
-    def restricted(self, left: Sequence[Tensor]) -> "BackoffModel":
+    def keep_events(self, left: Sequence[Tensor]) -> "BackoffModel":
         """With only the events that `left` marks at each depth, and the contexts that have any."""
         old, words = self.table, left[0].cumsum(0) - 1
         table = CountTable.empty(int(left[0].sum()), self.device)

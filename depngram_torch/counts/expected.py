@@ -161,7 +161,7 @@ class Continuations:
         self.shorter = {depth: table.shorter_events(depth) for depth in depths[1:]}
 
     def counts(self, statistics: Statistics) -> ExpectedCounts:
-        """Uses up `statistics`."""
+        """The expected counts at every depth. It empties `statistics`, to free memory."""
         result = ExpectedCounts([], [], statistics.decisions)
         for decisions in result.decisions:
             decisions[:, -1] = 0

@@ -50,7 +50,7 @@ def estimate(
         backoffs.append(found[1])
     log_probs, log_backoffs = ([p.log().to(dtype) for p in own] for own in (probs, backoffs))
     left = [torch.ones_like(probs[0], dtype=torch.bool), *(p > 0 for p in probs[1:])]
-    return BackoffModel(table, log_probs, log_backoffs).restricted(left)
+    return BackoffModel(table, log_probs, log_backoffs).keep_events(left)
 
 
 def _unigram(counts: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ SPAN_A_KEY = 2  # keys that span less are numbered in a plain array, with no sor
 SPAN_A_QUERY = 32  # keys that span less are found in a plain array, with no search
 
 
-def in_order(keys: Tensor) -> Tensor:
+def sort_keys(keys: Tensor) -> Tensor:
     """`keys`, flat and sorted. On a CPU, NumPy's vectorised sort is the faster and the leaner."""
     if not keys.is_cpu:
         return keys.flatten().sort().values
@@ -24,7 +24,7 @@ def in_order(keys: Tensor) -> Tensor:
 
 def distinct(keys: Tensor) -> Tensor:
     """The sorted set of `keys`."""
-    return torch.unique_consecutive(in_order(keys))
+    return torch.unique_consecutive(sort_keys(keys))
 
 
 def number_keys(keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +63,7 @@ def union(
     return merge(held[0])
 
 
-def joined_(parts: list[Tensor]) -> Tensor:
+def concatenate_(parts: list[Tensor]) -> Tensor:
     """`torch.cat` of vectors, which empties `parts` as it goes, and so never holds them twice."""
     whole, end = parts[0].new_empty(sum(map(len, parts))), 0
     while parts:
@@ -97,17 +97,17 @@ def _search(keys: Tensor, queries: Tensor) -> Tensor:
     return places.masked_fill_(take(keys, places) != queries, len(keys))
 
 
-def narrowed(places: Tensor, keys: Tensor) -> Tensor:
+def narrow_to_int32(places: Tensor, keys: Tensor) -> Tensor:
     """int32 wherever it can hold them, since these numbers are most of a run's memory."""
     return places.int() if len(keys) < torch.iinfo(torch.int32).max else places
 
 
 def with_missing(values: Tensor, missing: float) -> Tensor:
-    """`values` with one more entry, for the place that `find` gives to an absent key."""
+    """Append the entry `missing`, at the index that `find` gives to an absent key."""
     return torch.cat([values, values.new_full((1, *values.shape[1:]), missing)])
 
 
-def ranges(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def expand_ranges(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
     """The members of each [start, start + size), end to end: each one's range, and its value."""
     owners = torch.repeat_interleave(sizes)
     shifts = starts - (sizes.cumsum(0, dtype=sizes.dtype) - sizes)
@@ -116,9 +116,9 @@ def ranges(starts: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def places_between(keys: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """`ranges` of the places in the sorted `keys` that hold each [low, high)."""
+    """`expand_ranges` of the places in the sorted `keys` that hold each [low, high)."""
     starts = torch.searchsorted(keys, low)
-    return ranges(starts, torch.searchsorted(keys, high) - starts)
+    return expand_ranges(starts, torch.searchsorted(keys, high) - starts)
 
 
 def zero_counts(

@@ -100,7 +100,7 @@ def estimate_pruned(
     left[0][: len(SPECIALS)] = True
     _adjust_counts(ngrams)
     model = _interpolate(ngrams, _discounts(ngrams, warn), dtype, left)
-    return model.restricted(left), left[0].nonzero().flatten()
+    return model.keep_events(left), left[0].nonzero().flatten()
 
 
 def estimate_unsmoothed(

@@ -14,7 +14,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import find, in_order, joined_, number_keys
+from depngram_torch.counts.keys import concatenate_, find, number_keys, sort_keys
 from depngram_torch.counts.table import CountTable
 from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.indexing import add_at, take
@@ -42,7 +42,7 @@ class Shard:
 
     @property
     def size(self) -> int:
-        """Of this rank's values."""
+        """How many values this rank owns."""
         return len(self.keys) + 1
 
     @property
@@ -78,7 +78,7 @@ class _Round:
 
     @property
     def places(self) -> Tensor:
-        """One reader's after another's."""
+        """The indices into this rank's shard that the readers read, reader by reader."""
         return torch.cat([own.cumsum(0, dtype=torch.long) for own in self.steps]).add_(self.first)
 
     @property
@@ -92,7 +92,7 @@ class _Round:
 
 @dataclass
 class _RangeShard(Shard):
-    """Its vectors are too large for the heap, so what is freed there is given back first."""
+    """One rank's range of the keys. It trims the heap before it allocates its large vectors."""
 
     rounds: list[_Round]
 
@@ -106,7 +106,7 @@ class _RangeShard(Shard):
 
     def pull(self, values: Tensor) -> Tensor:
         memory.trim()
-        values, pulled = slices.resliced(values, self.size, self.ranks), values.new_zeros(self.read)
+        values, pulled = slices.reslice(values, self.size, self.ranks), values.new_zeros(self.read)
         for turn in self.rounds:
             got = self.ranks.all_to_all(take(values, turn.places), turn.sizes, turn.read_sizes)
             for part, piece in zip(turn.read, got.split(turn.read_sizes), strict=True):
@@ -213,7 +213,7 @@ class ShardedTable:
         turns = 1 + total // (ranks.size * slices.PIECE)
         ranges = turns * ranks.size
         step = max(1, total // (ranges * ranks.size * SAMPLES_A_RANGE))
-        sample = in_order(torch.cat([keys.new_zeros(1), *ranks.gather(keys[::step].contiguous())]))
+        sample = sort_keys(torch.cat([keys.new_zeros(1), *ranks.gather(keys[::step].contiguous())]))
         starts = sample[torch.arange(ranges, device=keys.device) * len(sample) // ranges]
         starts -= starts % unit
         cuts = [*torch.searchsorted(keys, starts).tolist(), len(keys)]
@@ -229,7 +229,7 @@ class ShardedTable:
             owned.append(distinct.clone())  # `distinct` keeps the room of all that was received
             count += len(distinct)
         del keys
-        shard = _RangeShard(joined_(owned), range(0), self.own.base, ranks, rounds)
+        shard = _RangeShard(concatenate_(owned), range(0), self.own.base, ranks, rounds)
         memory.trim()
         return shard, [*starts[::turns].tolist(), 0][ranks.rank : ranks.rank + 2]
 

@@ -44,7 +44,7 @@ def static_mixture(members: Sequence[MixedNgrams]) -> BackoffModel:
     device = members[0].ngrams.device
     members = [MixedNgrams(m.ngrams, m.ids.to(device), m.log_scales.to(device)) for m in members]
     table = _joint_table(members, device)
-    log_probs = [_mixed(members, table, depth) for depth in range(table.depth + 1)]
+    log_probs = [_mix_log_probs(members, table, depth) for depth in range(table.depth + 1)]
     log_backoffs = [log_probs[0].new_zeros(1)]
     for depth in range(1, table.depth + 1):
         # b(h) = (1 - Σ p(w | h)) / (1 - Σ p(w | h shortened)), over the w that h has.
@@ -74,7 +74,7 @@ def _joint_table(members: Sequence[MixedNgrams], device: torch.device) -> CountT
     return table
 
 
-def _mixed(members: Sequence[MixedNgrams], table: CountTable, depth: int) -> Tensor:
+def _mix_log_probs(members: Sequence[MixedNgrams], table: CountTable, depth: int) -> Tensor:
     """[events]: the mixture's ln p of each N-gram at this depth."""
     blocks = (event_words(table, depth, keys) for keys in table.events[depth].split(BLOCK))
     parts = (torch.stack([member.log_probs(words) for member in members]) for words in blocks)

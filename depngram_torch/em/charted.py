@@ -46,7 +46,7 @@ class ChartModel(TreeModel[S], ListingTrees[S], DrawingTrees[S], KeepingLinks[S]
         return torch.cat(totals)[torch.cat(rows).argsort()]
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
-        return self._one_each(sentences, lambda forest, _: [decoder(decode)(forest)])
+        return self._one_tree_each(sentences, lambda forest, _: [decoder(decode)(forest)])
 
     def _parse_around(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:
         given = heads_corpus([sentence.given_heads for sentence in sentences])
@@ -54,9 +54,9 @@ class ChartModel(TreeModel[S], ListingTrees[S], DrawingTrees[S], KeepingLinks[S]
         def pick(forest: Forest, batch: IndexedBatch) -> list[Parses]:
             return [forest.around(padded_heads(given, batch), decoder(decode))]
 
-        return self._one_each(sentences, pick)
+        return self._one_tree_each(sentences, pick)
 
-    def _one_each(self, sentences: list[Sentence], pick: Pick) -> list[Tree]:
+    def _one_tree_each(self, sentences: list[Sentence], pick: Pick) -> list[Tree]:
         return [
             trees[0] if trees else Tree(sentence.words, [], -math.inf, -math.inf, [], [])
             for trees, sentence in zip(self._trees(sentences, pick), sentences, strict=True)
@@ -120,7 +120,7 @@ class ChartModel(TreeModel[S], ListingTrees[S], DrawingTrees[S], KeepingLinks[S]
         return trees
 
     def _with_choices(self, tree: Tree, sentence: Sentence, choices: list[int]) -> Tree:
-        """For a model whose forest has `Parses.choices`."""
+        """A hook to add `Parses.choices`, such as each word's chosen tag, to the tree."""
         return tree
 
     def _forest(self, batch: IndexedBatch) -> Forest:

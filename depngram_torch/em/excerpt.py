@@ -12,13 +12,13 @@ from depngram_torch.counts.keys import with_missing
 from depngram_torch.counts.sharded import ShardedTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors, ngram_factors
-from depngram_torch.em.indexing import bare_table, batches_of, grow, looked_up
+from depngram_torch.em.indexing import bare_table, grow, looked_up, make_batches
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.ranks import Ranks
 
 
 class Excerpt:
-    """An ordinary small `table` of the N-grams of these rows. All ranks make theirs together."""
+    """An unsharded `table` of the N-grams in `rows` of `corpus`. All ranks must construct one."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class Excerpt:
     ) -> None:
         self.source, self.grammar = source, grammar
         self.runtime = replace(runtime, ranks=Ranks())
-        self.batches = batches_of(corpus, rows, grammar, runtime.device)
+        self.batches = make_batches(corpus, rows, grammar, runtime.device)
         self.table = bare_table(source.own.base // 2, runtime.device)
         grow(self.table, source.own.depth, self.batches, self.factors, self.runtime)
         self.events, self.contexts = source.numbers(self.table)
@@ -42,7 +42,10 @@ class Excerpt:
         return looked_up(self.table, self.batches, self.factors, self.runtime)
 
     def values(self, sharded: Interpolation, absent: float, depth: int = 0) -> Interpolation:
-        """Its entries of values that start at `depth`. An absent context's is `absent`."""
+        """Fetch this table's entries of `sharded`, whose lists start at `depth`.
+
+        A context that is not in the table gets the back-off weight `absent`.
+        """
         events = zip(sharded.own, self.events[depth:], strict=False)
         contexts = zip(sharded.backoff, self.contexts[depth:], strict=False)
         return Interpolation(

@@ -17,7 +17,7 @@ from depngram_torch.chart.planned.executor import plain_log
 from depngram_torch.chart.planned.plan import Grammar, Plan, plan_for
 from depngram_torch.chart.planned.projective import Projective, forbidden, forced_stops
 from depngram_torch.counts.interpolated import EVEN_STOP, SUREST_STOP, Estimate
-from depngram_torch.counts.keys import find, narrowed
+from depngram_torch.counts.keys import find, narrow_to_int32
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.runtime.indexing import take
@@ -72,8 +72,8 @@ class Factors:
         event = dependent
         for depth, (position, scale, offset) in enumerate([(nothing, 0, nothing), *history]):
             shorter_context, shorter_event, reach = context, event, reach.maximum(position)
-            context, of_context = _number((context * span + position) * OFFSETS + offset)
-            event, of_event = _number(context * span + dependent)
+            context, of_context = _number_distinct((context * span + position) * OFFSETS + offset)
+            event, of_event = _number_distinct(context * span + dependent)
             if depth == len(history):
                 of_event = torch.arange(len(dependent))
             shorter, at, plus, last, side = (
@@ -119,8 +119,8 @@ class Factors:
         contexts, events = list(batch.contexts), list(batch.events)
         for depth, found in list(enumerate(self.contexts(table, batch.tokens)))[len(events) :]:
             keys = self.depths[depth].event_keys(table, found, batch.tokens)
-            contexts.append(narrowed(found, table.contexts[depth]))
-            events.append(narrowed(find(table.events[depth], keys), table.events[depth]))
+            contexts.append(narrow_to_int32(found, table.contexts[depth]))
+            events.append(narrow_to_int32(find(table.events[depth], keys), table.events[depth]))
         return replace(batch, contexts=tuple(contexts), events=tuple(events))
 
     def word_probs(self, gathered: Estimate, floor: Tensor, tokens: Tensor) -> Tensor:
@@ -137,7 +137,7 @@ class Factors:
         return probs.clamp(max=SUREST_STOP)
 
 
-def _number(keys: Tensor) -> tuple[Tensor, Tensor]:
+def _number_distinct(keys: Tensor) -> tuple[Tensor, Tensor]:
     """Each key's number among the distinct keys, and the place of one key for each number."""
     distinct, numbers = keys.unique(return_inverse=True)
     return numbers, torch.empty_like(distinct).scatter_(0, numbers, torch.arange(len(keys)))

@@ -15,7 +15,7 @@ from depngram_torch.corpus.batches import NONE
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.charted import heads_corpus, padded_heads
-from depngram_torch.em.indexing import batches_of
+from depngram_torch.em.indexing import make_batches
 
 
 def training_batches(
@@ -37,10 +37,10 @@ def training_batches(
     def limited(length: int) -> Projective:
         return replace(grammar(length), longest_link=longest_link)
 
-    raw = batches_of(corpus, rows[rows < first], limited, device, cpu_scale=cpu_scale)
+    raw = make_batches(corpus, rows[rows < first], limited, device, cpu_scale=cpu_scale)
     return [replace(batch, longest_link=longest_link) for batch in raw] + [
         replace(batch, given=padded_heads(heads, replace(batch, rows=batch.rows - first)))
-        for batch in batches_of(corpus, rows[rows >= first], grammar, device)
+        for batch in make_batches(corpus, rows[rows >= first], grammar, device)
     ]
 
 

@@ -25,7 +25,7 @@ Indexed = TypeVar("Indexed", bound=Batch)
 GPU_FILL = 1 / 2
 
 
-def batches_of(
+def make_batches(
     corpus: Corpus,
     rows: Tensor,
     grammar: Callable[[int], Grammar],
@@ -57,7 +57,10 @@ def grow(
     factors_of: FactorsOf,
     runtime: Runtime,
 ) -> None:
-    """Add to `table`, up to `depth`, what the ranks' batches use, or mark as `unpruned`."""
+    """Add the contexts and events of all ranks' batches to `table`, up to `depth`.
+
+    A batch that has `unpruned` masks adds only what they mark.
+    """
 
     def event_keys(batch: IndexedBatch) -> Tensor:
         factors = factors_of(batch)
@@ -69,13 +72,13 @@ def grow(
     while len(table.events) <= depth:
         if table.events:
             add_contexts(table, batches, factors_of, runtime)
-        table.events.append(_collected(event_keys, batches, runtime))
+        table.events.append(_collect_keys(event_keys, batches, runtime))
 
 
 def add_contexts(
     table: CountTable, batches: Sequence[IndexedBatch], factors_of: FactorsOf, runtime: Runtime
 ) -> None:
-    """The contexts alone of one more depth."""
+    """Add one more depth's contexts to `table`, without its events."""
 
     def context_keys(batch: IndexedBatch) -> Tensor:
         factors, depth = factors_of(batch), table.depth + 1
@@ -86,13 +89,13 @@ def add_contexts(
         keys = factors.depths[depth].context_keys(table, shorter, batch.tokens)
         return keys.masked_fill_(~wanted, -1)
 
-    table.contexts.append(_collected(context_keys, batches, runtime))
+    table.contexts.append(_collect_keys(context_keys, batches, runtime))
 
 
-def _collected(
+def _collect_keys(
     keys_of: Callable[[IndexedBatch], Tensor], batches: Sequence[IndexedBatch], runtime: Runtime
 ) -> Tensor:
-    """The sorted keys of all ranks' batches, but for -1."""
+    """The sorted set of the keys in all ranks' batches, without the padding's -1."""
     device, ranks = runtime.device, runtime.ranks
     keys = union(map_batches(lambda b: distinct(keys_of(b)).clone(), batches, device), device)
     keys = keys[keys >= 0]
@@ -109,6 +112,6 @@ def looked_up(
 def indexed(
     index: Callable[[B], Indexed], batches: Sequence[B], runtime: Runtime, in_files: bool = False
 ) -> list[Indexed]:
-    """`index` of each batch, kept where there is room for it."""
+    """Apply `index` to each batch, and keep the results in a `BatchStore`."""
     with closing(BatchStore(runtime.device, in_files)) as store:
         return [store.keep(batch) for batch in map_batches(index, batches, runtime.device)]

@@ -22,7 +22,7 @@ from depngram_torch.counts.interpolated import Parameters, over_valences
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.charted import ChartModel
 from depngram_torch.em.factors import Factors, ngram_factors, ngram_log_probs
-from depngram_torch.em.indexing import batches_of
+from depngram_torch.em.indexing import make_batches
 from depngram_torch.em.sampling import draw_trees
 from depngram_torch.protocol.inspection import ListingDependents, ListingPatterns, Pattern, Side
 from depngram_torch.protocol.learner import Learner, StateDict
@@ -77,7 +77,7 @@ class DependencyModel(ChartModel[C], ListingDependents[C], ListingPatterns[C]):
         return cls(learner.settings, *text, Parameters.from_tensors(result))
 
     def batches(self, corpus: Corpus) -> list[IndexedBatch]:
-        return batches_of(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
+        return make_batches(corpus, torch.arange(len(corpus)), self.settings.grammar, self.device)
 
     def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
         factors = ngram_factors(self.settings.grammar(batch.length), self.device)
@@ -137,7 +137,7 @@ class DependencyModel(ChartModel[C], ListingDependents[C], ListingPatterns[C]):
 
 
 class StoppingModel(DependencyModel[C], Sampling[C]):
-    """One with stops, whose trees end, so that sentences can be drawn from it."""
+    """A model with stop probabilities. Its trees are finite, so it can draw sentences."""
 
     def _draws(self, seed: int, max_length: int) -> Draws:
         return draw_trees(self.parameters, self.settings.grammar(max_length), seed)

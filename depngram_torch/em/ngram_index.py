@@ -9,7 +9,14 @@ from torch import Tensor
 
 from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.corpus.batches import NONE
-from depngram_torch.counts.keys import distinct, find, in_order, joined_, number_keys, with_missing
+from depngram_torch.counts.keys import (
+    concatenate_,
+    distinct,
+    find,
+    number_keys,
+    sort_keys,
+    with_missing,
+)
 from depngram_torch.counts.sharded import Shard, ShardedTable
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
@@ -82,7 +89,7 @@ def index_ngrams(
         return replace(batch, ngrams=take(numbers, batch.ngrams))
 
     keyed = indexed(with_keys, batches, runtime, in_files)
-    keys = _number_(keyed, runtime.device)
+    keys = _number_ngrams_(keyed, runtime.device)
     if of_all_ranks and runtime.ranks.size > 1:
         own, keys = keys, distinct(torch.cat(runtime.ranks.gather(keys)))
         numbers = with_missing(find(keys, own), len(keys))
@@ -91,8 +98,8 @@ def index_ngrams(
     return keys, keyed
 
 
-def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
-    """The union of the batches' sorted keys, whose places in it then overwrite them.
+def _number_ngrams_(batches: list[EmBatch], device: torch.device) -> Tensor:
+    """Return the sorted union of the batches' keys, and replace each key by its index in that.
 
     It works on a range of keys at a time, so that it holds little but the result.
     """
@@ -110,7 +117,7 @@ def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
 
     zero, step = torch.zeros(1, dtype=torch.long, device=device), max(1, total // (256 * count))
     sample = copied(keys[n * 7919 % step :: step] for n, keys in enumerate(ngrams()))
-    sample = in_order(torch.cat([zero, sample])).clamp_(min=0)  # no range has the padding's -1
+    sample = sort_keys(torch.cat([zero, sample])).clamp_(min=0)  # no range has the padding's -1
     starts = sample[torch.arange(count, device=device) * len(sample) // count]
     cuts = [
         [*torch.searchsorted(keys, starts.to(keys.device)).tolist(), len(keys)] for keys in ngrams()
@@ -133,4 +140,4 @@ def _number_(batches: list[EmBatch], device: torch.device) -> Tensor:
         size += len(keys)
     for keys, own in zip(ngrams(), cuts, strict=True):
         keys[: own[0]] = size
-    return joined_(found)
+    return concatenate_(found)

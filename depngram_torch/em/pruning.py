@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.corpus.batches import map_batches
-from depngram_torch.counts.keys import in_order, union
+from depngram_torch.counts.keys import sort_keys, union
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.indexing import FactorsOf
@@ -40,7 +40,7 @@ def grow_frequent(
     depth, device, ranks = len(table.events), runtime.device, runtime.ranks
 
     def posteriors(batch: IndexedBatch) -> tuple[Tensor, Tensor]:
-        """Of this depth's events, and of its contexts."""
+        """The posteriors of this depth's events, and of its contexts."""
         depths, (words, stops) = factors_of(batch).depths, expected(batch)
         for above, below in zip(depths[:depth:-1], depths[-2::-1], strict=False):
             words = total_by(above.shorter_event, words, len(below.context))
@@ -68,31 +68,31 @@ def grow_frequent(
         keys, counts = find(batch)
         units = (counts * (UNITS / threshold) + 0.4).clamp_(max=UNITS).long()
         own = (keys << BITS | units)[units > 0]
-        return _added(own if parts == 1 else own[(own >> BITS) % parts == part])
+        return _sum_counts(own if parts == 1 else own[(own >> BITS) % parts == part])
 
     def frequent(find: Callable[[IndexedBatch], tuple[Tensor, Tensor]], parts: int) -> Tensor:
         kept = []
         for part in range(parts):
             own = map_batches(partial(packed, find, part, parts), batches, device)
-            totals = union(own, device, _added)
+            totals = union(own, device, _sum_counts)
             if ranks.size > 1:
-                totals = union(ranks.gather(totals), device, _added)
+                totals = union(ranks.gather(totals), device, _sum_counts)
             kept.append(totals[totals & (1 << BITS) - 1 == UNITS] >> BITS)
-        return in_order(torch.cat(kept))
+        return sort_keys(torch.cat(kept))
 
     words = torch.tensor(sum(int(batch.lengths.sum()) for batch in batches), device=device)
     table.contexts.append(frequent(contexts, 1))
     table.events.append(frequent(events, 1 + int(ranks.sum_(words)) // WORDS_A_PASS))
 
 
-def rarer_pairs(threshold: float) -> list[tuple[str, float]]:
+def higher_pair_thresholds(threshold: float) -> list[tuple[str, float]]:
     """Higher values of `model.min_pair_count`, for a run that does not fit."""
     return [("min_pair_count", count) for count in (0.2, 0.6, 2, 10) if count > threshold]
 
 
-def _added(packed: Tensor) -> Tensor:
-    """Each key once, in order, with the sum of its counts up to `UNITS`."""
-    packed = in_order(packed)
+def _sum_counts(packed: Tensor) -> Tensor:
+    """Sort packed keys and merge equal ones, adding their counts up to at most `UNITS`."""
+    packed = sort_keys(packed)
     keys, repeats = (packed >> BITS).unique_consecutive(return_counts=True)
     running = packed.bitwise_and_((1 << BITS) - 1).cumsum_(0)
     running = take(running, repeats.cumsum_(0).sub_(1))

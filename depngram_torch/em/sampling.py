@@ -73,10 +73,10 @@ def _grow(
         again = torch.stack([tree, head, 1 + side + 2 * grammar.valence, *above])
         frontier = torch.cat([again[:, sides != ROOT], *born], dim=1)
         frontier = frontier[:, sizes[frontier[0]] <= grammar.length]
-    return _read_off(rounds, sizes, grammar.length)
+    return _order_words(rounds, sizes, grammar.length)
 
 
-def _read_off(rounds: list[_Round], sizes: Tensor, longest: int) -> list[list[int]]:
+def _order_words(rounds: list[_Round], sizes: Tensor, longest: int) -> list[list[int]]:
     """Each tree's words in order. A head gains at most one dependent a side in each round."""
     counts = [len(added.word) for added in rounds]
     spans = sizes.new_zeros(sum(counts), 2)  # the words on each side of a node

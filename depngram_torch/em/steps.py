@@ -34,7 +34,7 @@ class Em:
         runtime: Runtime,
     ) -> None:
         self.batches, self.shard, self.factors, self.runtime = batches, shard, factors, runtime
-        self.parts = _whole_histories(shard)
+        self.parts = _split_between_histories(shard)
 
     def start_counts(self, start: Start | None = None) -> Tensor:
         """The expected counts under `start`.
@@ -51,7 +51,7 @@ class Em:
                 return ones[:0], ones
             return ones[:0], ones * (expected_counts(factors, 0 * ones, batch)[1] > 0)
 
-        return self.shard.push(self._summed(of_batch)[1])
+        return self.shard.push(self._sum_counts(of_batch)[1])
 
     def e_step(self, probs: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the corpus's log-likelihood, and each N-gram's expected count.
@@ -65,7 +65,7 @@ class Em:
             log_probs = take(plain_log(take(probs, batch.ngrams)), batch.places)
             return expected_counts(self.factors(batch), log_probs, batch)
 
-        log_likelihood, counts = self._summed(of_batch)
+        log_likelihood, counts = self._sum_counts(of_batch)
         probs = probs.new_empty(0)  # frees them
         return self.runtime.ranks.sum_(log_likelihood), self.shard.push(counts)
 
@@ -84,7 +84,9 @@ class Em:
         counts[len(shard.keys) :] = 0
         return counts, seen
 
-    def _summed(self, find: Callable[[EmBatch], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    def _sum_counts(
+        self, find: Callable[[EmBatch], tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
         """Adds up what `find` gives for each batch: ln P(S), and [factors, batch] counts."""
         counts = zero_counts((self.shard.read,), self.runtime.device, self.runtime.dtype)
         log_likelihood = counts.new_zeros((), dtype=torch.float64)
@@ -100,7 +102,7 @@ class Em:
         return log_likelihood, counts
 
 
-def _whole_histories(shard: Shard) -> list[tuple[slice, range]]:
+def _split_between_histories(shard: Shard) -> list[tuple[slice, range]]:
     """The shard in parts that split no history: their N-grams, and their histories' numbers."""
     size = NORMALISED_AT_ONCE if shard.keys.is_cpu else NORMALISED_AT_ONCE << 8
     firsts = (shard.keys[::size] // shard.base).unique_consecutive()

@@ -16,7 +16,7 @@ from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, Vocabulary
 from depngram_torch.counts.sharded import Shard
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
-from depngram_torch.em.indexing import batches_of
+from depngram_torch.em.indexing import make_batches
 from depngram_torch.em.ngram_index import index_ngrams
 from depngram_torch.em.steps import Em
 from depngram_torch.errors import UserError
@@ -61,7 +61,7 @@ class TaggedText:
         for tags in self.most[rows].unique().tolist():
             grammar = partial(Tagged, tags=tags, direction=direction)
             alike = rows[self.most[rows] == tags]
-            for batch in batches_of(self.corpus, alike, grammar, device):
+            for batch in make_batches(self.corpus, alike, grammar, device):
                 if grammar(batch.length).term_estimate() > MOST_TERMS:
                     sentence = self.sentences[int(batch.rows[0])]
                     raise UserError(

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.counts.keys import distinct, find, in_order, with_missing
+from depngram_torch.counts.keys import distinct, find, sort_keys, with_missing
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.runtime.indexing import take, total_by
 
@@ -110,7 +110,7 @@ def _frequent(text: ParsedText, chunks: list[Tensor], size: int, min_count: int)
     def keys_in(occurrences: Tensor) -> Tensor:
         return key_of(take(text.types, positions(occurrences, size)))
 
-    ordered = in_order(torch.cat([keys_in(chunk) for chunk in chunks]))
+    ordered = sort_keys(torch.cat([keys_in(chunk) for chunk in chunks]))
     later = ordered[min_count - 1 :]
     keys = later[later == ordered[: len(later)]].unique_consecutive()
     counts = torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)

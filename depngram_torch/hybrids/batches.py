@@ -10,7 +10,7 @@ from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import NONE, Batch, bucket
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.em.batch import IndexedBatch
-from depngram_torch.em.indexing import batches_of
+from depngram_torch.em.indexing import make_batches
 from depngram_torch.hybrids.ngram_terms import NgramTerm
 from depngram_torch.hybrids.settings import HybridSettings
 
@@ -41,19 +41,19 @@ class NgramScores:
         return cls(corpus, torch.cat(found, 2))
 
     def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[IndexedBatch]:
-        """Of the sentences `rows`, with `capacity(length)` in each."""
+        """Batches of the sentences `rows`, with at most `capacity(length)` sentences in each."""
         buckets = bucket(self.corpus.lengths, rows, capacity)
-        return [self._added_to(batch.with_tokens(self.corpus)) for batch in buckets]
+        return [self._add_scores(batch.with_tokens(self.corpus)) for batch in buckets]
 
     def chart_batches(
         self, rows: Tensor, settings: HybridSettings, device: torch.device
     ) -> list[IndexedBatch]:
-        """The same, sized by their charts."""
+        """Batches of the sentences `rows`, each as large as its chart allows."""
         fill = CPU_FILL if settings.window else 0
-        batches = batches_of(self.corpus, rows, settings.grammar, device, fill)
-        return list(map(self._added_to, batches))
+        batches = make_batches(self.corpus, rows, settings.grammar, device, fill)
+        return list(map(self._add_scores, batches))
 
-    def _added_to(self, batch: Batch) -> IndexedBatch:
+    def _add_scores(self, batch: Batch) -> IndexedBatch:
         """The batch with `<s>` first, and with its `parts` and `masses`."""
         batch.tokens[0] = BOS
         positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)

@@ -100,10 +100,12 @@ class Column:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As a flat list, since `pickle` would recurse once for each word.
-        return _linked, (self.owner, [(c.word, c.ngrams, c.parents) for c in self.columns()])
+        return _link_columns, (self.owner, [(c.word, c.ngrams, c.parents) for c in self.columns()])
 
 
-def _linked(owner: int, fields: list[tuple[int, NgramStates, Sequence[float]]]) -> Column | None:
+def _link_columns(
+    owner: int, fields: list[tuple[int, NgramStates, Sequence[float]]]
+) -> Column | None:
     column = None
     for own in fields:
         column = Column(owner, *own, column)

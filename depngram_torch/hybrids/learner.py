@@ -42,7 +42,7 @@ class NgramLearner(Learner[H]):
         return [WordNgrams(BackoffModel.from_tensors(tensors, "ngrams."))]
 
     def ngram_tensors(self) -> StateDict:
-        """Of the whole training set: those that dev is scored with, and that are stored."""
+        """`estimate_ngrams` of the whole training set. These score dev, and are stored."""
         self._ngrams = self._ngrams or self.estimate_ngrams(self.train, warn=True)
         return self._ngrams
 

@@ -21,7 +21,7 @@ class RightEdgeModel(ChartModel[H], LeftToRightModel[H]):
 
     @property
     def length_limit(self) -> int | None:
-        """Never above what the chart can number, so a longer line is only left out."""
+        """Capped at the chart's longest sentence, so that a longer line is just skipped."""
         return self._length_limit
 
     @length_limit.setter

@@ -97,7 +97,7 @@ def read_shared(
         _forms(path) if ranks.writes else {}
     ).items():
         if is_sharded(name):
-            own = slices.scattered(partial(_piece, path, name), shape[0], dtype, ranks)
+            own = slices.scatter_slices(partial(_piece, path, name), shape[0], dtype, ranks)
         else:
             own = _copy(path, name) if ranks.writes else torch.empty(shape, dtype=dtype)
             ranks.broadcast_(own, 0)

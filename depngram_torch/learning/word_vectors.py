@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import EOS
-from depngram_torch.counts.keys import in_order
+from depngram_torch.counts.keys import sort_keys
 from depngram_torch.runtime.indexing import take, total_by
 
 WINDOW = 2  # words on each side that count as a context
@@ -35,7 +35,7 @@ def pmi_vectors(corpus: Corpus, size: int) -> Tensor:
 
 def _positive_pmi(words: Tensor, contexts: Tensor, size: int) -> Tensor:
     """[size, size], sparse: max(0, PMI(word, context)) · ln(1 + count), with unit rows."""
-    keys, counts = in_order(words * size + contexts).unique_consecutive(return_counts=True)
+    keys, counts = sort_keys(words * size + contexts).unique_consecutive(return_counts=True)
     word, context, counts = keys // size, keys % size, counts.float()
     overall = normalize(total_by(context, counts, size) ** CONTEXT_SMOOTHING, p=1, dim=0)
     ratios = counts / take(total_by(word, counts, size), word) / take(overall, context)

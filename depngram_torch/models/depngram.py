@@ -124,7 +124,7 @@ class DepngramLearner(StartedLearner[DepngramSettings], ShardedLearner[DepngramS
             backoff=[floor.new_tensor([0, 0]), floor.new_tensor([0, 1, 1, 0])],
         )
         weights = torch.tensor([UNTUNED_UNIGRAM], dtype=torch.float64, device=device)
-        tensors = Parameters(table, _interpolated(raw, weights.to(dtype)), floor, weights).tensors()
+        tensors = Parameters(table, _interpolate(raw, weights.to(dtype)), floor, weights).tensors()
         for name in filter(self.is_sharded, tensors):
             tensors[name] = even_slice(tensors[name], self.runtime.ranks)
         return Parameters.from_tensors(tensors)
@@ -135,7 +135,7 @@ def _lambdas(weights: Tensor) -> list[Tensor]:
     return [torch.ones_like(weights[0]), 1 - weights[0], *weights[1:]]
 
 
-def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
+def _interpolate(raw: Interpolation, weights: Tensor) -> Estimate:
     """`raw.own` holds relative frequencies; `raw.backoff` is 1 for a seen history, else 0."""
     lambdas = _lambdas(weights)
     words = Interpolation(
@@ -145,8 +145,8 @@ def _interpolated(raw: Interpolation, weights: Tensor) -> Estimate:
     return Estimate(words, Interpolation([], []))
 
 
-def _raw(words: Interpolation, weights: Tensor) -> Interpolation:
-    """The inverse of `_interpolated`."""
+def _undo_interpolation(words: Interpolation, weights: Tensor) -> Interpolation:
+    """The inverse of `_interpolate`."""
     return Interpolation(
         [own / share for own, share in zip(words.own, _lambdas(weights), strict=True)],
         [(backoff < 1).to(backoff.dtype) for backoff in words.backoff],
@@ -174,7 +174,7 @@ class _OrderStage(Stage):
         self.dev = Excerpt(table, learner.dev, dev_rows, grammar, runtime)
         self.dev_batches = self.dev.indexed_batches()
         on_dev = self.dev.values(lower.estimate.words, absent=1)
-        self.lower_on_dev = _raw(on_dev, lower.weights.to(runtime.dtype))
+        self.lower_on_dev = _undo_interpolation(on_dev, lower.weights.to(runtime.dtype))
 
     def start(self) -> StateDict:
         untuned = UNTUNED_BIGRAM if self.order == 2 else UNTUNED_HIGHER
@@ -184,21 +184,21 @@ class _OrderStage(Stage):
 
     def step(self, state: StateDict, iteration: int) -> Step:
         log_likelihood, counts = self.em.e_step(state.pop("probs"))
-        step = self._tuned(*self.em.m_step(counts), state["weights"])
+        step = self._tune_weights(*self.em.m_step(counts), state["weights"])
         return replace(step, train=math.exp(-float(log_likelihood) / self.train_words))
 
     def at_start(self, state: StateDict) -> Step:
-        return self._tuned(state["probs"], state["seen"], state["weights"])
+        return self._tune_weights(state["probs"], state["seen"], state["weights"])
 
     def complete(self, result: StateDict) -> StateDict:
         """The smoothed model, with its table."""
         lower, weights, dtype = self.lower, result["weights"], self.runtime.dtype
-        raw = _raw(lower.estimate.words, lower.weights.to(dtype))
+        raw = _undo_interpolation(lower.estimate.words, lower.weights.to(dtype))
         raw = Interpolation([*raw.own, result["probs"]], [*raw.backoff, result["seen"]])
-        estimate = _interpolated(raw, weights.to(dtype))
+        estimate = _interpolate(raw, weights.to(dtype))
         return Parameters(lower.table, estimate, lower.floor, weights).tensors()
 
-    def _tuned(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
+    def _tune_weights(self, probs: Tensor, seen: Tensor, weights: Tensor) -> Step:
         """These probabilities, with the λs tuned on dev."""
         lower, dev = self.lower_on_dev, None
         top = self.dev.values(Interpolation([probs], [seen]), absent=0, depth=self.order)
@@ -206,7 +206,7 @@ class _OrderStage(Stage):
 
         def dev_log_probs(batch: IndexedBatch, trial: Tensor) -> Tensor:
             factors = self.dev.factors(batch)
-            gathered = _interpolated(raw.at(batch.events, batch.contexts), trial)
+            gathered = _interpolate(raw.at(batch.events, batch.contexts), trial)
             log_probs = ngram_log_probs(factors, gathered, self.lower.floor, batch.tokens)
             return log_totals(factors.plan, log_probs, batch.lengths)
 

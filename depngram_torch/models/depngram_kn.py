@@ -31,8 +31,8 @@ from depngram_torch.em.factors import Factors, ngram_factors, ngram_log_probs
 from depngram_torch.em.given import expected_counts, training_batches
 from depngram_torch.em.indexing import (
     bare_table,
-    batches_of,
     indexed,
+    make_batches,
 )
 from depngram_torch.em.memory import (
     distinct_events,
@@ -43,7 +43,7 @@ from depngram_torch.em.memory import (
     term_count,
 )
 from depngram_torch.em.model import StoppingModel
-from depngram_torch.em.pruning import rarer_pairs
+from depngram_torch.em.pruning import higher_pair_thresholds
 from depngram_torch.em.starts import ByPosition, Init, StartedLearner, StartSettings
 from depngram_torch.errors import UserError
 from depngram_torch.models.dmv import DmvStart
@@ -129,8 +129,8 @@ class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
         def grammar(order: int, length: int) -> Projective:
             return replace(settings.grammar(length), order=order, longest_link=longest)
 
-        factors = factor_count(self.train, partial(grammar, settings.order))
-        pairs = factor_count(self.train, partial(grammar, 2))
+        factors = factor_count(self.train.lengths, partial(grammar, settings.order))
+        pairs = factor_count(self.train.lengths, partial(grammar, 2))
         events = distinct_events(self, pairs, 2)
         if settings.min_pair_count:
             events = min(events, frequent_events(self.train, settings.min_pair_count))
@@ -142,7 +142,7 @@ class DepngramKnLearner(StartedLearner[DepngramKnSettings]):
             device=(100 + 24 * settings.folds) * events,
             host=host_bytes(self, 5 * factors),
             remedies=f"raise model.min_pair_count, {remedies(settings.order)}",
-            savings=[*orders, *rarer_pairs(settings.min_pair_count), ("folds", 2)],
+            savings=[*orders, *higher_pair_thresholds(settings.min_pair_count), ("folds", 2)],
         )
 
     def order_stage(self, order: int, kept: Sequence[StateDict]) -> Stage:
@@ -173,12 +173,15 @@ class _KneserNeyStage(CrossValidatedEm):
         if lower is not None:
             self.table = Parameters.from_tensors(lower).table
             self.untuned[:-WEIGHTS_A_DEPTH] = lower["weights"]
-            folds = [indexed(partial(self._marked, k), own, runtime) for k, own in enumerate(folds)]
+            folds = [
+                indexed(partial(self._mark_unpruned, k), own, runtime)
+                for k, own in enumerate(folds)
+            ]
         else:
             self.table = bare_table(size, device)
         self.full_depth = 1 if self.settings.min_pair_count else 2
         self._grow(folds, order, 0 if lower else self.settings.min_pair_count)
-        dev = batches_of(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
+        dev = make_batches(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
         self._look_up(folds, dev)
 
     def factors(self, length: int) -> Factors:
@@ -250,7 +253,7 @@ class _KneserNeyStage(CrossValidatedEm):
         columns = (t.gather(-1, places.expand(*t.shape[:-1], -1)) for t in vars(found).values())
         return Posteriors(*columns)
 
-    def _marked(self, fold: int, batch: IndexedBatch) -> IndexedBatch:
+    def _mark_unpruned(self, fold: int, batch: IndexedBatch) -> IndexedBatch:
         """Marks as likely the N-grams whose posterior under the order below reaches `prune`."""
         factors, table = self.factors_of(batch), self.table
         batch, top = factors.look_up(table, batch), factors.top

@@ -18,7 +18,7 @@ from depngram_torch.counts.sharded import Shard
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors, ngram_factors
-from depngram_torch.em.indexing import add_contexts, bare_table, batches_of, grow
+from depngram_torch.em.indexing import add_contexts, bare_table, grow, make_batches
 from depngram_torch.em.memory import (
     distinct_events,
     factor_count,
@@ -120,7 +120,7 @@ class PdgLearner(Learner[PdgSettings]):
         return [Budget("order2", 200, fewest=0)]
 
     def memory(self) -> MemoryEstimate:
-        factors = factor_count(self.train, self.settings.grammar)
+        factors = factor_count(self.train.lengths, self.settings.grammar)
         if self.settings.tag_separator:
             factors = int(factors * self.tagged.most.double().square().mean())
         return MemoryEstimate(40 * distinct_events(self, factors, 2), host_bytes(self, 4 * factors))
@@ -139,7 +139,7 @@ def _untagged_em(learner: PdgLearner) -> tuple[CountTable, Em]:
         return ngram_factors(grammar(batch.length), runtime.device)
 
     rows = runtime.ranks.share(len(learner.train))
-    batches = batches_of(learner.train, rows, grammar, runtime.device)
+    batches = make_batches(learner.train, rows, grammar, runtime.device)
     table = bare_table(len(learner.vocabulary), runtime.device)
     grow(table, 1, batches, factors, runtime)
     add_contexts(table, batches, factors, runtime)

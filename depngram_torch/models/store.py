@@ -99,21 +99,21 @@ def load(
     >>> load("ngrams", device="cpu").vocabulary.words
     ['<unk>', '<s>', '</s>', 'barks', 'dog', 'the']
     """
-    path, device = _located(path), choose_device(device)
+    path, device = _locate_model(path), choose_device(device)
     if not path.is_dir():
         from depngram_torch.models.kneser_ney import load_arpa
 
         return load_arpa(str(path), device, encoding)
     deadline = time.monotonic() + WAIT_FOR_SAVE
     while True:
-        before = _identities(path)
+        before = _file_identities(path)
         try:
             model = _load_folder(path, device)
-            if _identities(path) == before:
+            if _file_identities(path) == before:
                 return model
         except UserError:
             # `save` replaces the three files in turn, and holds the header's lock meanwhile.
-            is_changing = is_being_written(path / HEADER) or _identities(path) != before
+            is_changing = is_being_written(path / HEADER) or _file_identities(path) != before
             if not is_changing or time.monotonic() > deadline:
                 raise
         time.sleep(0.02)
@@ -121,8 +121,8 @@ def load(
 
 def _load_folder(folder: Path, device: torch.device) -> TrainedModel[Any]:
     header, path = _read_header(folder), folder / TENSORS
-    with _blaming_the_header(folder):
-        _described(header, folder)  # a newer model is refused before its tensors are read
+    with _reporting_bad_header(folder):
+        _parse_description(header, folder)  # a newer model is refused before its tensors are read
         tensor_files.verify(folder / WORDS, header["sha256"][WORDS])
         words = read_json(folder / WORDS)
         mapped = MAPS_FILES and path.is_file() and path.stat().st_size >= MAPPED_FROM
@@ -130,7 +130,7 @@ def _load_folder(folder: Path, device: torch.device) -> TrainedModel[Any]:
         return rebuild(header, words["words"], words["strings"], tensors)
 
 
-def _identities(folder: Path) -> list[tuple[int, int]]:
+def _file_identities(folder: Path) -> list[tuple[int, int]]:
     """Of the model's files. They change when one is replaced."""
     found = []
     for name in (HEADER, WORDS, TENSORS):
@@ -142,14 +142,14 @@ def _identities(folder: Path) -> list[tuple[int, int]]:
 
 def read_preprocessing(path: str | os.PathLike[str]) -> Preprocessing | None:
     """A saved model's preprocessing, from its header alone. An ARPA file has none."""
-    return read_description(path).preprocessing if _located(path).is_dir() else None
+    return read_description(path).preprocessing if _locate_model(path).is_dir() else None
 
 
 def read_description(path: str | os.PathLike[str]) -> Description:
     """From the header alone, of a model that is no ARPA file."""
-    folder = _located(path)
-    with _blaming_the_header(folder):
-        return _described(_read_header(folder), folder)
+    folder = _locate_model(path)
+    with _reporting_bad_header(folder):
+        return _parse_description(_read_header(folder), folder)
 
 
 def describe(model: TrainedModel[Any]) -> dict[str, Any]:
@@ -169,14 +169,14 @@ def rebuild(
     tensors: dict[str, Tensor],
 ) -> TrainedModel[Any]:
     """The model that has this `describe`, vocabulary, `strings()` and `tensors()`."""
-    settings, preprocessing, length_limit = _described(description, Path())
+    settings, preprocessing, length_limit = _parse_description(description, Path())
     stored = Stored(settings, Vocabulary(words), preprocessing, upgrade.tensors(tensors), strings)
     model = family(description["model"]).model.restore(stored)
     model.length_limit = length_limit
     return model
 
 
-def _located(path: str | os.PathLike[str]) -> Path:
+def _locate_model(path: str | os.PathLike[str]) -> Path:
     """The run folder or the ARPA file that `path` means."""
     path = Path(path).expanduser()
     if not path.exists():
@@ -185,7 +185,7 @@ def _located(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def _blaming_the_header(folder: Path) -> Iterator[None]:
+def _reporting_bad_header(folder: Path) -> Iterator[None]:
     try:
         yield
     except UserError:
@@ -206,7 +206,7 @@ def _read_header(folder: Path) -> dict[str, Any]:
     return header
 
 
-def _described(header: Mapping[str, Any], folder: Path) -> Description:
+def _parse_description(header: Mapping[str, Any], folder: Path) -> Description:
     header = upgrade.description(header)
     try:
         settings = from_mapping(family(header["model"]).settings, header["settings"], "model")

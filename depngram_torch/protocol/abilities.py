@@ -36,10 +36,10 @@ def require(model: Any, wanted: type[A]) -> A:
     """`model` if it has the ability `wanted`; otherwise raise the one-line refusal."""
     if isinstance(model, wanted):
         return model
-    raise refusal_of(model, wanted)
+    raise missing_ability(model, wanted)
 
 
-def refusal_of(model: Any, wanted: type) -> MissingAbility:
+def missing_ability(model: Any, wanted: type) -> MissingAbility:
     return MissingAbility(
         f"The {model.kind} model {model.refusals.get(wanted) or REFUSALS[wanted]}"
     )

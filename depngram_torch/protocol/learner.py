@@ -94,7 +94,7 @@ class Learner(ABC, Generic[S]):
 
     @cached_property
     def lengths(self) -> Tensor:
-        """Of the training sentences, for a learner that does not encode them all."""
+        """The training sentences' lengths, for a learner that does not encode them all."""
         return torch.tensor(self.data.train.lengths)
 
     @cached_property
@@ -114,7 +114,7 @@ class Learner(ABC, Generic[S]):
         raise IndexError("this model has no stages")
 
     def is_complete(self, result: StateDict) -> bool:
-        """If not, the result goes through `Stage.complete`, even in a run that is resumed."""
+        """Whether a kept result is ready for use. If not, it goes through `Stage.complete`."""
         return True
 
     @abstractmethod
@@ -123,7 +123,7 @@ class Learner(ABC, Generic[S]):
 
 
 class ShardedLearner(Learner[S]):
-    """One whose ranks each hold only a slice of its large vectors: see `runtime/slices.py`.
+    """A learner whose ranks each hold only a slice of its large vectors: see `runtime/slices.py`.
 
     A resumed run's slices may be cut anywhere. The last stage's result must be the model's
     `tensors()`, so that it can be saved a piece at a time.
@@ -133,8 +133,8 @@ class ShardedLearner(Learner[S]):
 
     @abstractmethod
     def is_sharded(self, name: str) -> bool:
-        """Of a tensor in a state or a result."""
+        """Whether each rank has only a slice of this tensor of a state or a result."""
 
     @abstractmethod
     def excerpt(self, kept: Sequence[StateDict], sentences: list[Sentence]) -> TrainedModel[S]:
-        """A model that is right for these sentences alone. All ranks call this together."""
+        """A small model that can score only these sentences. All ranks call this together."""

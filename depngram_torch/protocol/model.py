@@ -15,7 +15,7 @@ from depngram_torch.corpus.vocabulary import UNK, Vocabulary
 from depngram_torch.corpus.word_ids import MARKERS, WordIds
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.errors import UserError
-from depngram_torch.protocol.abilities import OWNERS, refusal_of
+from depngram_torch.protocol.abilities import OWNERS, missing_ability
 from depngram_torch.text.preprocessing import Preprocessing, check_sentences
 from depngram_torch.text.sentence import Sentence
 
@@ -108,12 +108,12 @@ class TrainedModel(ABC, Generic[S]):
         (-0.657, -1.255)
         """
         if not (bos and eos):
-            raise refusal_of(self, OWNERS["start"])
-        return float(self.log_probs([decoded(sentence)])[0]) / LN10
+            raise missing_ability(self, OWNERS["start"])
+        return float(self.log_probs([decode_bytes(sentence)])[0]) / LN10
 
     def __contains__(self, word: str | bytes) -> bool:
         """Whether the model knows the word. It knows `<s>` and `</s>`, and not `<unk>`."""
-        return self.word_id(decoded(word)) > UNK
+        return self.word_id(decode_bytes(word)) > UNK
 
     def word_id(self, word: str) -> int:
         """The column of a word, `<s>` or `</s>` in `next_log_probs`; or `DROPPED`."""
@@ -168,7 +168,7 @@ class TrainedModel(ABC, Generic[S]):
                 return object.__getattribute__(self, name)
 
             def refuse(*_: Any, **__: Any) -> NoReturn:
-                raise refusal_of(self, OWNERS[name])
+                raise missing_ability(self, OWNERS[name])
 
             return refuse if callable(getattr(OWNERS[name], name)) else refuse()
 
@@ -184,6 +184,6 @@ class Stored(Generic[S]):
     strings: dict[str, list[str]]
 
 
-def decoded(given: Any) -> Any:
+def decode_bytes(given: Any) -> Any:
     """KenLM takes bytes too. They are read as the words of an ARPA file are."""
     return given.decode("utf-8", "backslashreplace") if isinstance(given, bytes) else given

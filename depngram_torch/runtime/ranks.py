@@ -154,7 +154,7 @@ def joined(placement: Placement, device: torch.device, minutes: float) -> Iterat
         ranks.sum_(torch.zeros(1))  # no rank reports success before rank 0 has saved the model
     except RuntimeError as error:
         if isinstance(error, dist.DistError) or any(s in str(error) for s in ("gloo", "NCCL")):
-            raise _explained(error) from error
+            raise _explain_error(error) from error
         raise
     finally:
         if own_group and dist.is_initialized():
@@ -173,7 +173,7 @@ def _check_first_machine() -> None:
             ) from error
 
 
-def _explained(error: RuntimeError) -> UserError:
+def _explain_error(error: RuntimeError) -> UserError:
     """What an error of gloo or NCCL means, and then its own text."""
     text = " ".join(str(error).partition("Exception raised from")[0].split())
     if any(sign in text for sign in LOST):

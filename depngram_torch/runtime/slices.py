@@ -17,7 +17,7 @@ Bounds = list[int]  # rank r has the entries from bounds[r] up to bounds[r + 1]
 
 
 def bounds_of(size: int, ranks: Ranks) -> Bounds:
-    """From the `size` of each rank's slice."""
+    """The bounds of all ranks' slices, given the `size` of this rank's."""
     return [0, *accumulate(ranks.gather_numbers(size))]
 
 
@@ -26,15 +26,15 @@ def even_slice(values: Tensor, ranks: Ranks) -> Tensor:
     return values.tensor_split(ranks.size)[ranks.rank]
 
 
-def whole(own: Tensor, ranks: Ranks) -> Tensor:
+def gather_whole(own: Tensor, ranks: Ranks) -> Tensor:
     """The whole vector, on every rank."""
     return own if ranks.size == 1 else torch.cat(ranks.gather(own))
 
 
-def resliced(own: Tensor, size: int, ranks: Ranks) -> Tensor:
+def reslice(own: Tensor, size: int, ranks: Ranks) -> Tensor:
     """The same vector, cut so that this rank has `size` entries."""
     old, new = bounds_of(len(own), ranks), bounds_of(size, ranks)
-    return own if old == new else _moved(own, old, new, ranks)
+    return own if old == new else _move_slices(own, old, new, ranks)
 
 
 def gathered_pieces(own: Tensor, bounds: Bounds, ranks: Ranks) -> Iterator[Tensor]:
@@ -43,10 +43,10 @@ def gathered_pieces(own: Tensor, bounds: Bounds, ranks: Ranks) -> Iterator[Tenso
         inside = [min(max(bound, start), end) for bound in bounds]
         first, last = (bound - bounds[ranks.rank] for bound in inside[ranks.rank : ranks.rank + 2])
         piece = own[first:last] if first < last else own[:0]
-        yield _moved(piece, inside, [start] + [end] * ranks.size, ranks)
+        yield _move_slices(piece, inside, [start] + [end] * ranks.size, ranks)
 
 
-def scattered(
+def scatter_slices(
     read: Callable[[int, int], Tensor], size: int, dtype: torch.dtype, ranks: Ranks
 ) -> Tensor:
     """An even slice of a vector on the CPU, which rank 0 alone can `read` from start to end."""
@@ -55,7 +55,7 @@ def scattered(
     for start, end in _windows(size):
         inside = [min(max(bound, start), end) for bound in bounds]
         piece = read(start, end) if ranks.writes else own[:0]
-        piece = _moved(piece, [start] + [end] * ranks.size, inside, ranks)
+        piece = _move_slices(piece, [start] + [end] * ranks.size, inside, ranks)
         own[filled : filled + len(piece)] = piece
         filled += len(piece)
     return own
@@ -65,7 +65,7 @@ def _windows(size: int) -> Iterator[tuple[int, int]]:
     return pairwise([*range(0, size, PIECE), size])
 
 
-def _moved(own: Tensor, old: Bounds, new: Bounds, ranks: Ranks) -> Tensor:
+def _move_slices(own: Tensor, old: Bounds, new: Bounds, ranks: Ranks) -> Tensor:
     def overlaps(mine: Bounds, theirs: Bounds) -> list[int]:
         low, high = mine[ranks.rank : ranks.rank + 2]
         return [max(0, min(high, end) - max(low, start)) for start, end in pairwise(theirs)]

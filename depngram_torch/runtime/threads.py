@@ -27,7 +27,7 @@ if sys.platform != "win32":
     os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
-def workers(device: torch.device) -> int:
+def worker_count(device: torch.device) -> int:
     return min(torch.get_num_threads(), MOST_WORKERS) if device.type == "cpu" else 1
 
 
@@ -35,7 +35,7 @@ def side_by_side(
     work: Callable[[Job], Result], jobs: Sequence[Job], device: torch.device
 ) -> Iterator[Result]:
     """`map(work, jobs)`. Results come in order, so sums over them are reproducible."""
-    count = workers(device)
+    count = worker_count(device)
     if count == 1:
         yield from map(work, jobs)
         return

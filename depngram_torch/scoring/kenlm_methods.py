@@ -13,7 +13,7 @@ from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability
-from depngram_torch.protocol.model import S, Text, decoded
+from depngram_torch.protocol.model import S, Text, decode_bytes
 from depngram_torch.scoring.word_by_word import REFUSAL, WordByWord
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import split_words
@@ -74,7 +74,7 @@ class KenlmMethods(WordByWord[S]):
         return self.word_scorer.order
 
     def score(self, sentence: Text | bytes, bos: bool = True, eos: bool = True) -> float:
-        sentence = decoded(sentence)
+        sentence = decode_bytes(sentence)
         if not (bos and eos):
             return self.word_scorer.total(self.start(bos), self._kenlm_ids(sentence, eos)) / LN10
         log_prob = self._sentence_log_prob(sentence)
@@ -97,7 +97,7 @@ class KenlmMethods(WordByWord[S]):
         [(-0.23, 2, False), (-1.68, 1, True), (-0.6, 1, False)]
         """
         step, state, scores = self.word_scorer.step, self.start(bos), []
-        for word in self._kenlm_ids(decoded(sentence), eos):
+        for word in self._kenlm_ids(decode_bytes(sentence), eos):
             log_prob, length, state = step(state, word)
             scores.append((log_prob / LN10, length, word == UNK))
         return iter(scores)
@@ -110,7 +110,7 @@ class KenlmMethods(WordByWord[S]):
         >>> round(model.perplexity("a cat"), 2)
         1.66
         """
-        ids = self._kenlm_ids(decoded(sentence), eos=True)
+        ids = self._kenlm_ids(decode_bytes(sentence), eos=True)
         try:
             return math.exp(-self.word_scorer.total(self.start(), ids) / len(ids))
         except OverflowError:
@@ -118,11 +118,11 @@ class KenlmMethods(WordByWord[S]):
 
     def BeginSentenceWrite(self, state: State) -> None:
         """Set a `State` to the start of a sentence, after `<s>`."""
-        _checked(state).prefix = self.start()
+        _require_state(state).prefix = self.start()
 
     def NullContextWrite(self, state: State) -> None:
         """Set a `State` to no context."""
-        _checked(state).prefix = self.start(bos=False)
+        _require_state(state).prefix = self.start(bos=False)
 
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """log10 p(word | in_state). The state after the word is written to `out_state`."""
@@ -133,13 +133,13 @@ class KenlmMethods(WordByWord[S]):
         return FullScoreReturn(*self._base_score(in_state, word, out_state))
 
     def _base_score(self, before: State, word: str, after: State) -> tuple[float, int, bool]:
-        state, found = _checked(before).prefix, self.word_id(word)
+        state, found = _require_state(before).prefix, self.word_id(word)
         if state is NO_CONTEXT:
             state = self.start(bos=False)
         if found == DROPPED:
-            _checked(after).prefix = state
+            _require_state(after).prefix = state
             return 0.0, 0, False
-        log_prob, length, _checked(after).prefix = self._scorer_of(state).step(state, found)
+        log_prob, length, _require_state(after).prefix = self._scorer_of(state).step(state, found)
         return log_prob / LN10, length, found == UNK
 
     def _sentence_log_prob(self, sentence: Text) -> float:
@@ -153,7 +153,7 @@ class KenlmMethods(WordByWord[S]):
         return scorer.total(scorer.start(True), [*ids, EOS])
 
     def _sentence_ids(self, sentence: Text) -> list[int]:
-        """The ids that `read` would lead to, without its work for each word where that can be."""
+        """The sentence's word ids. Text that splits at white space skips `read`, for speed."""
         if (
             isinstance(sentence, str)
             and self.preprocessing.tokenizer == "whitespace"
@@ -164,7 +164,7 @@ class KenlmMethods(WordByWord[S]):
         return list(map(self.vocabulary.id, self.read([sentence])[0].tokens))
 
     def _kenlm_ids(self, sentence: Text, eos: bool) -> list[int]:
-        """Here `<s>` and `</s>` stand for themselves, wherever they are."""
+        """The sentence's word ids as KenLM reads it: `<s>` and `</s>` keep their ids anywhere."""
         if isinstance(sentence, Sentence):
             return [*map(self.vocabulary.id, sentence.tokens), *[EOS] * eos]
         if not isinstance(sentence, str):
@@ -181,7 +181,7 @@ class KenlmMethods(WordByWord[S]):
         return [word for word in ids if word != DROPPED] + [EOS] * eos
 
 
-def _checked(state: State) -> State:
+def _require_state(state: State) -> State:
     if not isinstance(state, State):
         raise UserError(f"Expected a depngram_torch.State(), not {state!r:.60}.")
     return state

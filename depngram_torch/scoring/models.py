@@ -1,4 +1,4 @@
-"""The classes that models inherit. Each adds to an interface the calls that are written on it."""
+"""The base classes of models: each adds to an interface in `protocol/` the calls built on it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any

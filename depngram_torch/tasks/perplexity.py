@@ -13,7 +13,7 @@ from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.folder import RunFolder
-from depngram_torch.training.metrics import quality, tokens_checksum
+from depngram_torch.training.metrics import evaluate_text, tokens_checksum
 
 LONG = 200  # words
 
@@ -42,7 +42,7 @@ def perplexity(
     long_lines = LongLines(model, source)
 
     def try_the_longest(chunk: list[Sentence]) -> None:
-        """Beforehand, since `quality` cannot go back if memory runs out."""
+        """Beforehand, since `evaluate_text` cannot go back if memory runs out."""
         long = [sentence for sentence in chunk if len(sentence) > LONG and model.takes(sentence)]
         model.log_probs(sorted(long, key=len)[-1:])
 
@@ -50,7 +50,7 @@ def perplexity(
         long_lines.scored(chunk, try_the_longest)
         return chunk
 
-    report = quality(model, map(noted, chunks(sentences)), source)
+    report = evaluate_text(model, map(noted, chunks(sentences)), source)
     return {**report, "skipped": long_lines.close()}
 
 

@@ -89,7 +89,7 @@ def run(
             folder.refuse_other_text(checksums)
         _check_ranks_agree(ranks, config, device, checksums)
         if finished:
-            return _finished(folder, ranks, device, needs_model)
+            return _load_finished_run(folder, ranks, device, needs_model)
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
         learner = family(config.kind).learner(config.model, data, runtime)
         own = original_budgets(learner.budgets(), original) if original else learner.budgets()
@@ -165,7 +165,7 @@ def run(
         return Outcome(model, metrics)
 
 
-def _finished(
+def _load_finished_run(
     folder: RunFolder | None, ranks: Ranks, device: torch.device, needs_model: bool
 ) -> Outcome:
     """The outcome of a run that was resumed after its end."""
@@ -181,7 +181,7 @@ def _finished(
 
 def _gather(result: StateDict, ranks: Ranks, is_sharded: IsSharded) -> None:
     for name in filter(is_sharded, sorted(result)):
-        result[name] = slices.whole(result[name], ranks)
+        result[name] = slices.gather_whole(result[name], ranks)
 
 
 def _checksums(config: RunConfig, data: Dataset) -> dict[str, str]:

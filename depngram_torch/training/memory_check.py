@@ -61,7 +61,7 @@ def ranks_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) 
 
 
 def keys_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -> str | None:
-    """Keys, as they are typed, under which the estimate `fits`; None if there are none."""
+    """Command-line keys that would make the estimate fit, or None if no keys would."""
 
     def trial(keys: dict[str, Any], longest: int | None = None) -> bool:
         other = copy(learner)
@@ -82,12 +82,12 @@ def keys_that_fit(learner: Learner[Any], fits: Callable[[Learner[Any]], bool]) -
     for name, value in learner.memory().savings:
         keys[name] = value
         if trial(keys):
-            return ", or else ".join([_typed(keys), *cut({})])
+            return ", or else ".join([_format_keys(keys), *cut({})])
     for option in ({}, keys):
         if found := cut(option):
-            return f"{_typed(option)} {found[0]}".strip()
+            return f"{_format_keys(option)} {found[0]}".strip()
     return None
 
 
-def _typed(keys: dict[str, Any]) -> str:
+def _format_keys(keys: dict[str, Any]) -> str:
     return " ".join(f"model.{name}={value}" for name, value in keys.items())

@@ -34,7 +34,7 @@ def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) 
     }
     for split, sentences in (("dev", data.dev or data.repeated_dev), ("test", data.test)):
         if sentences:
-            report = quality(model, [sentences], f"the {split} set")
+            report = evaluate_text(model, [sentences], f"the {split} set")
             report["oov_rate"] = report["oov"] / sum(map(len, sentences))
             metrics |= {f"{split}_{name}": value for name, value in report.items()}
     if data.repeated_dev:
@@ -61,7 +61,7 @@ def _checksum(text: str) -> str:
     return hashlib.sha256(encoded(text)).hexdigest()[:16]
 
 
-def quality(
+def evaluate_text(
     model: TrainedModel[Any], chunks: Iterable[list[Sentence]], source: str
 ) -> dict[str, Any]:
     """Over the sentences that the model takes."""

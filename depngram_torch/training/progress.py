@@ -91,7 +91,7 @@ class Progress:
     def load(
         self, folder: RunFolder | None, device: torch.device, ranks: Ranks, is_sharded: IsSharded
     ) -> None:
-        """Take up what `save` left, if anything. The first rank reads its `folder` for all."""
+        """Restore what `save` wrote, if anything. The first rank reads `folder` for all ranks."""
         path = folder.progress if folder else Path()
         record = ranks.broadcast_object(atomic.read_json(path) if path.is_file() else None)
         if record is None:
@@ -114,7 +114,7 @@ class Progress:
         self.state = {} if last.finished else self.kept.pop()
 
     def _state_is_the_result(self) -> bool:
-        """Then one file serves as both."""
+        """Whether the state is the kept result itself, so that one file can hold both."""
         last, state, result = self.stages[-1], self.state, self.kept[-1]
         if last.finished or last.chosen != last.done or state.keys() != result.keys():
             return False

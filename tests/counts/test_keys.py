@@ -25,7 +25,7 @@ def test_union_and_find_agree_with_python_sets(parts, queries):
 @given(numbers | st.lists(st.integers(-1, 9), max_size=30) | st.lists(st.integers(-1, 999)))
 def test_keys_are_sorted_and_numbered(values):
     ordered, places = keys.number_keys(tensor(values))
-    assert keys.in_order(tensor(values)).tolist() == sorted(values)
+    assert keys.sort_keys(tensor(values)).tolist() == sorted(values)
     assert ordered.tolist() == sorted(set(values))
     assert ordered[places].tolist() == values
 
@@ -71,7 +71,7 @@ def test_long_histories_over_a_large_vocabulary_do_not_overflow():
 @given(st.lists(numbers, min_size=1, max_size=5))
 def test_parts_are_joined_and_let_go(parts):
     tensors = list(map(tensor, parts))
-    assert keys.joined_(tensors).tolist() == [key for part in parts for key in part]
+    assert keys.concatenate_(tensors).tolist() == [key for part in parts for key in part]
     assert not tensors
 
 

@@ -235,7 +235,7 @@ if __name__ == "__main__":
         Path("events").write_text(str(len(shard.keys)))
         return shard
 
-    with patch.object(slices, "whole", None):  # the command gathers nothing
+    with patch.object(slices, "gather_whole", None):  # the command gathers nothing
         with patch.object(ShardedTable, "add_depth", add_depth):
             main([*COMMAND, "hydra.run.dir=whole"])
         main(["resume=whole"])

@@ -29,7 +29,7 @@ from torch.nn.functional import pad
 
 from depngram_torch.chart.planned.executor import batch_capacity
 from depngram_torch.chart.results import known_lengths
-from depngram_torch.runtime.threads import workers
+from depngram_torch.runtime.threads import worker_count
 
 Sizes = NDArray[np.int64]  # each sentence's words and its root
 
@@ -97,7 +97,7 @@ def packings(lengths: Tensor, words: int, device: torch.device) -> list[Packing]
     """A batch, cut into as many charts as suit the device."""
     known = known_lengths(lengths, words)
     if device.type == "cpu":
-        return _packings(tuple(known), workers(device), device)
+        return _packings(tuple(known), worker_count(device), device)
     count = -(-len(known) // batch_capacity((max(known) + 2) ** 3 // 2, device))
     return _packings(tuple(known), count, device)
 

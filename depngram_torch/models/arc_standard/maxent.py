@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from depngram_torch.counts.keys import distinct, find, ranges
+from depngram_torch.counts.keys import distinct, expand_ranges, find
 from depngram_torch.em.tuning import Lbfgs
 from depngram_torch.models.arc_standard.stacks import ATOMS, atom_columns
 from depngram_torch.runtime.indexing import take
@@ -108,7 +108,7 @@ class WeightIndex:
 
     def design(self, examples: Tensor) -> Design:
         rows, starts, sizes = take(self._entries, examples.flatten()).T.contiguous()
-        uses, pairs = ranges(starts, sizes)
+        uses, pairs = expand_ranges(starts, sizes)
         cells = (uses // examples.shape[1]) * self.classes + take(self._pair_classes, pairs)
         return Design(rows.view_as(examples), cells, pairs + self.dense_size)
 

@@ -22,7 +22,7 @@ from depngram_torch.chart.planned.plan import Plan, plan_for
 from depngram_torch.chart.planned.projective import ROOT, Projective
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import Batch, map_batches
-from depngram_torch.em.indexing import batches_of
+from depngram_torch.em.indexing import make_batches
 from depngram_torch.models.dmv.biases import link_penalties
 from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
 from depngram_torch.models.dmv.settings import DmvSettings
@@ -155,7 +155,7 @@ class Charts:
         rows = text.lengths.nonzero()[:, 0]
         self.batches = [
             replace(batch, tokens=batch.padded(words, 0))
-            for batch in batches_of(words, rows, grammar, device)
+            for batch in make_batches(words, rows, grammar, device)
         ]
 
     def map(self, work: Callable[[BatchInput], Result]) -> Iterator[Result]:

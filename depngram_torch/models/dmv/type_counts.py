@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import EOS, SPECIALS, UNK
-from depngram_torch.counts.keys import in_order
+from depngram_torch.counts.keys import sort_keys
 from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.runtime.indexing import take
 
@@ -38,7 +38,7 @@ class Bigrams:
     """How often each type has each other type beside it, on one side: a sparse matrix."""
 
     def __init__(self, own: Tensor, beside: Tensor, types: int) -> None:
-        keys, counts = in_order(own * types + beside).unique_consecutive(return_counts=True)
+        keys, counts = sort_keys(own * types + beside).unique_consecutive(return_counts=True)
         self.own, self.beside, self.counts = keys // types, keys % types, counts.float()
         self.starts = torch.searchsorted(self.own, torch.arange(types))
 

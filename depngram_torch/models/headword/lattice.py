@@ -13,7 +13,7 @@ from torch import Tensor
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, EOS
 from depngram_torch.counts.backoff import BackoffModel
-from depngram_torch.counts.keys import ranges
+from depngram_torch.counts.keys import expand_ranges
 from depngram_torch.models.headword.lexicon import Edge, KanaLexicon
 from depngram_torch.runtime.indexing import take
 
@@ -131,13 +131,13 @@ def _graph(
     """State e is edge e after a word that makes no difference; the states for pairs follow."""
     first_next = torch.searchsorted(starts, ends)
     degrees = torch.searchsorted(starts, ends, right=True) - first_next
-    before, after = ranges(first_next, degrees)  # the pairs of edges that meet
+    before, after = expand_ranges(first_next, degrees)  # the pairs of edges that meet
     contexts = trigram.table.find_contexts([take(words, after), take(words, before)])[2]
     known = contexts < len(trigram.table.contexts[2])
     pair_states = (len(words) + known.cumsum(0) - 1).where(known, after)
     edges = torch.cat([torch.arange(len(words), device=words.device), after[known]])
     earlier = torch.cat([torch.full_like(words, -1), take(words, before[known])])
-    sources, pairs = ranges(take(degrees.cumsum(0) - degrees, edges), take(degrees, edges))
+    sources, pairs = expand_ranges(take(degrees.cumsum(0) - degrees, edges), take(degrees, edges))
     last, following = take(words, take(before, pairs)), take(after, pairs)
     scores = trigram.log_probs([last, take(earlier, sources)], take(words, following)).double()
     scores = (scores + take(log_probs, following)).masked_fill_(last == EOS, 0)
@@ -168,7 +168,7 @@ def _beam(
     deficits, bounds = to_end.new_zeros(len(states)), to_end.new_full(states.shape, torch.inf)
     paths = states.new_empty(len(states), 0)
     while not take(finished, states).all():
-        parents, arcs = ranges(take(first_arcs, states), take(graph.degrees, states))
+        parents, arcs = expand_ranges(take(first_arcs, states), take(graph.degrees, states))
         lines, deficits = take(lines, parents), take(deficits, parents) + take(losses, arcs)
         kept = (deficits <= take(bounds, lines)).nonzero().flatten()
         kept = kept[deficits[kept].argsort(stable=True)]

@@ -46,7 +46,7 @@ MAX_CONVERTED = 1000  # dev sentences; three weights need no more
 def headword_table(settings: HeadwordSettings, data: Dataset, corpus: Corpus) -> Tensor:
     """The paper's mapping table, [vocabulary]: true for a headword. An unknown word is one."""
     if settings.function_words is not None:
-        function = _listed(settings.function_words, data)
+        function = _read_function_mask(settings.function_words, data)
     elif any(sentence.tags for sentence in data.train):
         function = _by_majority(settings.function_tags, data)
     else:
@@ -67,7 +67,7 @@ def read_function_words(
     return {token for line in lines for token in preprocessing.sentence(line).tokens}
 
 
-def _listed(path: str, data: Dataset) -> Tensor:
+def _read_function_mask(path: str, data: Dataset) -> Tensor:
     listed = read_function_words(path, data.preprocessing, data.encoding)
     if not any(word in data.vocabulary for word in listed):
         raise UserError(

@@ -14,7 +14,7 @@ from torch.nn.functional import embedding_bag
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS
-from depngram_torch.counts.keys import in_order, number_keys
+from depngram_torch.counts.keys import number_keys, sort_keys
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.runtime.indexing import take, total_by
 
@@ -34,7 +34,7 @@ class Bigrams(NamedTuple):
     def of(cls, corpus: Corpus, words: int) -> "Bigrams":
         """The counts are square roots: classes serve where the word N-grams have seen little."""
         tokens = Tokens.of(corpus, corpus.ids.device)
-        keys = in_order(next(tokens.history(1)) * words + tokens.words)
+        keys = sort_keys(next(tokens.history(1)) * words + tokens.words)
         keys, counts = keys.unique_consecutive(return_counts=True)
         return cls(keys // words, keys % words, counts.float().sqrt_().round_())
 

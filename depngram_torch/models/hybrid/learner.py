@@ -15,7 +15,7 @@ from depngram_torch.em.memory import (
     host_bytes,
     remedies,
 )
-from depngram_torch.em.pruning import rarer_pairs
+from depngram_torch.em.pruning import higher_pair_thresholds
 from depngram_torch.hybrids.learner import CPU, NgramLearner
 from depngram_torch.hybrids.ngram_terms import NgramTerm
 from depngram_torch.models.hybrid.class_ngrams import class_order
@@ -55,7 +55,7 @@ class HybridLearner(NgramLearner[CountedSettings]):
 
     def memory(self) -> MemoryEstimate:
         settings, tokens = self.settings, self.train.words + len(self.train)
-        pairs = factor_count(self.train, settings.grammar) // 2
+        pairs = factor_count(self.train.lengths, settings.grammar) // 2
         events = distinct_events(self, pairs, 2) + distinct_events(self, pairs, 3)
         if threshold := settings.threshold(self.train.words):
             events = min(events, 2 * frequent_events(self.train, threshold))
@@ -73,7 +73,7 @@ class HybridLearner(NgramLearner[CountedSettings]):
             device=max((100 + 30 * settings.order) * tokens, during_em),
             host=host_bytes(self, index),
             remedies=f"raise model.min_pair_count, {remedies(settings.order)}",
-            savings=[*window, *rarer_pairs(threshold), *lower],
+            savings=[*window, *higher_pair_thresholds(threshold), *lower],
         )
 
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:

@@ -28,7 +28,9 @@ class FeedForwardNetwork(Network):
         return network
 
     @classmethod
-    def holding(cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Self:
+    def from_state_dict(
+        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
+    ) -> Self:
         network = cls(settings, words)
         network.load_state_dict(tensors, assign=True)
         return network

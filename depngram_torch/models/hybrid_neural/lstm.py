@@ -42,7 +42,9 @@ class LstmNetwork(Network):
         return network
 
     @classmethod
-    def holding(cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Self:
+    def from_state_dict(
+        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
+    ) -> Self:
         network = cls(settings, tensors["word_rows"], tensors["log_shares"])
         network.load_state_dict(tensors, assign=True)
         network.lstm.flatten_parameters()  # cuDNN would otherwise copy them for each batch

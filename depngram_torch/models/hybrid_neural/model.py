@@ -36,7 +36,7 @@ def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words:
     """A network that holds these tensors, ready to score."""
     own = select_prefix("network", tensors)
     with torch.random.fork_rng(devices=[]):
-        return network_class(settings).holding(own, settings, words).eval()
+        return network_class(settings).from_state_dict(own, settings, words).eval()
 
 
 def network_tensors(network: Network) -> dict[str, Tensor]:

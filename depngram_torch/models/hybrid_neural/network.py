@@ -67,7 +67,9 @@ class Network(nn.Module, ABC):
 
     @classmethod
     @abstractmethod
-    def holding(cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Self:
+    def from_state_dict(
+        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
+    ) -> Self:
         """The network whose `state_dict` is `tensors`, for a vocabulary of so many `words`."""
 
     @staticmethod

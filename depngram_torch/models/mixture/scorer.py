@@ -43,7 +43,7 @@ class MixtureScorer(WordScorer[MixtureState]):
 
     def step(self, state: MixtureState, word: int) -> tuple[float, int, MixtureState]:
         members = zip(self.scorers, state.members, self._ids, strict=True)
-        return self._mixed(word, [scorer.step(own, ids[word]) for scorer, own, ids in members])
+        return self._mix_steps(word, [scorer.step(own, ids[word]) for scorer, own, ids in members])
 
     def steps(
         self, states: Sequence[MixtureState], words: Sequence[int]
@@ -52,7 +52,7 @@ class MixtureScorer(WordScorer[MixtureState]):
             scorer.steps([state.members[m] for state in states], [ids[word] for word in words])
             for m, (scorer, ids) in enumerate(zip(self.scorers, self._ids, strict=True))
         ]
-        return list(map(self._mixed, words, zip(*found, strict=True)))
+        return list(map(self._mix_steps, words, zip(*found, strict=True)))
 
     def next_probs(self, states: Sequence[MixtureState]) -> Tensor:
         total = self.scales.new_zeros(len(states), self.scales.shape[1])
@@ -61,7 +61,7 @@ class MixtureScorer(WordScorer[MixtureState]):
             total.addcmul_(probs.index_select(1, self.ids[m]), self.scales[m])
         return total
 
-    def _mixed(
+    def _mix_steps(
         self, word: int, steps: Sequence[tuple[float, int, Any]]
     ) -> tuple[float, int, MixtureState]:
         log_probs, lengths, states = zip(*steps, strict=True)

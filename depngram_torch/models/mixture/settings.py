@@ -1,7 +1,7 @@
 """The keys of a mixture, and the preprocessing that its members decide."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from depngram_torch.errors import UserError
@@ -66,7 +66,7 @@ class MixtureSettings(ModelSettings):
                 )
         latest = max(runs.values(), key=lambda own: own.revision)
         is_prose = asked.split_sentences or all(own.split_sentences for own in runs.values())
-        return type(latest)(**asdict(shared) | {"split_sentences": is_prose})
+        return replace(type(latest)(**asdict(shared)), split_sentences=is_prose)
 
 
 def _differences(first: Preprocessing, second: Preprocessing) -> dict[str, tuple[Any, Any]]:
