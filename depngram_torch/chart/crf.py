@@ -104,8 +104,9 @@ class Dependency2oCRF(TreeDistribution):
             shape = [*arcs.shape, arcs.shape[1]]
             raise ValueError(f"the siblings' scores must be {shape}, not {list(siblings.shape)}")
         # One score for each word: its arc's and its sibling's, where sibling 0 is none.
-        is_word = torch.arange(arcs.shape[1], device=arcs.device) > 0
-        super().__init__(siblings.where(is_word, 0) + arcs[..., None], lens, multiroot)
+        both = siblings + arcs[..., None]
+        both[..., 0] = arcs
+        super().__init__(both, lens, multiroot)
         self.scores = scores
 
     @property

@@ -309,7 +309,7 @@ def test_modes_and_strides_change_nothing(kind, habit):
     scores, lengths = ragged([5, 2, 4], kind=kind).float(), torch.tensor([5, 2, 4])
     scores[0] *= 10  # sharp enough for the matrix tree's elimination
     expected = everything(scores, lengths, kind)
-    packing._packings.cache_clear(), dense._layout.cache_clear()
+    packing._packings.cache_clear(), dense._positions.cache_clear()
     with habit():
         strided = torch.cat([scores.transpose(0, -1)] * 2, -1).transpose(0, -1)[:3]
         close(everything(strided, lengths.repeat_interleave(2)[::2], kind), expected)

@@ -13,13 +13,11 @@ SEARCHED_CELLS = 1 << 22  # of the score matrices in one search for the k best
 
 def best_trees(arcs: Tensor, multiroot: bool) -> tuple[Tensor, Tensor]:
     """Each sentence's best score, -inf if it has no tree, and that tree's heads: [batch, size]."""
-    heads = _chu_liu_edmonds(arcs, fewest_roots=False)
-    if not multiroot:
-        rows = (_count_roots(heads) > 1).nonzero()[:, 0]
-        if len(rows):
-            heads[rows] = _chu_liu_edmonds(arcs[rows], fewest_roots=True)
+    heads = _chu_liu_edmonds(arcs, multiroot)
     totals = arcs.gather(2, heads[:, :, None])[:, 1:].sum((1, 2))
-    return totals if multiroot else totals.masked_fill_(_count_roots(heads) > 1, -math.inf), heads
+    if not multiroot:
+        totals.masked_fill_((heads[:, 1:] == 0).sum(1) > 1, -math.inf)
+    return totals, heads
 
 
 def k_best_trees(arcs: Tensor, multiroot: bool, k: int) -> tuple[Tensor, Tensor]:
@@ -58,17 +56,18 @@ def follow(pointers: Tensor) -> Tensor:
     return pointers
 
 
-def _chu_liu_edmonds(arcs: Tensor, fewest_roots: bool) -> Tensor:
+def _chu_liu_edmonds(arcs: Tensor, multiroot: bool) -> Tensor:
     """[batch, size] heads. In each round, every group of words picks its best arc to a word
     outside it, and each cycle among those arcs becomes one group. Words begin as groups of one.
 
-    With `fewest_roots`, a group picks the root only if it has no other arc (Gabow & Tarjan 1984).
+    For one root word, only the group that gains most by the root may pick it. That amounts to a
+    penalty on the root's arcs that grows from round to round, and so leaves earlier cycles valid.
     All tensors are by word, and a group's value stands at each of its words.
     """
     batch, size, _ = arcs.shape
     positions = torch.arange(size, device=arcs.device).expand(batch, size)
     outside, to_root = arcs.clone(), arcs[:, :, 0]
-    if fewest_roots:
+    if not multiroot:
         outside[:, :, 0] = -math.inf
     group, replaced, rounds = positions, torch.zeros_like(to_root), []
 
@@ -81,10 +80,13 @@ def _chu_liu_edmonds(arcs: Tensor, fewest_roots: bool) -> Tensor:
         gains, heads = outside.max(2)
         gains -= replaced  # a word that leaves a cycle gives up its arc in that cycle
         best = by_group(gains, "amax")
-        no_arc = best == -math.inf
-        gains = torch.where(no_arc, to_root - replaced, gains)
+        by_root, picks_root = to_root - replaced, best == -math.inf
+        if not multiroot:
+            keenest = (by_root - best).nan_to_num_(-math.inf).argmax(1, True)
+            picks_root |= group == group.gather(1, keenest)
+        gains = torch.where(picks_root, by_root, gains)
         word = by_group(positions.where(gains == by_group(gains, "amax"), size), "amin")
-        head = heads.masked_fill_(no_arc, 0).gather(1, word)
+        head = heads.masked_fill_(picks_root, 0).gather(1, word)
         rounds.append((group, word, head))
 
         # Far enough along, a path is on its cycle, and has passed the cycle's first group.
@@ -93,7 +95,9 @@ def _chu_liu_edmonds(arcs: Tensor, fewest_roots: bool) -> Tensor:
             first, ahead = torch.minimum(first, first.gather(1, ahead)), ahead.gather(1, ahead)
         if not ahead.any():
             break
-        on_cycle = torch.zeros_like(no_arc).scatter_(1, ahead, True).gather(1, group) & ~no_arc
+        on_cycle = (
+            torch.zeros_like(picks_root).scatter_(1, ahead, True).gather(1, group) & ~picks_root
+        )
         group = torch.where(on_cycle, first, group)
         # Only differences within a group matter, and so a hugely negative arc costs no precision.
         best = best.where(on_cycle, 0)
@@ -106,10 +110,6 @@ def _chu_liu_edmonds(arcs: Tensor, fewest_roots: bool) -> Tensor:
         later = group.gather(1, word) == group
         word, head = word.where(later, own_word), head.where(later, own_head)
     return head
-
-
-def _count_roots(heads: Tensor) -> Tensor:
-    return (heads[:, 1:] == 0).sum(1)
 
 
 def _differing_first_at(arcs: Tensor, heads: Tensor, word: Tensor) -> Tensor:

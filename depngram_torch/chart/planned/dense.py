@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, reduce
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from cachetools import LRUCache, cached
@@ -23,9 +23,9 @@ from depngram_torch.chart.planned.plan import Grammar, Plan, plan_for
 from depngram_torch.chart.results import empty_results, known_lengths
 from depngram_torch.errors import UserError
 from depngram_torch.runtime import memory
-from depngram_torch.runtime.indexing import total_by
+from depngram_torch.runtime.indexing import add_at, total_by
 
-CACHED_FACTORS = 8_000_000  # about 200 MB of positions
+CACHED_POSITIONS = 25_000_000  # 200 MB
 BYTES_A_TERM = 40  # at the peak of compiling a plan, or of running it on one sentence
 # What a further chart costs on a CPU, besides its sentences' terms: as much as so many sentences,
 # and so many terms for each word of its length.
@@ -37,14 +37,6 @@ class DenseGrammar(Grammar, Protocol):
 
     def positions(self, factors: Tensor) -> list[Tensor]:
         """Where these factors are in the scores: their dependents, their heads, and so on."""
-
-
-class Layout(NamedTuple):
-    """For each factor of a plan."""
-
-    place: Tensor  # in a sentence's flattened scores, were they cut to the plan's length
-    arc: Tensor  # the same, for [dependent, head] alone
-    furthest: Tensor  # the last position that it names
 
 
 @dataclass(frozen=True)
@@ -62,10 +54,11 @@ class DenseChart:
     ) -> tuple[Tensor, Tensor]:
         self.check_memory(scores, lengths, multiroot)
         totals, result = empty_results(scores, wanted, k)
+        scores = scores.contiguous()
         result.zero_()
         placed = lengths.to(scores.device)
         for grammar, rows in self._groups(scores, lengths, multiroot, k):
-            group = Group(grammar, rows, placed.index_select(0, rows))
+            group = Group(grammar, scores, rows, placed.index_select(0, rows))
             totals.index_copy_(0, rows, group.fill(result, scores, wanted, k, values))
         # No words make one empty tree, which a grammar need not know.
         (totals[:, 0] if wanted == "best" else totals).masked_fill_(placed == 0, 0)
@@ -75,7 +68,7 @@ class DenseChart:
         """ln Z, with derivatives of every order."""
         grammar = self.grammar(scores.shape[1] - 1, scores.dim() - 1, multiroot)
         everyone = torch.arange(len(scores), device=scores.device)
-        group = Group(grammar, everyone, lengths.to(scores.device))
+        group = Group(grammar, scores, everyone, lengths.to(scores.device))
         return plain_totals(group.plan, group.gather(scores), group.lengths)
 
     def check_memory(self, scores: Tensor, lengths: Tensor, multiroot: bool) -> None:
@@ -123,9 +116,12 @@ class DenseChart:
 class Group:
     """The sentences `rows` of a batch, in one chart."""
 
-    def __init__(self, grammar: DenseGrammar, rows: Tensor, lengths: Tensor) -> None:
-        self.plan, self.layout = plan_for(grammar, rows.device), _layout(grammar, rows.device)
-        self.size, self.rows, self.lengths = grammar.length + 1, rows, lengths
+    def __init__(
+        self, grammar: DenseGrammar, scores: Tensor, rows: Tensor, lengths: Tensor
+    ) -> None:
+        self.plan, self.positions = plan_for(grammar, rows.device), _positions(grammar, rows.device)
+        self.size, self.rows, self.lengths = scores.shape[1], rows, lengths
+        self.places = self._places(self.positions)
 
     def fill(
         self, result: Tensor, scores: Tensor, wanted: str, k: int, values: Tensor | None
@@ -136,34 +132,30 @@ class Group:
             return log_totals(plan, factors, lengths)
         if wanted == "best":
             totals, used = _best(plan, factors, lengths, k)
-            dependent, head = self.layout.arc // self.size, self.layout.arc % self.size
+            dependent, head = self.positions[:2]
             heads = total_by(dependent, used * head[:, None, None], self.size)
-            result[:, : self.size].index_copy_(0, self.rows, heads.permute(2, 0, 1).long())
+            result.index_copy_(0, self.rows, heads.permute(2, 0, 1).long())
             return totals.T
         if wanted == "sample":
             totals, used = drawn_derivations(plan, factors, lengths)
-            self._put(total_by(self.layout.arc, used, self.size**2).T, result)
+            add_at(result.view(-1), self._places(self.positions[:2]).view(-1), used.flatten())
             return totals
         if values is None:
             totals, counts = expectations(plan, factors, lengths)
         else:
             totals, counts = hessian_product(plan, factors, lengths, self.gather(values))
-        spread = counts.new_zeros(len(lengths), self.size ** (scores.dim() - 1))
-        self._put(spread.scatter_(1, self.layout.place.expand(len(lengths), -1), counts.T), result)
+        result.view(-1).scatter_(0, self.places.view(-1), counts.flatten())
         return totals
 
     def gather(self, scores: Tensor) -> Tensor:
         """[factors, sentences], with 0 in place of whatever the padding holds."""
-        own = self._cut(scores).index_select(0, self.rows).flatten(1)
-        factors = own.gather(1, self.layout.place.expand(len(own), -1)).T.contiguous()
-        return factors.masked_fill_(self.layout.furthest[:, None] > self.lengths, 0)
+        factors = scores.flatten().index_select(0, self.places.view(-1)).view_as(self.places)
+        return factors.masked_fill_(self.positions.amax(0)[:, None] > self.lengths, 0)
 
-    def _put(self, flat: Tensor, result: Tensor) -> None:
-        cut = self._cut(result)
-        cut.index_copy_(0, self.rows, flat.unflatten(1, cut.shape[1:]))
-
-    def _cut(self, scores: Tensor) -> Tensor:
-        return scores[(slice(None), *[slice(self.size)] * (scores.dim() - 1))]
+    def _places(self, positions: Tensor) -> Tensor:
+        """[factors, sentences]: where these positions are in a flattened [batch, size, ...]."""
+        within = reduce(lambda place, position: place * self.size + position, positions)
+        return within[:, None] + self.rows * self.size ** len(positions)
 
 
 def _best(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -174,12 +166,9 @@ def _best(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tuple[Tensor,
 
 
 @cached(
-    LRUCache(CACHED_FACTORS, getsizeof=lambda layout: min(len(layout.place), CACHED_FACTORS)),
+    LRUCache(CACHED_POSITIONS, getsizeof=lambda found: min(found.numel(), CACHED_POSITIONS)),
     condition=threading.Condition(),
 )
 @torch.inference_mode(False)
-def _layout(grammar: DenseGrammar, device: torch.device) -> Layout:
-    positions, size = grammar.positions(plan_for(grammar, device).factors), grammar.length + 1
-    place = reduce(lambda place, position: place * size + position, positions)
-    columns = place, positions[0] * size + positions[1], reduce(torch.maximum, positions)
-    return Layout(*(column.to(device) for column in columns))
+def _positions(grammar: DenseGrammar, device: torch.device) -> Tensor:
+    return torch.stack(grammar.positions(plan_for(grammar, device).factors)).to(device)

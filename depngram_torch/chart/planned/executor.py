@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart.planned.plan import Level, Plan
+from depngram_torch.chart.planned.plan import Plan
 from depngram_torch.runtime import memory
 
 LN2 = math.log(2)
@@ -126,9 +126,7 @@ def _log_sum_and_mean(terms: Tensor, out: Tensor) -> Derivative:
 
 def _inside(plan: Plan, factors: Tensor, lengths: Tensor, reduction: Reduction) -> Tensor:
     """The inside pass: each level's items in turn, and then P(S)."""
-    chart = _NewChart.apply(factors, plan.rows)
-    for level in plan.levels:
-        chart = _FillLevel.apply(chart, level, reduction)
+    chart = _FillChart.apply(factors, plan, reduction)
     totals: Tensor = _AddTerms.apply(_goal_operands(plan, chart, lengths).sum(0), reduction)
     return totals
 
@@ -142,48 +140,42 @@ def _goal_operands(plan: Plan, chart: Tensor, lengths: Tensor) -> Tensor:
     return rows.unflatten(0, plan.goals.shape[:2])
 
 
-class _NewChart(torch.autograd.Function):
-    """Changes to base 2. That scales the factors and the totals alike, and so not the counts."""
+class _FillChart(torch.autograd.Function):
+    """Gather, multiply and add, in place both ways so that autograd never copies the chart.
+
+    The change to base 2 scales the factors and the totals alike, and so not the counts.
+    """
 
     @staticmethod
-    def forward(ctx: Any, factors: Tensor, rows: int) -> Tensor:
-        ctx.count = count = len(factors)
-        chart = factors.new_empty(rows, factors.shape[1])
+    def forward(ctx: Any, factors: Tensor, plan: Plan, reduction: Reduction) -> Tensor:
+        (count, batch), steps = factors.shape, []
+        chart = factors.new_empty(plan.rows, batch)
         torch.mul(factors, 1 / LN2, out=chart[:count])
         chart[count], chart[count + 1] = 0, -math.inf
-        return chart
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return grad[: ctx.count], None
-
-
-class _FillLevel(torch.autograd.Function):
-    """Gather, multiply and add, in place both ways so that autograd never copies the chart."""
-
-    @staticmethod
-    def forward(ctx: Any, chart: Tensor, level: Level, reduction: Reduction) -> Tensor:
-        values = chart.detach()
-        # A bag's sum is a product of its rows in log space, made in one pass over memory.
-        terms = torch.embedding_bag(values, level.operands.view(-1), level.offsets)[0]
-        ctx.level, ctx.derivative = level, None
-        if level.terms == 1:
-            values[level.rows] = terms
-        else:
-            terms = terms.view(level.terms, -1, chart.shape[1])
-            ctx.derivative = reduction(terms, values[level.rows])
-        ctx.mark_dirty(chart)
+        with torch.inference_mode():  # spares each small operation the bookkeeping of autograd
+            for level in plan.levels:
+                # A bag's sum is a product of its rows in log space, made in one pass over memory.
+                terms = torch.embedding_bag(chart, level.operands.view(-1), level.offsets)[0]
+                if level.terms == 1:
+                    chart[level.rows], derivative = terms, None
+                else:
+                    derivative = reduction(terms.view(level.terms, -1, batch), chart[level.rows])
+                if ctx.needs_input_grad[0]:
+                    steps.append((level, derivative))
+        ctx.count, ctx.steps = count, steps
         return chart
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        items = grad[ctx.level.rows]
-        terms = ctx.derivative(items).flatten(0, 1) if ctx.derivative else items.clone()
-        # On a CPU, int32 indices cost `index_add_` time for each row, which small batches feel.
-        operands = ctx.level.operands
-        for operand in (operands.long() if grad.is_cpu else operands).unbind(1):
-            grad.index_add_(0, operand, terms)
-        return grad, None, None
+        with torch.inference_mode():
+            while ctx.steps:
+                level, derivative = ctx.steps.pop()
+                items = grad[level.rows]
+                terms = derivative(items).flatten(0, 1) if derivative else items.clone()
+                # On a CPU, int32 indices cost `index_add_` time for each row.
+                for operand in (level.operands.long() if grad.is_cpu else level.operands).unbind(1):
+                    grad.index_add_(0, operand, terms)
+        return grad[: ctx.count], None, None
 
 
 class _AddTerms(torch.autograd.Function):
