@@ -127,7 +127,7 @@ def _respell(key: str, value: str, sweep: bool) -> str:
 
 
 def _matching_files(key: str, patterns: str) -> list[str]:
-    """For a sweep over `glob(patterns)`. Hydra's own `glob` knows only its config groups."""
+    """The files of a sweep over `glob(patterns)`. Hydra's own `glob` knows only config groups."""
     unquoted = (piece.strip().strip("'\"") for piece in _split(patterns))
     paths = {path for pattern in unquoted for path in glob(os.path.expanduser(pattern))}  # noqa: PTH111, PTH207
     if not paths:

@@ -147,7 +147,7 @@ class PackedSentences(Sequence[Sentence]):
         return +counts
 
     def checksum(self) -> str:
-        """Of the tokens and any annotation. Stored runs hold it, so its bytes never change."""
+        """A hash of the tokens and any annotation. Stored runs hold it, so it must never change."""
         digest = hashlib.sha256()
         for text in self._as_lines():
             digest.update(encoded(text))
@@ -159,7 +159,7 @@ class PackedSentences(Sequence[Sentence]):
         return digest.hexdigest()[:16]
 
     def followed_by(self, sentences: Sequence[Sentence]) -> "PackedSentences":
-        """With more sentences at the end. They keep their annotation only if these have some."""
+        """A copy with `sentences` appended. They stay annotated only if this text is."""
         if self.annotated is not None:
             return PackedSentences.from_sentences([*self.annotated, *sentences])
         more = PackedSentences.from_sentences(sentences)
@@ -225,7 +225,7 @@ class PackedSentences(Sequence[Sentence]):
             yield from (flat[start:end] for start, end in pairwise((bounds - bounds[0]).tolist()))
 
     def _as_lines(self) -> Iterator[str]:
-        """In pieces: the tokens, with a tab between words and a line break between sentences."""
+        """Yield the text in pieces, with tabs between tokens and line breaks between sentences."""
         tokens = np.append(self.tokens, "")  # the last stands for an empty sentence
         separated = np.concatenate(["\t" + tokens, "\n" + tokens])
         for first in range(0, len(self), UNPACKED_AT_ONCE):
@@ -244,7 +244,7 @@ class PackedSentences(Sequence[Sentence]):
 
 
 def _as_typed(sentence: Sentence) -> tuple[list[str], Sequence[int]]:
-    """Its words, with any punctuation that its CoNLL rows have; and the numbers of its own."""
+    """The sentence's words with any dropped punctuation, and the numbers of the kept ones."""
     if sentence.kept is None or sentence.block is None:
         return sentence.words, range(1, len(sentence) + 1)
     return [row.form for row in sentence.block.words], sentence.kept

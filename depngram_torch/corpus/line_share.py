@@ -31,7 +31,7 @@ class LineShare:
     def joined(
         self, types: np.ndarray, lengths: np.ndarray, lines: np.ndarray, spellings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """From these fields of each rank's `PackedSentences` to those of the whole text."""
+        """Merge these fields of each rank's `PackedSentences` into those of the whole text."""
         ranks, places = self.ranks, defaultdict[str, int](count().__next__)
         for rank, digest in enumerate(digests := ranks.gather_objects(self.digest.digest())):
             if digest != digests[0]:

@@ -105,7 +105,7 @@ class BackoffModel:
         return probs
 
     def keep_events(self, left: Sequence[Tensor]) -> "BackoffModel":
-        """With only the events that `left` marks at each depth, and the contexts that have any."""
+        """A model with only the events that `left` marks at each depth, and their contexts."""
         old, words = self.table, left[0].cumsum(0) - 1
         table = CountTable.empty(int(left[0].sum()), self.device)
         table.events[0] = words[left[0]]

@@ -51,11 +51,11 @@ class Shard:
         return self.size
 
     def pull(self, values: Tensor) -> Tensor:
-        """From the owners' values to those that this rank reads."""
+        """Fetch from their owners the values that this rank reads."""
         return values
 
     def push(self, counts: Tensor) -> Tensor:
-        """From each reader's counts to the owner's totals. It may overwrite `counts`."""
+        """Send counts to their owners, and return this rank's totals. May overwrite `counts`."""
         return self.ranks.sum_(counts)
 
 
@@ -131,7 +131,7 @@ class ShardedTable:
     ranks: Ranks
 
     def local_table(self) -> CountTable:
-        """For a rank to fill with the contexts of its own sentences, and pass to `add_depth`."""
+        """A table for this rank to fill with its own sentences' contexts, for `add_depth`."""
         root = self.own.contexts[0].new_zeros(1)
         return CountTable(
             self.own.base, self.own.contexts[:] if self.ranks.size == 1 else [root], []

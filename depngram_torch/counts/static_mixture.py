@@ -29,13 +29,13 @@ class MixedNgrams:
     log_scales: Tensor  # [vocabulary]
 
     def events(self, depth: int) -> list[Tensor]:
-        """Its N-grams of order `depth + 1` in the mixture's ids, as columns, the last first."""
+        """The N-grams of order `depth + 1` in the mixture's ids, a column a word, last first."""
         table, known = self.ngrams.table, (self.ids != UNK).nonzero().flatten()
         outer = self.ids.new_full((table.base,), UNK).index_copy_(0, self.ids[known], known)
         return [take(outer, words) for words in event_words(table, depth, table.events[depth])]
 
     def log_probs(self, words: Sequence[Tensor]) -> Tensor:
-        """Its part of each N-gram's ln p, from such columns."""
+        """This member's part of each N-gram's ln p. `words` are columns, as from `events`."""
         own, *history = (take(self.ids, column) for column in words)
         return self.ngrams.log_probs(history, own).double() + take(self.log_scales, words[0])
 

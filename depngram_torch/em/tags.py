@@ -99,7 +99,7 @@ class TaggedFactors:
 
 @dataclass(frozen=True)
 class TaggedForest(Forest):
-    """Its `choices` are each word's place in its own list of tags."""
+    """A forest whose `choices` give each word's tag, as an index into its possible tags."""
 
     factors: TaggedFactors
 

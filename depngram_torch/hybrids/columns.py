@@ -73,7 +73,7 @@ class Column:
         self.head_probs: list[float] = []  # head(h), over this column's heads
 
     def columns(self) -> "list[Column]":
-        """From position 0 to this one."""
+        """This column and all before it, from position 0."""
         columns = [self]
         while previous := columns[-1].previous:
             columns.append(previous)

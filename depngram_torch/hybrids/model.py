@@ -15,7 +15,7 @@ H = TypeVar("H", bound=HybridSettings)
 
 
 class RightEdgeModel(ChartModel[H], LeftToRightModel[H]):
-    """Its trees grow in reading order, so it both parses and scores word by word."""
+    """A model whose trees grow in reading order, so that it parses and scores word by word."""
 
     one_derivation_a_tree = False
 

@@ -68,7 +68,7 @@ def read_lists(path: str, acoustic_scale: float = 1.0, encoding: str | None = No
 
 
 def files_in(folder: Path) -> list[Path]:
-    """Those that `read_lists` may read in a folder."""
+    """The files that `read_lists` may read in a folder."""
     found = (_find(f, name) for f in [folder, *_espnet_ranks(folder)] for name in FOLDER_FILES)
     return list(filter(None, found))
 
@@ -256,7 +256,7 @@ def _read_espnet(folder: Path, ranks: list[Path], encoding: str | None) -> list[
 
 
 def _scores(file: Path, texts: Table, text_file: Path, encoding: str | None) -> dict[str, float]:
-    """One for each key of `texts`."""
+    """Read a table of scores, which must have one for each key of `texts`."""
     table = _table(file, encoding)
     _require(texts, text_file, table, file)
     _require(table, file, texts, text_file)

@@ -43,7 +43,7 @@ class Ranks:
         return torch.arange(count)[self.rank :: self.size]
 
     def share_by(self, lengths: Tensor) -> Tensor:
-        """The same, where one rank has all the sentences of a length."""
+        """This rank's rows, when one rank takes all the sentences of a length."""
         return (lengths % self.size == self.rank).nonzero()[:, 0]
 
     def sum_(self, tensor: Tensor) -> Tensor:
@@ -89,7 +89,7 @@ class Ranks:
         return values
 
     def broadcast_object(self, value: T, source: int = 0) -> T:
-        """One rank's Python value."""
+        """Return the `value` of the rank `source` on every rank."""
         values = [value]
         if self.size > 1:
             dist.broadcast_object_list(values, source)

@@ -32,7 +32,7 @@ def gather_whole(own: Tensor, ranks: Ranks) -> Tensor:
 
 
 def reslice(own: Tensor, size: int, ranks: Ranks) -> Tensor:
-    """The same vector, cut so that this rank has `size` entries."""
+    """Move entries between the ranks' slices, so that this rank has `size` of them."""
     old, new = bounds_of(len(own), ranks), bounds_of(size, ranks)
     return own if old == new else _move_slices(own, old, new, ranks)
 

@@ -42,7 +42,7 @@ def perplexity(
     long_lines = LongLines(model, source)
 
     def try_the_longest(chunk: list[Sentence]) -> None:
-        """Beforehand, since `evaluate_text` cannot go back if memory runs out."""
+        """Try the longest sentence first: `evaluate_text` cannot recover if memory runs out."""
         long = [sentence for sentence in chunk if len(sentence) > LONG and model.takes(sentence)]
         model.log_probs(sorted(long, key=len)[-1:])
 
@@ -55,7 +55,7 @@ def perplexity(
 
 
 def _verified_test_set(folder: RunFolder) -> list[Sentence]:
-    """Its lines are valid one by one, so only a checksum shows that some are lost or changed."""
+    """Read the run's test set, and refuse it if its checksum shows lost or changed lines."""
     sentences = folder.read_test_set()
     try:
         found = {"run": PackedSentences.from_sentences(sentences).checksum()}

@@ -44,7 +44,7 @@ def split_sentences(lines: Iterable[str], preprocessing: Preprocessing) -> Itera
             continue
         numbers, texts = zip(*paragraph, strict=True)
         seen.update(WORD.findall(" ".join(texts).lower()))
-        pieces = _unwrapped(texts, seen)
+        pieces = _unwrap_lines(texts, seen)
         line_ends, text = list(accumulate(map(len, pieces))), "".join(pieces)
         for start, end in pairwise([0, *preprocessing.sentence_starts(text), len(text)]):
             if sentence := text[start:end].strip():
@@ -87,7 +87,7 @@ def _continues(paragraph: list[Line], number: int, line: str, preprocessing: Pre
     return step == 1 or double_spaced
 
 
-def _unwrapped(lines: tuple[str, ...], known: set[str]) -> list[str]:
+def _unwrap_lines(lines: tuple[str, ...], known: set[str]) -> list[str]:
     """Each line with what joins it to the next. A hyphen goes if the word is `known` without it."""
     pieces = []
     for line, following in pairwise(lines):

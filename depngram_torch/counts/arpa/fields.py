@@ -126,7 +126,7 @@ class Fields:
 
 
 class NotANumber(Exception):
-    """Its argument is the field's number."""
+    """A field is not a number. The exception's argument is that field's index."""
 
 
 class WordIndex:

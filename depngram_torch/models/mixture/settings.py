@@ -37,7 +37,7 @@ class MixtureSettings(ModelSettings):
         return self.members if self.weights is None and len(self.members) > 1 else ()
 
     def fixed_preprocessing(self, asked: Preprocessing) -> Preprocessing:
-        """That of the runs among the members, which must agree; `asked` if all are ARPA files."""
+        """The members' preprocessing, which must agree; or `asked`, if all are ARPA files."""
         if not self.members:
             raise UserError(
                 "model.members is not set; name the run folders or ARPA files to mix, "
