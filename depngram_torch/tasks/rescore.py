@@ -173,7 +173,7 @@ def score_lists(
         return table.masked_scatter_(real, torch.as_tensor(values, dtype=torch.float64))
 
     hypotheses = [hypothesis for nbest in lists for hypothesis in nbest.hypotheses]
-    _warn_of_word_ids(lists, models, name)
+    _refuse_word_ids(lists, models, name)
     scored = ScoredLists(
         lists,
         name,
@@ -191,7 +191,7 @@ def score_lists(
     return scored
 
 
-def _warn_of_word_ids(
+def _refuse_word_ids(
     lists: Sequence[NBest], models: Sequence[TrainedModel[Any]], name: str
 ) -> None:
     """Kaldi's tools write word ids unless they are mapped back. Spoken digits look the same."""
@@ -206,9 +206,9 @@ def _warn_of_word_ids(
         which = "hypotheses"
     else:
         return
-    logger.warning(
-        f"The {which} of {name} look like word ids, not words, so the results mean nothing. "
-        "With Kaldi, map them first: utils/int2sym.pl -f 2- words.txt"
+    raise UserError(
+        f"The {which} of {name} look like word ids, not words. With Kaldi, map them first: "
+        "utils/int2sym.pl -f 2- words.txt. Spell spoken digits as the other texts do."
     )
 
 

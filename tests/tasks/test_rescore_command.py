@@ -110,7 +110,7 @@ def test_moses_lists_are_read_and_other_text_is_named(rescore):
         ("the 2 dogs", "the dogs", None),
     ],
 )
-def test_word_ids_are_named(rescore, heard, spoken, named):
+def test_word_ids_are_refused(rescore, heard, spoken, named):
     Path("lists").write_text(NBest("u", [Hypothesis(heard, -1.0)], spoken).to_json())
-    said = rescore("lm_weight=1").err
-    assert f"The {named} of lists look like word ids" in said if named else "word ids" not in said
+    done = rescore("lm_weight=1")
+    assert f"The {named} of lists look like word ids" in done.refusal if named else not done.status
