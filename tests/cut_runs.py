@@ -48,6 +48,7 @@ RUNS = {
 def make(kind, keys, left):
     words = [f"model={kind}", *(f"model.{key}={value}" for key, value in keys.items())]
     words += ["data.train=tiny.conllu", "data.dev=tiny.conllu", "data.holdout=0", "device=cpu"]
+    words += ["data.tune_on_repeats=true"]
     words += ["data.trees=tiny.conllu"] * (kind == "parser")
     main([*words, "hydra.run.dir=whole", "overwrite=true"])
     metrics = json.loads(Path("whole/metrics.json").read_text())

@@ -15,7 +15,8 @@ logger = logging.getLogger(__name__)
 SEED = 0
 SHARE = 1 / 200
 SMALL_SHARE, SMALL_SIZE = 1 / 10, 200  # a small corpus gives this share, up to this size
-FEWEST_DISTINCT = 50  # a text of fewer different sentences cannot spare one with all its copies
+# A text with fewer different sentences, and more copies of each, is a closed set such as commands.
+FEWEST_DISTINCT, MOST_COPIES = 50, 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ def split_text(
         masks["dev"] = redrawn & ~masks.get("test", np.False_)
         splits = _take_out(given, masks)
         return replace(splits, sets=splits.sets | {"dev": without_copies(splits.sets["dev"])})
+    if "dev" not in given and repeated.all():  # a closed set, in which new text repeats too
+        return splits
     _report_repeats(repeated)
     sets = splits.sets | {"dev": dev.where(~repeated)}
     return replace(splits, sets=sets, repeated=list(dev.where(repeated)))
@@ -76,10 +79,11 @@ def _take_out(given: Mapping[str, PackedSentences], masks: dict[str, np.ndarray]
 def _draw_distinct(pool: PackedSentences, share: float | None) -> np.ndarray | None:
     """[pool]: all the copies of some of its least repeated sentences, if it can spare them."""
     ids, copies = number_distinct(pool)
-    if len(copies) < FEWEST_DISTINCT:
-        return None
     order = np.lexsort((_shuffled_ranks(len(copies)), copies))
-    return np.isin(ids, order[: _holdout_size(len(copies), share)])
+    chosen = order[: _holdout_size(len(copies), share)]
+    if not len(chosen) or (len(copies) < FEWEST_DISTINCT and copies[chosen].max() > MOST_COPIES):
+        return None
+    return np.isin(ids, chosen)
 
 
 def _shuffled_ranks(count: int) -> np.ndarray:

@@ -49,7 +49,9 @@ def test_a_text_that_is_there_twice_gives_dev_all_copies_of_its_sentences():
 
 def test_a_few_sentences_said_many_times_all_stay_in_training():
     train, dev, _ = sets(TEXT[:20] * 30)
-    assert (set(train), dev) == (set(TEXT[:20]), [])
+    assert (set(train), len(dev)) == (set(TEXT[:20]), 60)
+    train, dev, _ = sets(TEXT[:20] * 3, None, [])
+    assert (len(train), len(set(dev) - set(train))) == (54, 2)
 
 
 def test_given_trees_are_training_text():

@@ -43,7 +43,8 @@ TASK_KEYS = {  # any other task reads the treebank
 
 
 def train(kind, device, text=TEXT, **keys):
-    keys = {"iterations": 1, "data": {"holdout": 0}} | SETTINGS.get(kind, {}) | keys
+    data = {"holdout": 0, "tune_on_repeats": True}
+    keys = {"iterations": 1, "data": data} | SETTINGS.get(kind, {}) | keys
     if family(kind).settings.default_text == "trees":
         keys["treebank"] = text
     if kind in ("depngram_kn", "hybrid") and text is TEXT:

@@ -36,7 +36,8 @@ def short_text(count, seed):
     ids=str,
 )
 def test_the_mass_of_short_sentences_nears_one_and_never_passes_it(kind, settings):
-    options = {"iterations": 2, "dtype": "float64", "data": {"holdout": 0}} | settings
+    data = {"holdout": 0, "tune_on_repeats": True}
+    options = {"iterations": 2, "dtype": "float64", "data": data} | settings
     model = fit(short_text(300, 0), kind, dev=short_text(100, 1), **options).model
     assert 0.96 < model.log_probs(SENTENCES).exp().sum() <= 1 + 1e-9
 

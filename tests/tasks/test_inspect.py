@@ -13,7 +13,7 @@ TRAIN = [*["the dog"] * 8, *[", dog"] * 6, *["<unk> dog"] * 4, *["a dog"] * 2, "
 
 @pytest.fixture(scope="module")
 def model():
-    settings = {"order": 2, "direction": "left"}
+    settings = {"order": 2, "direction": "left", "data": {"tune_on_repeats": True}}
     return depngram_torch.train(TRAIN, dev=TRAIN, test=TRAIN, iterations=1, **settings)
 
 

@@ -40,7 +40,8 @@ def conllu(sentences):
 
 
 def run(train, dev=None, **settings):
-    settings = {"trees": 3, "data": {"holdout": 0}, "device": "cpu", **settings}
+    data = {"holdout": 0, "tune_on_repeats": True}
+    settings = {"trees": 3, "data": data, "device": "cpu", **settings}
     return fit(train, "arc_standard", dev=dev, iterations=1, **settings)
 
 
