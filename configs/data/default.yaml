@@ -8,7 +8,7 @@ tune_on_repeats: false  # true keeps a dev set that is mostly training text
 field: null             # the column or key with the text, in a table or JSON Lines
 input_format: null      # text, csv, tsv, jsonl or kaldi; null goes by the content
 encoding: null          # null: UTF-8, or what a byte-order mark says
-tokenizer: null         # whitespace (null), moses, treebank, punctuation, char or sentencepiece
+tokenizer: null         # whitespace (null), moses, treebank, punctuation, char, sentencepiece, or learned from trees
 pieces: null            # the .model file for sentencepiece; it is stored with the model
 spaces: false           # true: char has a token for the space before each word
 language: en            # a code or a name; for moses, lowercase and split_sentences

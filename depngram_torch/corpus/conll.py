@@ -16,7 +16,6 @@ from depngram_torch.text.sentence import NO_HEAD, Sentence, with_one_root, word_
 
 logger = logging.getLogger(__name__)
 
-CONLL_X_NAME = re.compile(r"\.conllx?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 READING = re.compile(r"(?:^|\|)Reading=([^|]+)")
 
 
@@ -24,7 +23,8 @@ def read_conll(lines: Iterable[str], name: str, preprocessing: Preprocessing) ->
     warned = False
     for block in read_blocks(lines, name):
         sentence = sentence_of_block(block, preprocessing)
-        if not warned and sum(row.head == "0" for row in block.rows) > 1:
+        roots = sum(row.head == "0" for row in block.rows)
+        if not (warned or sentence.head_fault) and roots > 1 and sentence.labels:
             warned = True
             logger.warning(
                 f"{block.place()}: several words have HEAD 0. "
@@ -50,7 +50,12 @@ def sentence_of_block(block: ConlluSentence, preprocessing: Preprocessing) -> Se
         readings=_readings(rows),
         block=block,
     )
-    sentence.given_heads = _heads(block, rows)
+    try:
+        sentence.given_heads = _heads(block, rows)
+    except UserError as error:
+        if any(row.head != "_" and row.head[-1].isalpha() for row in rows):
+            raise  # the row's cells have slipped, and so its others are wrong too
+        sentence.head_fault = str(error)
     return without_punctuation(sentence) if preprocessing.drop_punctuation else sentence
 
 
@@ -83,8 +88,7 @@ def _heads(block: ConlluSentence, rows: list[Row]) -> list[int]:
         raise UserError(block.fault(f"word {word} is its own ancestor", rows[word - 1].line))
     if heads.count(0) < 2:
         return heads
-    # CoNLL-X allows several roots. CoNLL-U, which is known by its `sent_id`, does not.
-    if block.sent_id and not CONLL_X_NAME.search(block.source):
+    if block.is_conllu:  # CoNLL-X allows several roots
         raise UserError(block.fault("several words have HEAD 0; a tree has one root"))
     return with_one_root(heads)
 

@@ -20,10 +20,11 @@ from depngram_torch.corpus.diagnostics import (
 )
 from depngram_torch.corpus.holdout import split_text
 from depngram_torch.corpus.reader import read_packed, read_word_list, record_texts
-from depngram_torch.corpus.treebank import Treebank, read_treebank, treebank_name
+from depngram_torch.corpus.tokenizer_training import with_learned_tokenizer
+from depngram_torch.corpus.treebank import Treebank, read_treebanks, treebank_name
 from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
 from depngram_torch.errors import UserError
-from depngram_torch.io.files import check_encoding, check_readable, source_name
+from depngram_torch.io.files import check_encoding, check_readable, is_regular_file, source_name
 from depngram_torch.io.formats import Format, Layout, require_plain_text
 from depngram_torch.io.records import FileRecords, GivenRecords
 from depngram_torch.runtime.ranks import ALONE, Ranks
@@ -38,6 +39,7 @@ from depngram_torch.text.tokenizers import Tokenizer, moses_has_rules
 logger = logging.getLogger(__name__)
 
 Texts = Iterable[str | Sequence[str] | Sentence]
+Reader = Callable[[Preprocessing], PackedSentences]  # of one split
 
 # What stands in for a missing `data.train`: the demo corpus, the given trees' words, or nothing.
 DefaultText = Literal["demo", "trees", "none"]
@@ -90,7 +92,7 @@ class DataSettings:
     @property
     def preprocessing(self) -> Preprocessing:
         """For the user's own text. The demo's is on the `Dataset` that `load_dataset` gives."""
-        values = {key.name: getattr(self, key.name) for key in fields(Preprocessing)}
+        values = {key.name: getattr(self, key.name, None) for key in fields(Preprocessing)}
         kind = preprocessing_class(self.revision)
         values["language"] = kind.language_code(self.language)
         if self.pieces is not None:
@@ -167,20 +169,28 @@ def load_dataset(
             check_readable(path)
     trees = paths.pop("trees")
     names = {split: _name(files) for split, files in paths.items() if files}
-    readers: dict[str, Callable[[], PackedSentences]] = {}
+    readers: dict[str, Reader] = {}
     is_demo = settings.train is None and default_text == "demo"
     if is_demo:
         settings = _with_demo_defaults(settings)
     preprocessing = preprocessing or settings.preprocessing
     if is_demo:
         names["train"] = "the demo corpus"
-        readers["train"] = partial(_pack, demo_lines(), names["train"], preprocessing, PLAIN)
+        readers["train"] = partial(_pack, list(demo_lines()), names["train"], PLAIN)
     several = sum(map(len, paths.values())) > 1  # then data.field may be meant for some of them
     for split, files in paths.items():
         if files:
-            reading = preprocessing, settings.encoding, settings.layout, several
-            sharing = ranks if split == "train" else ALONE
-            readers[split] = partial(read_packed, files, *reading, sharing)
+            readers[split] = partial(
+                read_packed,
+                files,
+                encoding=settings.encoding,
+                layout=settings.layout,
+                or_plain=several,
+                ranks=ranks if split == "train" else ALONE,
+            )
+    if preprocessing.is_unlearned and not all(map(is_regular_file, paths["train"])):
+        check_readable(paths["train"][0])
+        raise UserError("data.tokenizer=learned reads data.train twice; give a file, not a pipe.")
     return _assemble(readers, names, settings, preprocessing, length_limit, trees)
 
 
@@ -209,12 +219,12 @@ def build_dataset(
         check_sentences(text)
     names = {split: f"the {split} set" for split in texts}
     preprocessing = preprocessing or settings.preprocessing
-    readers = {s: partial(_pack, texts[s], names[s], preprocessing, settings.layout) for s in texts}
+    readers = {s: partial(_pack, list(texts[s]), names[s], settings.layout) for s in texts}
     treebanks = [] if treebank is None else [treebank]
     return _assemble(readers, names, settings, preprocessing, length_limit, treebanks)
 
 
-def _pack(texts: Texts, name: str, preprocessing: Preprocessing, layout: Layout) -> PackedSentences:
+def _pack(texts: Texts, name: str, layout: Layout, preprocessing: Preprocessing) -> PackedSentences:
     given: list[Any] = list(texts)
     if layout.text_field is not None and given:
         fields = [layout.text_field]
@@ -259,7 +269,7 @@ def _with_demo_defaults(settings: DataSettings) -> DataSettings:
 
 
 def _assemble(
-    readers: Mapping[str, Callable[[], PackedSentences]],
+    readers: Mapping[str, Reader],
     names: dict[str, str],
     settings: DataSettings,
     preprocessing: Preprocessing,
@@ -278,15 +288,16 @@ def _assemble(
     if settings.vocabulary is not None:
         listed = read_word_list(settings.vocabulary, preprocessing, settings.encoding)
     trees: list[Sentence] = []
-    for treebank in treebanks:
-        name = treebank_name(treebank)
-        given = read_treebank(treebank, preprocessing, settings.encoding)
-        packed = PackedSentences.from_sentences(given)
+    given = read_treebanks(treebanks, preprocessing, settings.encoding)
+    for name, own in zip(map(treebank_name, treebanks), given, strict=True):
+        packed = PackedSentences.from_sentences(own)
         trees += _within_limit(packed, length_limit, name, skipped, required=True)
+    if preprocessing.is_unlearned:
+        preprocessing = with_learned_tokenizer(preprocessing, trees, readers.get("train"))
     # Training text last, so that a fault in a small file shows at once.
     for split in filter(readers.__contains__, reversed(SPLITS)):
         with _collector_paused():
-            parts[split] = readers[split]()
+            parts[split] = readers[split](preprocessing)
         if parts[split] or split == "train":  # from Python, an empty list asks for no such set
             warn_about_tokenization(parts[split], preprocessing, names[split])
             with_marks, _ = parts[split].typed or (parts[split], None)

@@ -82,6 +82,8 @@ def warn_about_mismatch(
     sentences: Sequence[Sentence], vocabulary: Vocabulary, preprocessing: Preprocessing, name: str
 ) -> bool:
     """Warn if words are unknown because the training text was tokenised or cased otherwise."""
+    if preprocessing.learned:  # which leaves marks in words on purpose
+        return False
     tokens, unknown = _unknown_words(sentences, vocabulary)
     marked = Counter({w: n for w, n in unknown.items() if MARKED_WORD.search(w[:100])})
     cased = sum(n for word, n in unknown.items() if word.lower() in vocabulary)

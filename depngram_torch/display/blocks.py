@@ -3,17 +3,14 @@
 import re
 from itertools import pairwise
 
+from depngram_torch.display.scores import remove_scores
 from depngram_torch.io.conllu import NO_SPACE, SENT_ID, TEXT, ConlluSentence, Row
-from depngram_torch.text.alignment import token_spans
+from depngram_torch.text.alignment import multiword_tokens, token_spans
+from depngram_torch.text.learned.tokenizer import Token
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence
 
 SPACES = re.compile(r"\s\s+|[\t\n\r]")  # which a column cannot hold
-# What an earlier parse wrote, which would otherwise stand twice when its output is parsed again.
-OWN_COMMENT = re.compile(
-    r"# (tree_log_prob|sentence_log_prob|confidence|unparsed|tree|tree_posterior) = "
-)
-OWN_MISC = ("_", "LinkProb", "Posterior", "Class")
 
 
 def block_of(sentence: Sentence, preprocessing: Preprocessing) -> ConlluSentence:
@@ -24,17 +21,20 @@ def block_of(sentence: Sentence, preprocessing: Preprocessing) -> ConlluSentence
     return ConlluSentence([f"# sent_id = {sentence.line}", f"# text = {text}"], rows)
 
 
-def without_misc(misc: str, names: tuple[str, ...]) -> str:
-    return "|".join(x for x in misc.split("|") if x.partition("=")[0] not in names) or "_"
+def set_aside(comment: str) -> str:
+    """A comment that no longer holds, under a name that no tool acts on."""
+    return f"# original_{comment[1:].lstrip()}"
 
 
 def _typed(sentence: Sentence, preprocessing: Preprocessing) -> tuple[str, list[Row]]:
     """The text and its rows. A form is as it was typed, however the tokenizer respelt it."""
-    text = sentence.text
+    text, tokens = sentence.text, []
     if text is None or text == " ".join(sentence.words):
         forms, gaps = sentence.words, [" "] * len(sentence.words)
     else:
         words = sentence.words if sentence.kept is None else preprocessing.words(text)
+        if tokens := multiword_tokens(text, preprocessing, words):
+            words = [token.form for token in tokens]
         spans = token_spans(text, preprocessing, words)
         forms = [text[start:end] or word for (start, end), word in zip(spans, words, strict=True)]
         gaps = [text[end:start] for (_, end), (start, _) in pairwise(spans)] + [" "]
@@ -44,7 +44,17 @@ def _typed(sentence: Sentence, preprocessing: Preprocessing) -> tuple[str, list[
         Row(str(number), form, misc="_" if gap else NO_SPACE)
         for number, (form, gap) in enumerate(zip(forms, gaps, strict=False), 1)
     ]
-    return "".join(map(str.__add__, forms, gaps)).rstrip(), rows
+    return "".join(map(str.__add__, forms, gaps)).rstrip(), _with_ranges(rows, tokens) or rows
+
+
+def _with_ranges(rows: list[Row], tokens: list[Token]) -> list[Row]:
+    """The row of each multiword token becomes a range, and its words follow it."""
+    numbered, first = [], 1
+    for row, (_, words) in zip(rows, tokens, strict=False):
+        row.id = f"{first}-{first + len(words) - 1}" if words[1:] else str(first)
+        numbered += [row, *(Row(str(n), word) for n, word in enumerate(words, first) if words[1:])]
+        first += len(words)
+    return numbered
 
 
 def _cleaned(forms: list[str], gaps: list[str]) -> tuple[list[str], list[str]]:
@@ -62,33 +72,16 @@ def _form(word: str) -> str:
 
 
 def _from_conll(block: ConlluSentence, line: int) -> ConlluSentence:
+    """With one `sent_id`, and one `text` that the forms spell."""
     for row in block.rows:
         row.form = row.form if row.form.isalnum() else _form(row.form)
-        row.misc = without_misc(row.misc, OWN_MISC)
-    comments = block.comments = [text for text in block.comments if not OWN_COMMENT.match(text)]
-    # Comments pile up here from blocks without words, as a blank line's. The last are this one's.
-    ids = [found for found in map(SENT_ID.match, comments) if found]
-    texts = [found for found in map(TEXT.match, comments) if found]
-    for found in ids[:-1] + texts[:-1]:
-        comments.remove(found.string)
-    if not block.sent_id:
-        comments[:] = [*(x for x in comments if not SENT_ID.match(x)), f"# sent_id = {line}"]
-    if not texts or not _spells(block, texts[-1][1]):
-        if texts:
-            comments[comments.index(texts[-1].string)] = f"# original_text = {texts[-1][1]}"
-        comments.append(f"# text = {block.spelt_text()}")
+    remove_scores(block)
+    sent_id, text, comments = block.sent_id, block.text, block.comments
+    is_spelt = text is not None and block.take_spaces_from(text)
+    for pattern, last_holds in ((SENT_ID, bool(sent_id)), (TEXT, is_spelt)):
+        places = [number for number, comment in enumerate(comments) if pattern.match(comment)]
+        for number in places[: -1 if last_holds else None]:
+            comments[number] = set_aside(comments[number])
+    comments += [] if sent_id else [f"# sent_id = {line}"]
+    comments += [] if is_spelt else [f"# text = {block.spelt_text()}"]
     return block
-
-
-def _spells(block: ConlluSentence, text: str) -> bool:
-    """Whether the forms and their `SpaceAfter=No` rebuild `text`."""
-    ends_in_space = text[-1:].isspace()
-    for row in block.tokens():
-        if not text.startswith(row.form):
-            return False
-        text = text[len(row.form) :]
-        if NO_SPACE not in row.misc:
-            if text[:1].strip():
-                return False
-            text = text.lstrip()
-    return not text and not ends_in_space

@@ -60,6 +60,7 @@ def with_given_trees(
     """The training batches, with the heads that their sentences came with."""
     flat: list[int] = []
     for sentence in learner.data.train:
+        sentence.check_heads()
         if sentence.heads is None:
             raise UserError(
                 f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "

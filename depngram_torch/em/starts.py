@@ -72,6 +72,7 @@ class FromTrees:
 def training_heads(data: Dataset) -> Corpus:
     """Of every training sentence. Only those of `data.trees` may have none at all."""
     for sentence in data.train[: len(data.train) - len(data.trees)] if data.trees else data.train:
+        sentence.check_heads()
         if not (sentence.heads or sentence.partial_heads):
             raise UserError(
                 f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "

@@ -35,6 +35,7 @@ class ParsedText:
     names: list[str]  # of the types
     types: Tensor  # [positions] in `names`
     preprocessing: Preprocessing
+    has_lemmas: bool = False  # whether they stand for the tokens
 
     @classmethod
     def read(
@@ -43,10 +44,11 @@ class ParsedText:
         parse: Callable[[list[Sentence]], list[Tree]],
         preprocessing: Preprocessing,
     ) -> "ParsedText":
-        """Each distinct sentence once, unless `parse` gives it no heads."""
+        """Each distinct sentence once, unless `parse` gives it no heads; by any lemmas it gives."""
         places: dict[str, int] = defaultdict(count().__next__)
         words, tokens, heads, lengths, lines = (array("i") for _ in range(5))
         seen: set[int] = set()
+        has_lemmas = False
         for chunk in chunks:
             new = []
             for sentence in chunk:
@@ -54,11 +56,13 @@ class ParsedText:
                 if key not in seen or not sentence.tokens:  # which `parse` may want to report
                     seen.add(key)
                     new.append(sentence)
-            trees = [tree.heads for tree in parse(new)]
-            new = [sentence for sentence, tree in zip(new, trees, strict=True) if tree]
+            parsed = [(s, tree) for s, tree in zip(new, parse(new), strict=True) if tree.heads]
+            new = [sentence for sentence, _ in parsed]
+            has_lemmas = has_lemmas or any(tree.lemmas for _, tree in parsed)
+            read = (_lemmatised(sentence, tree, preprocessing) for sentence, tree in parsed)
             words.extend(map(places.__getitem__, chain.from_iterable(s.words for s in new)))
-            tokens.extend(map(places.__getitem__, chain.from_iterable(s.tokens for s in new)))
-            heads.extend(chain.from_iterable(trees))
+            tokens.extend(map(places.__getitem__, chain.from_iterable(read)))
+            heads.extend(chain.from_iterable(tree.heads for _, tree in parsed))
             lengths.extend(map(len, new))
             lines.extend(sentence.line for sentence in new)
         numbers: dict[str, int] = defaultdict(count().__next__)
@@ -77,6 +81,7 @@ class ParsedText:
             names=list(numbers),
             types=take(_tensor(type_of), _tensor(tokens)),
             preprocessing=preprocessing,
+            has_lemmas=has_lemmas,
             **{name: _tensor(values) for name, values in columns.items()},
         )
 
@@ -133,6 +138,13 @@ class ParsedText:
 
     def spelt(self, spellings: Tensor) -> list[str]:
         return [self.spellings[spelling] for spelling in spellings.tolist()]
+
+
+def _lemmatised(sentence: Sentence, tree: Tree, preprocessing: Preprocessing) -> list[str]:
+    if not tree.lemmas:
+        return sentence.tokens
+    pairs = zip(sentence.words, tree.lemmas, strict=True)
+    return preprocessing.tokens([word if lemma == "_" else lemma for word, lemma in pairs])
 
 
 def _tensor(values: array) -> Tensor:

@@ -104,7 +104,8 @@ def _one_for_each_filler(expression: Expression, gap: int) -> tuple[np.ndarray, 
 def _fillers(text: ParsedText, expression: Expression, gap: int) -> dict[str, int]:
     rows, counts = (values[:SHOWN] for values in _one_for_each_filler(expression, gap))
     ends = expression.places[rows, gap : gap + 2].tolist()
-    spelt = (" ".join(text.spelt(text.tokens[left + 1 : right])) for left, right in ends)
+    shown = text.words if text.has_lemmas else text.tokens
+    spelt = (" ".join(text.spelt(shown[left + 1 : right])) for left, right in ends)
     return dict(zip(spelt, counts.tolist(), strict=True))
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from string import whitespace
 from sys import intern
 
@@ -35,8 +36,6 @@ def read_blocks(lines: Iterable[str], name: str) -> Iterator[ConlluSentence]:
             columns = tuple(x.upper() if x.upper() in NAMES else x for x in block.header)
             if "FORM" not in columns:
                 raise UserError(f"{name}, line {number}: name the column of the words FORM.")
-            if columns == NAMES:
-                block.comments.append(line)
         else:
             block.comments.append(line)
     if words:
@@ -53,10 +52,13 @@ def _is_word(cells: list[str], line: str, columns: Sequence[str]) -> bool:
 def _row(
     cells: list[str], columns: Sequence[str], has_tabs: bool, block: ConlluSentence, line: int
 ) -> Row:
-    if columns == NAMES and has_tabs and len(cells) > DEPREL:  # CoNLL-X may omit its last two
-        cells += ["_"] * (len(NAMES) - len(cells))
-    elif columns == CONLL_2009:  # which has one more column for each predicate
-        del cells[len(columns) :]
+    # CoNLL-X may omit its last two columns, and an editor may drop empty cells at a line's end.
+    if columns[: len(NAMES)] == NAMES and has_tabs and len(cells) > DEPREL:
+        cells += ["_"] * (len(columns) - len(cells))
+    elif columns == CONLL_2009:  # PLEMMA follows LEMMA, and so on; then come the semantic roles
+        named = [name or f"P{earlier}" for earlier, name in pairwise(("", *columns))]
+        named += ["FILLPRED", "PRED", *(f"APRED{number}" for number in range(1, len(cells)))]
+        columns = named[: max(len(cells), len(columns))]
     if len(cells) != len(columns):
         hint = "" if block.rows or block.number > 1 or columns != NAMES else NAME_THEM
         fault = f"expected {len(columns)} tab-separated columns, found {len(cells)}{hint}"
@@ -66,7 +68,8 @@ def _row(
         extra = {"ID": str(len(block.rows) + 1)} | dict(zip(columns, cells, strict=True))
         cells = [extra.pop(name, "_") for name in NAMES]
     row = Row(*map(intern, cells), extra or None, line)  # type: ignore[arg-type, call-arg]
-    if row.deps.isdigit():  # CoNLL-X's PHEAD and PDEPREL, which CoNLL-U has no place for
+    if row.deps.isdigit():  # CoNLL-X's last two columns
+        row.extra = {"PHEAD": row.deps, "PDEPREL": row.misc}
         row.deps = row.misc = "_"
     return row
 

@@ -1,14 +1,17 @@
 """A CoNLL-U sentence with all that its file says: comments, words, ranges and empty nodes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain, count
 from operator import attrgetter
+from unicodedata import normalize
 
 COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
-SENT_ID = re.compile(r"#\s*sent_id\s*=?\s*(.*)")
+SENT_ID = re.compile(r"#\s*sent_id(?:\s*=\s*|\s+|$)(.*)")
 TEXT = re.compile(r"#\s*text\s*=\s*(.*)")
 NO_SPACE = "SpaceAfter=No"
+CONLL_X_NAME = re.compile(r"\.conllx?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 _cells = attrgetter(*COLUMNS)
 
@@ -44,6 +47,21 @@ class Row:
     @attributes.setter
     def attributes(self, values: list[str]) -> None:
         self.misc = "|".join(values) or "_"
+
+    def add_attributes(self, cells: Mapping[str, str]) -> None:
+        """Puts cells that have no column into MISC, with commas for their bars."""
+        new = [f"{name}={cell.replace('|', ',')}" for name, cell in cells.items() if cell != "_"]
+        self.attributes += new
+
+    @property
+    def space_after(self) -> bool:
+        return NO_SPACE not in self.misc
+
+    @space_after.setter
+    def space_after(self, value: bool) -> None:
+        if value != self.space_after:
+            others = [attribute for attribute in self.attributes if attribute != NO_SPACE]
+            self.attributes = others if value else [*others, NO_SPACE]
 
 
 @dataclass(slots=True)
@@ -88,13 +106,34 @@ class ConlluSentence:
     def text(self) -> str | None:
         return self.last_value(TEXT)
 
+    @property
+    def is_conllu(self) -> bool:
+        """As opposed to CoNLL-X, which has the same ten columns but other rules for them."""
+        if CONLL_X_NAME.search(self.source):
+            return False
+        return ".conllu" in self.source.lower() or bool(self.header or self.sent_id or self.text)
+
     def last_value(self, pattern: re.Pattern[str]) -> str | None:
         """The first group of the last comment that matches."""
         return next((m[1] for m in map(pattern.match, reversed(self.comments)) if m), None)
 
     def spelt_text(self) -> str:
         """The text that the tokens and their `SpaceAfter=No` give."""
-        return "".join(row.form + " " * (NO_SPACE not in row.misc) for row in self.tokens()).strip()
+        return "".join(row.form + " " * row.space_after for row in self.tokens()).strip()
+
+    def take_spaces_from(self, text: str) -> bool:
+        """Sets `SpaceAfter` as in `text`. If the tokens do not spell it, only returns False."""
+        rest, gaps = normalize("NFC", text), []
+        for row in (tokens := list(self.tokens())):
+            if not rest.startswith(form := normalize("NFC", row.form)):
+                return False
+            gaps.append(rest[len(form) : len(form) + 1].isspace())
+            rest = rest[len(form) :].lstrip()
+        if rest or text[-1:].isspace():
+            return False
+        for row, gap in zip(tokens[:-1], gaps, strict=False):
+            row.space_after = gap
+        return True
 
     def place(self, line: int | None = None) -> str:
         """For a message."""
@@ -103,3 +142,15 @@ class ConlluSentence:
 
     def fault(self, what: str, line: int | None = None) -> str:
         return f"{self.place(line)}: {what}. Mend or remove that sentence."
+
+
+def comment_name(comment: str) -> str:
+    """The name in `# name = value`; empty for any other comment."""
+    name, equals, _ = comment[1:].partition("=")
+    return name.strip() if equals else ""
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """`name`, or else the first of `name_2`, `name_3` and so on that is free."""
+    names = chain([name], (f"{name}_{number}" for number in count(2)))
+    return next(candidate for candidate in names if candidate not in taken)

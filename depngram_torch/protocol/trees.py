@@ -2,10 +2,10 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import ClassVar, Literal
 
-from depngram_torch.corpus.keeping import as_given, complete_tree
+from depngram_torch.corpus.keeping import as_given, complete_tree, guides_parse, kept_columns
 from depngram_torch.corpus.treebank import sentence_of
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import ability, require
@@ -26,7 +26,10 @@ class Parsing(TrainedModel[S]):
     keeps_punctuation: ClassVar[bool] = False
 
     def parse(
-        self, sentences: Sequence[Text | Tree], decode: Decode | None = None, keep: bool = False
+        self,
+        sentences: Sequence[Text | Tree],
+        decode: Decode | None = None,
+        keep: bool | Collection[str] = False,
     ) -> list[Tree]:
         """Find each sentence's best tree.
 
@@ -34,8 +37,8 @@ class Parsing(TrainedModel[S]):
             sentences: each a string or a list of words.
             decode: "viterbi" for the likeliest tree, "mbr" for the most correct heads expected.
                 None is the model's own choice, `default_decode`.
-            keep: whether to keep the heads, tags and labels that a `Sentence` or a `Tree` comes
-                with, and find only the others. A missing head is None, and a tag or label "_".
+            keep: whether to keep all that a `Tree` comes with, and find only the rest; or the
+                columns to keep, as in `task=parse`. A missing head is None, and all else "_".
 
         Returns:
             One `Tree` a sentence. It has no heads where `log_probs` is -inf or nan.
@@ -61,12 +64,13 @@ class Parsing(TrainedModel[S]):
             ]
         )
         taken = [sentence for sentence in read if self.takes(sentence)]
-        if keep:
-            given = [as_given(sentence, self.preprocessing) for sentence in taken]
+        columns, tag_column = kept_columns(keep), self.preprocessing.tag_column
+        given = [as_given(sentence, columns, tag_column) for sentence in taken] if keep else taken
+        if guides_parse(columns, tag_column):
             found = require(self, KeepingLinks)._parse_around(given, decode)
-            parsed: Iterator[Tree] = map(complete_tree, found, given)
         else:
-            parsed = iter(self._parse(taken, decode))
+            found = self._parse(given, decode)
+        parsed = map(complete_tree, found, given) if keep else iter(found)
         return [next(parsed) if self.takes(s) else _unparsed(s) for s in read]
 
     @abstractmethod

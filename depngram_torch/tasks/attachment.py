@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from depngram_torch.corpus.unchecked import without_placeholder_heads
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
@@ -57,8 +58,9 @@ def attachment(
     """Accuracy as a fraction of words. Each word of an `unparsed` sentence counts as wrong;
     `skipped` says how many of those were past the length limit of the model.
 
-    `labelled` needs the right head and the right label, less any subtype; it and the tags'
-    accuracy are given if the model predicts them. Only words with a gold value count in a measure.
+    `labelled` needs the right head and the right label, less any subtype, and `features` all of a
+    word's. These, the tags and `lemmas` are given if the model predicts them. Only words with a
+    gold value count in a measure.
 
     Punctuation is dropped before `max_length` applies, and before the model parses unless it
     `keeps_punctuation`. Such a model parses the whole sentence, and is scored on the rest.
@@ -93,11 +95,16 @@ def attachment(
         for measure, field, eligible in (
             ("labelled", "labels", given & (guesses["model"] == gold)),
             (tag_column, "tags", True),
+            ("lemmas", "lemmas", True),
+            ("features", "features", True),
         ):
             if any(getattr(tree, field) for tree in trees):
                 predicted.add(measure)
             wanted, found = _column(chunk, field), _column(scored, field)
-            known = (wanted != "_") & (given | (field == "tags"))
+            known = (wanted != "_") & (given | (field != "labels"))
+            if field == "features":  # where the treebank has any, `_` says that a word has none
+                known = np.full(len(wanted), True)
+                annotated["with features"] += int((wanted != "_").sum())
             annotated[measure] += int(known.sum())
             right["model", measure] += int((known & eligible & (wanted == found)).sum())
         annotated["left out"] += int((~given).sum())
@@ -118,10 +125,10 @@ def attachment(
         return {measure: right[name, measure] / counts["words"] for measure in MEASURES}
 
     baselines = {name: accuracy(name) for name in BASELINES}
-    more = {
+    more: dict[str, float] = {
         measure: right["model", measure] / annotated[measure]
-        for measure in ("labelled", tag_column)
-        if measure in predicted and annotated[measure]
+        for measure in ("labelled", tag_column, "lemmas", "features")
+        if measure in predicted and annotated["with features" if measure == "features" else measure]
     }
     return {**accuracy("model"), **more, "baselines": baselines, **counts}
 
@@ -129,7 +136,9 @@ def attachment(
 def _selected(
     sentences: Iterable[Sentence], source: str, drop_punctuation: bool, max_length: int | None
 ) -> Iterator[Sentence]:
-    for sentence in filter(None, sentences):
+    read = chain.from_iterable(map(without_placeholder_heads, chunks(filter(None, sentences))))
+    for sentence in read:
+        sentence.check_heads()
         if not (sentence.block or sentence.heads or sentence.partial_heads):
             raise UserError(
                 f"{source}, line {sentence.line}: the sentence has no gold tree; {NEEDS_HEADS}"
@@ -148,19 +157,26 @@ def _scored_words(tree: Tree, parsed: Sentence, scored: Sentence) -> Tree:
     places = {word: place for place, word in enumerate(parsed.kept or range(1, len(parsed) + 1), 1)}
     numbers = {places[word]: number for number, word in enumerate(scored.kept or [], 1)}
     heads = [tree.heads[place - 1] for place in numbers]
+    columns: dict[str, Any] = {
+        name: getattr(tree, name) for name in ("tags", "labels", "lemmas", "features")
+    }
+    columns = {name: own and [own[place - 1] for place in numbers] for name, own in columns.items()}
     return replace(
         tree,
         words=scored.words,
         heads=[head and numbers.get(head, -1) for head in heads],
-        tags=tree.tags and [tree.tags[place - 1] for place in numbers],
-        labels=tree.labels and [tree.labels[place - 1] for place in numbers],
+        **columns,
     )
 
 
 def _column(sentences: Sequence[Sentence | Tree], field: str) -> np.ndarray:
-    """[words]: the tags, or the labels without their subtypes; "_" where there is none."""
+    """[words]: a field's values, and "_" for none; labels without subtypes, features in order."""
     values = chain.from_iterable(getattr(s, field) or "_" * len(s.words) for s in sentences)
-    return np.array([x.partition(":")[0] if field == "labels" else x for x in values], object)
+    if field == "labels":
+        return np.array([label.partition(":")[0] for label in values], object)
+    if field == "features":
+        return np.array(["|".join(sorted(cell.split("|"))) for cell in values], object)
+    return np.array(list(values), object)
 
 
 def _flat(rows: Iterable[list[int]]) -> np.ndarray:

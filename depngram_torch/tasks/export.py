@@ -33,7 +33,7 @@ def run(options: Options, request: Request) -> int:
     steps = [
         f"data.{key}={spell(value)}"
         for key, value in asdict(model.preprocessing).items()
-        if value != plain[key] and key != "pieces"
+        if value != plain[key] and key not in ("pieces", "learned")
     ]
     if steps:
         logger.warning(

@@ -13,6 +13,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.search import Search
 from depngram_torch.expressions.sketch import word_sketch
+from depngram_torch.expressions.trees import Kept, TreeFinder
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.tasks.request import Request, results
@@ -32,6 +33,7 @@ class Options:
     word: str | None = None  # only expressions with this word
     min_count: int | None = None  # 5, or one for every 500,000 words
     examples: int = 5  # sentences for each expression
+    keep: bool | tuple[Kept, ...] = False  # use the heads and lemmas of CoNLL-U, or one of them
     format: Literal["tsv", "json", "html"] | None = None
 
 
@@ -40,10 +42,12 @@ def run(options: Options, request: Request) -> int:
     model = require(request.model, Parsing)
     source = request.source if request.input else "The training text"
     long_lines = LongLines(model, source)
-    parse = partial(long_lines.scored, work=model.parse)
+    finder = TreeFinder(model, options.keep)
+    parse = partial(finder.trees, parse=partial(long_lines.scored, work=finder.parse))
     parts = request.chunks() if request.input else chunks(_training_text(request))
     with results(request.output) as out:
         text = ParsedText.read(parts, parse, model.preprocessing)
+        finder.check_something_was_kept()
         entries = search.expressions(text)
         if options.format == "html":
             sketch = word_sketch(text, options.word) if options.word else {}

@@ -1,17 +1,34 @@
 """Each sentence's best trees or random ones, as CoNLL-U, indented text or a page of arcs."""
 
+import json
 import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, Literal, NamedTuple, TextIO
 
+from depngram_torch.corpus.chunks import CHUNK_SENTENCES
+from depngram_torch.corpus.chunks import chunks as in_chunks
+from depngram_torch.corpus.keeping import (
+    ALL_COLUMNS,
+    WORD_COLUMNS,
+    KeptColumn,
+    as_given,
+    complete_tree,
+    guides_parse,
+    kept_columns,
+)
 from depngram_torch.corpus.treebank import NO_LABEL, NO_TAG, without_placeholders
+from depngram_torch.corpus.unchecked import is_unchecked_draft, without_placeholder_heads
 from depngram_torch.diagrams import html
 from depngram_torch.diagrams.text import BLANK, TOO_LONG, format_linkage, format_tree
+from depngram_torch.display.blocks import block_of
 from depngram_torch.display.conllu import ConlluWriter
 from depngram_torch.errors import UserError
+from depngram_torch.io.conllu import SENT_ID
+from depngram_torch.io.records import Record
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.trees import (
@@ -25,7 +42,8 @@ from depngram_torch.protocol.trees import (
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.corrections import Corrected, with_corrections
 from depngram_torch.tasks.request import Request, results
-from depngram_torch.tasks.streaming import CHUNK_SENTENCES, LongLines
+from depngram_torch.tasks.streaming import LongLines
+from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Linkage, Sentence, Tree
 
 logger = logging.getLogger(__name__)
@@ -39,11 +57,14 @@ class Options:
     decode: Decode | None = None  # the model's own if left out
     top: int | None = None  # list this many of each sentence's likeliest trees
     samples: int | None = None  # draw this many trees for each sentence
-    keep: bool = False  # fill only what is _ in CoNLL-U
+    keep: bool | tuple[KeptColumn, ...] = (
+        False  # fill only what is _ in CoNLL-U, or in these columns
+    )
     corrections: str | tuple[str, ...] | None = None  # CoNLL-U to keep, for some of the sentences
     keep_placeholders: bool = True  # false: also fill the tag X and the label dep in what is kept
     sort: Literal["confidence", "-confidence"] | None = None  # the least sure first, or the surest
     drop_unparsed: bool = False  # write no entry for a sentence without a tree
+    clean: bool = False  # write no scores in CoNLL-U
 
     def __post_init__(self) -> None:
         at_least("top", self.top, 1)
@@ -61,13 +82,25 @@ class Options:
             )
         if not self.keeps_some and not self.keep_placeholders:
             raise UserError("keep_placeholders=false is for keep=true or corrections=; add one.")
+        if self.clean and self.format not in (None, "conllu"):
+            raise UserError(f"clean=true is for CoNLL-U; leave it out, or format={self.format}.")
 
     @property
     def keeps_some(self) -> bool:
-        return self.keep or bool(self.corrections)
+        """Whether any tags, heads or labels are kept."""
+        return guides_parse(kept_columns(self.keep), "upos") or bool(self.corrections)
 
-    def keeps(self, sentence: Sentence) -> bool:
-        return self.keep or isinstance(sentence, Corrected)
+    def columns(self, tag_column: str) -> frozenset[str]:
+        """Those in which the input's cells stay."""
+        if self.keep is False:
+            return frozenset(WORD_COLUMNS) - {tag_column}
+        return kept_columns(self.keep)
+
+
+class Job(NamedTuple):
+    sentence: Sentence
+    keep: frozenset[str]  # the columns in which its cells stay
+    is_draft: bool  # whether no person has had a hand in the tree that it gets
 
 
 class Entry(NamedTuple):
@@ -77,10 +110,39 @@ class Entry(NamedTuple):
 
 
 def run(options: Options, request: Request) -> int:
-    chunks = request.chunks()
+    chunks = request.in_chunks(_sentences(request))
     with results(request.output) as out:
         too_long = write_parses(request.model, chunks, out, request.source, options, request.seed)
     return 1 if too_long or request.bad_records else 0
+
+
+def _sentences(request: Request) -> Iterator[Sentence]:
+    model, field = request.model, request.layout.text_field
+    if field is None:
+        return request.sentences()
+    documents = request.documents(model, request.records([field]))
+    return (
+        _with_comments(sentence, document.records[0], field, model.preprocessing)
+        for document in documents
+        for sentence in document.sentences
+    )
+
+
+def _with_comments(
+    sentence: Sentence, record: Record, field: str, reading: Preprocessing
+) -> Sentence:
+    """Each of the record's other columns becomes a comment, and `sent_id` the sentence's id."""
+    comments = []
+    for name, value in record.values.items():
+        cell = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        if name.strip().lower() != field.lower() and value is not None and cell.strip():
+            comments.append(" ".join(f"# {name.replace('=', '_')} = {cell}".split()))
+    if not comments:
+        return sentence
+    block = block_of(sentence, reading)
+    line_id, text = block.comments
+    block.comments = [*([] if any(map(SENT_ID.match, comments)) else [line_id]), *comments, text]
+    return replace(sentence, block=block)
 
 
 def write_parses(
@@ -104,15 +166,19 @@ def write_parses(
         raise _no_confidence(model)
     if options.keeps_some:
         require(model, KeepingLinks)
-    if paths := options.corrections:
-        paths = (paths,) if isinstance(paths, str) else paths
-        chunks = with_corrections(chunks, paths, model.preprocessing)
-    long_lines = LongLines(model, source)
-    in_order = count == 1 and not (options.sort or options.drop_unparsed or options.corrections)
-    writer = ConlluWriter(model.preprocessing, in_order)
-    held: list[Entry] = []  # to be sorted
+    columns = options.columns(model.preprocessing.tag_column)
+    writer = ConlluWriter(model.preprocessing, count == 1 and not options.sort, options.clean)
     # Held back until something follows it, so that an early error leaves no half page.
     opening = html.page_start(undirected) if form == "html" else ""
+    is_conllu = form in (None, "conllu") and not undirected
+    chunks = map(without_placeholder_heads, chunks)
+    if paths := options.corrections:  # where a tree belongs depends on all the sentences
+        paths, inputs = (paths,) if isinstance(paths, str) else paths, list(chain(*chunks))
+        corrected = list(with_corrections(inputs, paths, columns, model.preprocessing))
+        opening += writer.expect(corrected) if is_conllu else ""
+        chunks = in_chunks(corrected)
+    long_lines = LongLines(model, source)
+    held: list[Entry] = []  # to be sorted
     for number, chunk in enumerate(_pieces(chunks, max(1, CHUNK_SENTENCES // count))):
         if isinstance(model, Linking):
             entries = long_lines.scored(chunk, partial(_links, model, form=form))
@@ -121,7 +187,8 @@ def write_parses(
             parsed = long_lines.scored(chunk, find)
             if options.keeps_some and number == 0:
                 _note_what_is_kept(chunk, options, source)
-            entries = [_entry(tree, sentence, options, writer) for tree, sentence in parsed]
+            opening += writer.expect(chunk) if is_conllu else ""
+            entries = [_entry(tree, job, form, writer) for tree, job in parsed]
             if options.sort and any(tree.heads and not tree.posteriors for tree, _ in parsed):
                 raise _no_confidence(model)
         entries = [entry for entry in entries if entry.is_parsed or not options.drop_unparsed]
@@ -145,46 +212,58 @@ def _pieces(chunks: Iterable[list[Sentence]], size: int) -> Iterator[list[Senten
         yield from (chunk[start : start + size] for start in range(0, len(chunk), size))
 
 
+def _job(sentence: Sentence, options: Options, tag_column: str) -> Job:
+    block = sentence.block
+    keep = ALL_COLUMNS if isinstance(sentence, Corrected) else options.columns(tag_column)
+    # With `keep=true` any given cell makes the sentence the user's; with a list, only a link does.
+    telling = keep if keep == ALL_COLUMNS else keep & {"head", "deprel"}
+    words = block.words if block else ()
+    is_begun = any(getattr(row, column) != "_" for column in telling for row in words)
+    is_draft = not is_begun or is_unchecked_draft(block)
+    if "head" in keep:
+        sentence.check_heads()
+    return Job(
+        sentence if options.keep_placeholders else without_placeholders(sentence), keep, is_draft
+    )
+
+
 def _trees(
     model: TrainedModel[Any], chunk: list[Sentence], options: Options, seed: int
-) -> list[tuple[Tree, Sentence]]:
-    model = require(model, Parsing)
+) -> list[tuple[Tree, Job]]:
+    model, tag_column = require(model, Parsing), model.preprocessing.tag_column
+    jobs = [_job(sentence, options, tag_column) for sentence in chunk]
     if options.top:
         found = require(model, ListingTrees).best_parses(chunk, options.top)
     elif options.samples:
         found = require(model, DrawingTrees).sample_parses(chunk, options.samples, seed)
     else:
-        return _best_trees(model, chunk, options)
+        return _best_trees(model, jobs, options.decode)
     unparsed = iter(model.parse([s for s, trees in zip(chunk, found, strict=True) if not trees]))
     parsed = []
-    for trees, sentence in zip(found, chunk, strict=True):
-        numbered = [replace(tree, number=number) for number, tree in enumerate(trees, 1)]
-        parsed += [(tree, sentence) for tree in numbered or [next(unparsed)]]
+    for trees, job in zip(found, jobs, strict=True):
+        given = as_given(job.sentence, job.keep & set(WORD_COLUMNS), tag_column)
+        numbered = [complete_tree(replace(t, number=n), given) for n, t in enumerate(trees, 1)]
+        parsed += [(tree, job) for tree in numbered or [next(unparsed)]]
     return parsed
 
 
 def _best_trees(
-    model: Parsing[Any], chunk: list[Sentence], options: Options
-) -> list[tuple[Tree, Sentence]]:
-    chunk = chunk if options.keep_placeholders else list(map(without_placeholders, chunk))
-    kept = list(map(options.keeps, chunk))
+    model: Parsing[Any], jobs: list[Job], decode: Decode | None
+) -> list[tuple[Tree, Job]]:
     trees = {
-        keep: iter(
-            model.parse([s for s in chunk if options.keeps(s) == keep], options.decode, keep)
-        )
-        for keep in set(kept)
+        keep: iter(model.parse([job.sentence for job in jobs if job.keep == keep], decode, keep))
+        for keep in {job.keep for job in jobs}
     }
-    return [(next(trees[keep]), sentence) for keep, sentence in zip(kept, chunk, strict=True)]
+    return [(next(trees[job.keep]), job) for job in jobs]
 
 
-def _entry(tree: Tree, sentence: Sentence, options: Options, writer: ConlluWriter) -> Entry:
-    if options.format == "text":
+def _entry(tree: Tree, job: Job, form: Format | None, writer: ConlluWriter) -> Entry:
+    if form == "text":
         return Entry(format_tree(tree), bool(tree.heads), tree.confidence)
-    if options.format == "html":
-        return Entry(html.tree_figure(tree, sentence.line), bool(tree.heads), tree.confidence)
-    only_marks = sentence.kept == []  # which CoNLL-U shows, and gives a tree
-    text = writer.entry(tree, sentence, options.keeps(sentence))
-    return Entry(text, bool(tree.heads) or only_marks, tree.confidence)
+    if form == "html":
+        return Entry(html.tree_figure(tree, job.sentence.line), bool(tree.heads), tree.confidence)
+    only_marks = job.sentence.kept == []  # which CoNLL-U shows, and gives a tree
+    return Entry(writer.entry(tree, *job), bool(tree.heads) or only_marks, tree.confidence)
 
 
 def _note_what_is_kept(chunk: list[Sentence], options: Options, source: str) -> None:
@@ -193,11 +272,12 @@ def _note_what_is_kept(chunk: list[Sentence], options: Options, source: str) -> 
             f"{source} is not CoNLL-U, so keep=true has nothing to keep; give your trees as "
             "corrections=FILE."
         )
-    kept = filter(options.keeps, chunk)
+    kept = (sentence for sentence in chunk if options.keep or isinstance(sentence, Corrected))
     pairs = [pair for s in kept for pair in zip(s.tags or (), s.labels or (), strict=False)]
     # A treebank has a few words that are truly X and dep; a draft of `dmv`'s has little else.
     share = pairs.count((NO_TAG, NO_LABEL)) / max(len(pairs), 1)
-    if options.keep and share > 1 / 2:
+    drafts = sum(is_unchecked_draft(sentence.block) for sentence in chunk) / len(chunk)
+    if "head" in kept_columns(options.keep) and max(share, drafts) > 1 / 2:
         logger.warning(
             f"Most of {source} looks like a draft, and keep=true keeps all its heads as certain. "
             "To draft it anew, give only the trees that you have checked, as corrections=FILE."

@@ -8,6 +8,7 @@ from unicodedata import normalize
 
 import regex
 
+from depngram_torch.text.learned.tokenizer import Token, learned_tokenizer
 from depngram_torch.text.pieces import WORD_START, piece_model, spelling
 from depngram_torch.text.preprocessing import Preprocessing, inside_markers
 
@@ -35,9 +36,30 @@ def token_spans(
     offset, inner = inside_markers(text)
     words = preprocessing.words(text) if words is None else words
     spans = _exact_spans(inner, words)
-    if spans is None:
+    if spans is None and (tokens := multiword_tokens(text, preprocessing, words)):
+        forms = [token.form for token in tokens]
+        whole = _exact_spans(inner, forms) or _normalised_spans(inner, forms, preprocessing)
+        spans = [span for pair in zip(tokens, whole, strict=True) for span in _word_spans(*pair)]
+    elif spans is None:
         spans = _normalised_spans(inner, words, preprocessing)
     return [(start + offset, end + offset) for start, end in spans] if offset else spans
+
+
+def multiword_tokens(text: str, preprocessing: Preprocessing, words: Sequence[str]) -> list[Token]:
+    """All the tokens of `text`, if a learned tokenizer made several of `words` from one."""
+    if preprocessing.learned is None:
+        return []
+    tokens = learned_tokenizer(preprocessing.learned).tokens(inside_markers(text)[1])
+    is_same = [word for token in tokens for word in token.words] == list(words)
+    return tokens if is_same and len(tokens) < len(words) else []
+
+
+def _word_spans(token: Token, span: Span) -> list[Span]:
+    """Where the words do not spell their token, as de and le do not du, the first has it all."""
+    start, end = span
+    if "".join(token.words) == token.form and len(token.form) == end - start:
+        return list(pairwise(accumulate(map(len, token.words), initial=start)))
+    return [span] + [(end, end)] * (len(token.words) - 1)
 
 
 def _exact_spans(text: str, words: Sequence[str]) -> list[Span] | None:

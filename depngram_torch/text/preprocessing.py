@@ -14,6 +14,7 @@ from unicodedata import normalize
 from depngram_torch.errors import UserError
 from depngram_torch.text import sentence_ends
 from depngram_torch.text.languages import language_code, lower
+from depngram_torch.text.learned.tokenizer import learned_tokenizer
 from depngram_torch.text.pieces import WORD_START, piece_model
 from depngram_torch.text.sentence import Sentence, restrict
 from depngram_torch.text.tokenizers import (
@@ -61,6 +62,7 @@ class Preprocessing:
     split_sentences: bool = False  # whether a file is prose, rather than one sentence a line
     spaces: bool = False  # whether `char` has a token for the space before each word
     pieces: str | None = field(default=None, repr=False)  # the SentencePiece model, as base64
+    learned: str | None = field(default=None, repr=False)  # the `LearnedTokenizer`, likewise
 
     def __post_init__(self) -> None:
         for key, kind in (("tokenizer", Tokenizer), ("column", Column), ("tag_column", TagColumn)):
@@ -88,11 +90,22 @@ class Preprocessing:
         """Whether tokens are parts of words, of which each word's first starts with `▁`."""
         return self.spaces or self.pieces is not None
 
+    @property
+    def is_unlearned(self) -> bool:
+        """Whether the tokenizer has still to be learned from trees."""
+        return self.tokenizer == "learned" and self.learned is None
+
     def with_tokenizer(self, tokenizer: Tokenizer | None) -> "Preprocessing":
         """The same but for the tokenizer, and so without the settings of the former one."""
         if tokenizer in (None, self.tokenizer):
             return self
-        return replace(self, tokenizer=tokenizer or self.tokenizer, pieces=None, spaces=False)
+        if tokenizer == "learned":
+            raise UserError(
+                "This model has no learned tokenizer; train with data.tokenizer=learned."
+            )
+        return replace(
+            self, tokenizer=tokenizer or self.tokenizer, pieces=None, spaces=False, learned=None
+        )
 
     def sentence(self, text: str | Sequence[str], line: int = 0) -> Sentence:
         """One sentence as the model reads it."""
@@ -146,6 +159,8 @@ class Preprocessing:
         return sentence_ends.is_small(line[0]) and bool(has_capitals(first_line))
 
     def _tokenize(self, text: str) -> list[str]:
+        if self.learned is not None:
+            return learned_tokenizer(self.learned).words(text)
         return tokenize(text, self.tokenizer, self.language)
 
     def _spelt_out(self, word: str) -> list[str]:
@@ -167,7 +182,7 @@ class Preprocessing:
         if self.lowercase:
             text = lower(text, self.language)
         text = normalize("NFC", text)
-        return plain_typography(text) if self.tokenizer in MARK_SPLITTERS else text
+        return plain_typography(text) if self.tokenizer in (*MARK_SPLITTERS, "learned") else text
 
 
 class _Tokens(dict[str, str]):
@@ -213,6 +228,9 @@ def without_punctuation(sentence: Sentence) -> Sentence:
         heads=sentence.heads and restrict(sentence.heads, kept),
         partial_heads=sentence.partial_heads and restrict(sentence.partial_heads, kept),
         labels=sentence.labels and keep(sentence.labels),
+        lemmas=sentence.lemmas and keep(sentence.lemmas),
+        xpos=sentence.xpos and keep(sentence.xpos),
+        features=sentence.features and keep(sentence.features),
         readings=sentence.readings and keep(sentence.readings),
         kept=keep(sentence.kept) if sentence.kept else kept,
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from depngram_torch.diagrams.html import notebook_figure
+from depngram_torch.errors import UserError
 from depngram_torch.io.conllu import ConlluSentence
 
 NO_HEAD = -1  # in a partial tree, a head that is not given. A missing tag or label is "_".
@@ -28,9 +29,14 @@ class Sentence:
     lemmas: list[str] | None = None
     xpos: list[str] | None = None
     features: list[str] | None = None
+    head_fault: str = ""  # why its HEAD column is no tree. Only what uses the heads refuses it
 
     def __len__(self) -> int:
         return len(self.tokens)
+
+    def check_heads(self) -> None:
+        if self.head_fault:
+            raise UserError(self.head_fault)
 
     @property
     def given_heads(self) -> list[int]:

@@ -8,7 +8,9 @@ from typing import Literal
 
 import regex
 
-Tokenizer = Literal["whitespace", "moses", "treebank", "punctuation", "char", "sentencepiece"]
+Tokenizer = Literal[
+    "whitespace", "moses", "treebank", "punctuation", "char", "sentencepiece", "learned"
+]
 Splitter = Callable[[str], list[str]]
 
 ASCII_SPACE = " \t\n\r\f\v"

@@ -36,7 +36,10 @@ def read_rows(sentence):
 
 def read(text, **options):
     with piped(text.encode()):
-        return list(read_sentences("-", Preprocessing(**options)))
+        sentences = list(read_sentences("-", Preprocessing(**options)))
+    for sentence in sentences:
+        sentence.check_heads()
+    return sentences
 
 
 def row(number, form, head, xpos="_", label="dep", misc="_"):

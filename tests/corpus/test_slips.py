@@ -2,7 +2,7 @@
 
 import pytest
 
-from depngram_torch.corpus.treebank import read_treebank
+from depngram_torch.corpus.treebank import read_treebanks
 from depngram_torch.errors import UserError
 from depngram_torch.text.preprocessing import Preprocessing
 
@@ -29,7 +29,7 @@ OTHER = TREE.format("N", "SBJ", "V", "TOP")
     ids=["not UD's", "another case", "rare in UD", "rare in another scheme", "repeated"],
 )
 def test_a_mistyped_tag_or_label_is_named_by_its_line(usual, last, named, caplog):
-    read_treebank(usual * 10 + last, Preprocessing())
+    read_treebanks([usual * 10 + last], Preprocessing())
     assert [m.partition(", line ")[2].partition(" looks")[0] for m in caplog.messages] == named
 
 
@@ -38,4 +38,4 @@ def test_spaces_for_one_tab_are_named(tab):
     cells = UD.split("\t")
     spoilt = "\t".join(cells[: tab + 1]) + "    " + "\t".join(cells[tab + 1 :])
     with pytest.raises(UserError, match=r"line 2 .*where tabs belong"):
-        read_treebank(spoilt, Preprocessing())
+        read_treebanks([spoilt], Preprocessing())

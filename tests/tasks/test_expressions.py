@@ -73,3 +73,29 @@ def test_a_run_from_python_has_no_training_text_to_read(evaluate_cli, monkeypatc
     monkeypatch.setattr("depngram_torch.corpus.dataset.demo_lines", lambda: iter(LINES[:50]))
     train(LINES, iterations=1, folder="run")
     assert "input=FILE" in evaluate_cli("checkpoint=run", "task=expressions").refusal
+
+
+def test_a_treebanks_own_trees_and_lemmas_count_on_request(expressions):
+    lines = [
+        f"{('take', 'took')[n % 2]} {' '.join(f'x{n}{c}' for c in 'abcdef')} off" for n in range(8)
+    ]
+    rows = []
+    for words in map(str.split, lines + planted({}, others=100)):
+        for number, word in enumerate(words, 1):
+            head = 1 if word == "off" else number - 1
+            rows.append(
+                f"{number}\t{word}\t{word.replace('took', 'take')}\t_\t_\t_\t{head}\tdep\t_\t_"
+            )
+        rows.append("")
+    Path("trees.conllu").write_text("\n".join(rows))
+
+    def found(*keys):
+        out = expressions(
+            "input=trees.conllu", "format=json", "gaps=true", "min_count=4", *keys
+        ).out
+        return [(own["expression"], own["count"]) for own in map(json.loads, out.splitlines())]
+
+    assert found("keep=true") == [("take … off", 8)]
+    assert found("keep=[head]")[0][1] == 4
+    assert not found("keep=[lemma]")  # the model's trees are chains, in which the two are far apart
+    assert "no head or lemma to keep" in expressions("keep=true").refusal

@@ -175,7 +175,7 @@ def test_corrections_take_their_places_and_the_rest_is_drafted_anew(
     first, second = tmp_path / "first.conllu", tmp_path / "second.conllu"
     first.write_text(
         tree_of((1, "zebras", "NOUN", 0, "root"))
-        + tree_of((1, "the", "SYM", 0, "root"), (2, "oldcat", "SYM", 1, "flat"))
+        + tree_of((1, "the", "NUM", "_", "_"), (2, "oldcat", "X", 0, "root"))
     )
     split = (2, "ca", "AUX", 1, "aux"), (3, "n't", "PART", 1, "advmod")
     second.write_text(

@@ -100,6 +100,8 @@ def is_annotated(sentence: Sentence) -> bool:
 def check_treebank(sentences: Sequence[Sentence], labelled: bool) -> None:
     """Refuse training sentences that lack what the model is trained on."""
     needs = "model=arc_standard needs"
+    for sentence in sentences:
+        sentence.check_heads()
     if all(sentence.heads is None for sentence in sentences):
         raise UserError(f"{needs} trees, and data.train has none; give it a CoNLL treebank.")
     if not any(_is_filled(sentence.tags) for sentence in sentences):

@@ -1,0 +1,1 @@
+"""`data.tokenizer=learned`: word ends and multiword tokens, learned from given trees."""
