@@ -7,10 +7,10 @@ defaults:
 task: perplexity
 checkpoint: null    # a run folder or an ARPA file; a list in [ ] for surprisal and rescore
 input: null         # a file, or - for standard input
-output: null        # a file for the results
+output: null        # a file for the results; its ending may name the format, as .csv and .xlsx do
 field: null         # the column or key with the text, in a table or JSON Lines
 input_format: null  # text, csv, tsv, jsonl or kaldi; null goes by the content
-spreadsheet: false  # true: no cell of a table can be taken for a formula
+spreadsheet: false  # true: no cell can be taken for a formula, as in a .csv or .xlsx output
 encoding: null      # of the input; null is UTF-8, or what a byte-order mark says
 tokenizer: null     # in place of the model's own, for input that is written otherwise
 lowercase: null     # likewise

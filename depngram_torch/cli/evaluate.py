@@ -47,11 +47,13 @@ def _run(keys: dict[str, Any]) -> int:
     # PyTorch is imported late, so that typing errors are quick.
     from depngram_torch.runtime.memory import explaining_exhaustion
     from depngram_torch.tasks.output_check import check_outputs
+    from depngram_torch.tasks.output_formats import match_output_format
     from depngram_torch.tasks.request import Request
 
     task = task_module(name)
     request = from_mapping(Request, {key: keys[key] for key in shared})
     options = from_mapping(task.Options, {key: keys[key] for key in own if key in keys})
     check_outputs(vars(request) | vars(options))
+    options = match_output_format(name, options, request.output)
     with explaining_exhaustion("lower length_limit, or use a smaller model"):
         return task.run(options, request)

@@ -1,20 +1,21 @@
-"""Documents: the sentences of one record, or of neighbouring records that form one text."""
+"""Documents: the sentences of one record, or of a group of records that form one text."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import regex
 
+from depngram_torch.corpus.groups import SEPARATE_ROWS, UNSPACED_SCRIPTS, Grouping, read_groups
 from depngram_torch.io.records import Record, Records
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import numbered_sentences
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.tokenizers import ASCII_SPACE, CJK
+from depngram_torch.text.tokenizers import ASCII_SPACE
 
-REMEMBERED_GROUPS = 100_000
-UNSPACED = regex.compile(rf"[{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}]{{2}}")
+UNSPACED = regex.compile(rf"[{UNSPACED_SCRIPTS}]{{2}}")
+LINE_BREAK = regex.compile(r"\r\n?|\n")
 
 
 @dataclass(slots=True)
@@ -33,6 +34,7 @@ class Document:
     records: list[Record]  # none for a sentence of plain text
     sentences: list[Sentence]  # a record with no words has one, which is blank
     parts: list[Parts] | None = None  # for each sentence, if there are several records
+    overlaps_next: bool = False  # whether a later document has a record above one so far
 
     def __len__(self) -> int:
         """Its size, by which chunks are measured: the words, and more for a record of much else."""
@@ -41,20 +43,34 @@ class Document:
 
 
 def read_documents(
-    records: Records, field: str, preprocessing: Preprocessing, group: Sequence[str] | None = None
+    records: Records,
+    field: str,
+    preprocessing: Preprocessing,
+    grouping: Grouping = SEPARATE_ROWS,
+    join_lines: bool = False,
 ) -> Iterator[Document]:
-    """A document for each record, or for each run of records that agree in the `group` fields."""
-    if group is None:
-        for record in records:
-            sentences = sentences_of(records.text(record, field), record.line, preprocessing)
-            yield Document([record], sentences)
-        return
-    for run, texts in _runs(records, field, group):
+    """A document for each record, or each group. With `join_lines`, a line break is a space."""
+    for group in read_groups(records, field, grouping, preprocessing.split_sentences):
+        run, texts = group.records, group.texts
+        texts = list(map(without_line_breaks, texts)) if join_lines else texts
+        if grouping.columns is None:
+            yield Document(run, sentences_of(texts[0], run[0].line, preprocessing))
+            continue
         sentences = sentences_of(_join_texts(texts, preprocessing), run[0].line, preprocessing)
         parts = list(_parts(sentences, texts))
         for sentence, own in zip(sentences, parts, strict=True):
             sentence.line = run[own.records[0]].line
-        yield Document(run, sentences, parts)
+        yield Document(run, sentences, parts, group.overlaps_next)
+
+
+def holds_stimuli(records: Records, grouping: Grouping, preprocessing: Preprocessing) -> bool:
+    """Whether the texts are cells or regions, in which a line break ends no sentence."""
+    in_cells = records.columns is not None or grouping.columns is not None
+    return in_cells and not preprocessing.split_sentences
+
+
+def without_line_breaks(text: str) -> str:
+    return LINE_BREAK.sub(" ", text)
 
 
 def sentence_texts(text: str, preprocessing: Preprocessing) -> list[str]:
@@ -66,33 +82,6 @@ def sentence_texts(text: str, preprocessing: Preprocessing) -> list[str]:
 def sentences_of(text: str, line: int, preprocessing: Preprocessing) -> list[Sentence]:
     texts = sentence_texts(text, preprocessing) or [""]
     return [preprocessing.sentence(sentence, line) for sentence in texts]
-
-
-def _runs(
-    records: Records, field: str, group: Sequence[str]
-) -> Iterator[tuple[list[Record], list[str]]]:
-    """Neighbours that agree in `group`, and their texts. It warns once if a text is cut short."""
-
-    def key(record: Record) -> tuple[str, ...]:
-        return tuple(records.label(record, name) for name in group)
-
-    seen: set[tuple[str, ...]] = set()
-    for values, members in groupby(records, key):
-        run, texts = [], []
-        for record in members:
-            run.append(record)
-            texts.append(records.text(record, field).strip())
-        if values in seen or (seen and "" in values):
-            fault = (
-                "this group came earlier too, and only neighbouring rows are joined; sort the rows"
-                if values in seen
-                else f"{group[values.index('')]} is empty, which starts a new text; if the cell "
-                "was merged with the one above, fill it in"
-            )
-            records.warn_once("group", run[0].line, fault)
-        if len(seen) < REMEMBERED_GROUPS:
-            seen.add(values)
-        yield run, texts
 
 
 def _join_texts(texts: list[str], preprocessing: Preprocessing) -> str:

@@ -6,7 +6,7 @@ import os
 import stat
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
@@ -14,6 +14,7 @@ from typing import Any, TextIO
 from xopen import xopen
 
 from depngram_torch.errors import UserError
+from depngram_torch.io.workbooks import is_workbook, read_sheets
 
 Source = str | os.PathLike[str]  # "-" is standard input
 
@@ -58,6 +59,12 @@ def source_name(path: Source) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
+def format_ending(path: Source) -> str:
+    """The ending that names a file's format, in lower case: ".csv" for `Items.CSV.gz`."""
+    name = Path(os.fspath(path).lower())
+    return Path(name.stem).suffix if name.suffix in COMPRESSED else name.suffix
+
+
 def is_regular_file(path: Source) -> bool:
     """Whether all of the input is there already, as that of a pipe or a terminal is not."""
     try:
@@ -97,14 +104,18 @@ def open_text(path: Source, encoding: str | None = None) -> Iterator[TextIO]:
     check_encoding(encoding)
     check_readable(path)
     try:
-        with ExitStack() as stack:
-            file = sys.stdin.buffer if path == "-" else os.path.expanduser(path)  # noqa: PTH111
-            binary: Any = xopen(file, "rb", threads=0)
-            start = binary.peek(4)
-            marked = (codec for mark, codec in BYTE_ORDER_MARKS.items() if start.startswith(mark))
-            text = io.TextIOWrapper(binary, next(marked, encoding), "nul")
-            stack.callback(text.detach if path == "-" else text.close)
+        file = sys.stdin.buffer if path == "-" else os.path.expanduser(path)  # noqa: PTH111
+        binary: Any = xopen(file, "rb", threads=0)
+        start = binary.peek(4)
+        marked = (codec for mark, codec in BYTE_ORDER_MARKS.items() if start.startswith(mark))
+        text = io.TextIOWrapper(binary, next(marked, encoding), "nul")
+        try:
             yield text
+        finally:
+            if path != "-":
+                text.close()
+            elif not text.closed:
+                text.detach()  # which leaves standard input open
     except (UserError, MemoryError):
         raise
     except UnicodeError:  # utf-16 was named, and no mark gives the order of its bytes
@@ -119,7 +130,13 @@ def read_lines(path: Source, encoding: str | None = None, skip_long: bool = Fals
     """Lines without their ends, each as soon as it is whole. LF, CRLF and CR end a line.
 
     A line over `LONGEST_LINE` is an error, or with `skip_long` comes as `Unreadable`.
+    The lines of a workbook are the rows of its first sheet, with tabs between the cells.
     """
+    if is_workbook(name := source_name(path)):
+        check_readable(path)
+        for cells in next(iter(read_sheets(name).values()), ()):
+            yield "\t".join(" ".join(cell.split()) for cell in cells)
+        return
     with open_text(path, encoding) as file:
         pieces = iter(partial(file.readline, LONGEST_LINE + 1), "")
         for number, line in enumerate(pieces, 1):

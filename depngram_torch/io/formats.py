@@ -1,18 +1,19 @@
 """Telling plain text from tables and JSON, which must not be read as it."""
 
 import json
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 from depngram_torch.errors import UserError
 from depngram_torch.io.conll import check_no_rows, is_row, row_in_text
-from depngram_torch.io.files import MisreadInput
+from depngram_torch.io.files import MisreadInput, format_ending
 from depngram_torch.io.tables import (
+    COLUMN_NAME,
     DELIMITERS,
     OPENING_LINES,
     Row,
@@ -21,13 +22,12 @@ from depngram_torch.io.tables import (
     read_rows,
 )
 
-logger = logging.getLogger(__name__)
-
 Format = Literal["text", "csv", "tsv", "jsonl", "kaldi"]
 
 MOST = 0.8  # of the rows
 LISTED_FIELDS = 30
-TABLE_NAME = re.compile(r"\.(csv|tsv|tab)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
+TABLE_ENDINGS = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm")
+JSON_ENDINGS = (".json", ".jsonl", ".ndjson")
 NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?")
 THOUSANDS = re.compile(r"(?<=\d),(?=\d{3}\b)")
 UTTERANCE_ID = re.compile(r"(?=.*\d)(?=.*[A-Za-z_-])\w[\w.-]+\w", re.ASCII)
@@ -105,11 +105,13 @@ def _check_no_records(opening: list[str], name: str, section: str) -> None:
             f"{name} is a table with no header, whose fields are {fields}; "
             f"add {section}field=NUMBER for the one with the text."
         )
-    if len(filled) > 1 and has_utterance_ids(filled):
-        ids = ", ".join(line.split()[0] for line in filled[:3])
-        logger.warning(
-            f"The lines of {name} start with ids ({ids}), as in Kaldi's text, and these are read "
-            f"as words. To leave them out, add {section}input_format=kaldi."
+    ids = [line.split()[0] for line in filled]
+    # Ordinary lines may start with "B12" and "3rd", but not with names as alike or as long as ids.
+    alike = len({i[:3] for i in ids}) == 1 or all(len(re.findall(r"\d", i)) > 4 for i in ids)
+    if len(ids) > 1 and alike and UTTERANCE_ID.fullmatch(ids[0]) and has_utterance_ids(filled):
+        raise MisreadInput(
+            f"The lines of {name} start with ids ({join_names(ids[:3])}), as in Kaldi's text; "
+            f"to leave them out, add {section}input_format=kaldi."
         )
 
 
@@ -137,8 +139,11 @@ def _parse_json(line: str) -> object:
 def check_no_other_json(filled: Sequence[str], name: str, section: str) -> None:
     """Raise if these lines start a JSON list, or an object of several lines."""
     start = "\n".join(line[:1000] for line in filled)
+    first = filled[0].strip() if filled else ""
     # Prose about a JSON value goes on after it, and is no JSON itself.
-    if JSON_START.match(start) and (_parse_json(filled[0]) or filled[0].rstrip()[-1] in '[{,"'):
+    opens = JSON_START.match(start) and (_parse_json(first) or first[-1] in '[{,"')
+    is_named = format_ending(name) in JSON_ENDINGS and first.startswith(("[", "{", '"'))
+    if opens or is_named or first in ("[", "{"):
         raise MisreadInput(
             f"{name} is JSON, but not JSON Lines; write one whole object on each line, as "
             f"`jq -c '.[]'` does for a list, and name the text's key with {section}field=."
@@ -153,20 +158,23 @@ def has_utterance_ids(lines: Sequence[str]) -> bool:
     return different and worded and (numbered or all(map(UTTERANCE_ID.fullmatch, ids)))
 
 
-def detect_table(opening: Sequence[str], name: str) -> TableShape | None:
-    """The table that these lines plainly are, if any."""
-    is_named = bool(TABLE_NAME.search(name))
+def detect_table(opening: Sequence[str], name: str, expected: bool = False) -> TableShape | None:
+    """The table that these lines plainly are, if any. One that is `expected` needs less to show.
+
+    A file with a table's ending is a table, if only of one column.
+    """
+    is_named = format_ending(name) in TABLE_ENDINGS
     headless = None
     for delimiter in DELIMITERS[:-1] if is_named else DELIMITERS:
         rows = _rows_of_one_width(opening, delimiter)
         top = next((at for at, row in enumerate(rows) if len(row.names) > 1), 0)
-        if rows and _is_header(rows[top], rows[top + 1 :], delimiter, is_named):
+        if rows and _is_header(rows[top], rows[top + 1 :], delimiter, is_named or expected):
             return TableShape(delimiter, rows[top], True)
         if rows and not headless and _is_data(rows, delimiter, is_named):
             headless = TableShape(delimiter, rows[0], False)
-    first = next(read_rows(opening, "\t"), None)
-    if is_named and not headless and first and count_usual_names(first.names):
-        return None if " " in first.names[0] else TableShape("\t", first, True)
+    first = next(filter(attrgetter("names"), read_rows(opening, "\t")), None)
+    if is_named and not headless and first:
+        return TableShape("\t", first, bool(COLUMN_NAME.fullmatch(first.names[0])))
     return headless
 
 
@@ -181,21 +189,19 @@ def _rows_of_one_width(lines: Sequence[str], delimiter: str) -> list[Row]:
     return alike if width > 1 and enough and title < len(alike) + 2 else []
 
 
-def _is_header(row: Row, below: list[Row], delimiter: str, is_named: bool) -> bool:
-    if not could_be_header(names := row.names) or not (below or is_named):
+def _is_header(row: Row, below: list[Row], delimiter: str, expected: bool) -> bool:
+    if not could_be_header(names := row.names) or not (below or expected):
         return False
     columns = list(zip(*(other.cells for other in below), strict=True))
     usual, numeric = count_usual_names(names), sum(map(_is_numeric, columns))
     terse = not any(" " in name for name in names)
     if delimiter == " ":  # as in any sentence, so there must be more to show for it
         return usual > 1 and numeric > 0 and (usual == len(names) or 2 * numeric >= len(names))
-    if is_named:
-        return True
     if any(cell != cell.strip() for cell in row.cells):  # as around the commas of prose
-        return terse and usual > 0 and numeric > 0
+        return terse and usual > 0 and (numeric > 0 or expected)
     spaces = [{" " in cell.strip() for cell in column} for column in columns]
     labelled_phrases = terse and len(below) > 1 and {True} in spaces and {False} in spaces
-    return numeric > 0 or 2 * usual >= len(names) or labelled_phrases
+    return expected or numeric > 0 or 2 * usual >= len(names) or labelled_phrases
 
 
 def _is_data(rows: list[Row], delimiter: str, is_named: bool) -> bool:

@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice, takewhile, tee
 from numbers import Real
@@ -13,9 +13,10 @@ from unicodedata import normalize
 
 from depngram_torch.errors import UserError
 from depngram_torch.io import formats, tables
-from depngram_torch.io.files import Unreadable, source_name
+from depngram_torch.io.files import MisreadInput, Unreadable, source_name
 from depngram_torch.io.formats import Format
 from depngram_torch.io.tables import DELIMITERS, OPENING_LINES, Row, read_rows
+from depngram_torch.io.workbooks import is_workbook
 
 logger = logging.getLogger(__name__)
 
@@ -64,9 +65,13 @@ class Records(Iterable[Record]):
         self.unit = unit
         self.faults = 0
         self.quiet = False  # on a second reading of one file
+        self.live = False  # whether they come through a pipe
         self.columns: list[str] | None = None  # None if each record has keys of its own
         self.delimiter = "\t"
         self._records: Iterator[Record] = iter(())
+        self._field_names: dict[str, str] = {}  # as the input spells them
+        self._first_fault = ""
+        self._needs_all = False
         self._has_text = False
         self._field: str | None = None  # the one whose text is asked for
         self._labels: dict[tuple[str, str], str] = {}  # by the field and a looser spelling
@@ -79,6 +84,13 @@ class Records(Iterable[Record]):
         if self.faults > NAMED_FAULTS and not self.quiet:
             logger.warning(f"{self.name}: {self.faults:,} records in all were bad.")
 
+    def field_name(self, field: str) -> str:
+        """The input's own spelling of a field that was asked for."""
+        return self._field_names.get(field, field)
+
+    def value(self, record: Record, field: str) -> Any:
+        return record.get(self.field_name(field))
+
     def text(self, record: Record, field: str) -> str:
         """The text in a field. It is empty for a null, and after a warning for what is no text."""
         text = self._text(record, field)
@@ -86,7 +98,7 @@ class Records(Iterable[Record]):
         return text
 
     def _text(self, record: Record, field: str) -> str:
-        value = record.get(field)
+        value = self.value(record, field)
         if isinstance(value, str):
             return value if value.isascii() else SURROGATE.sub("\ufffd", value)
         if isinstance(value, Real) and not isinstance(value, bool):  # such as the word 1984
@@ -97,11 +109,16 @@ class Records(Iterable[Record]):
             self.fault(record.line, f"{field} is {value!r:.40}, not text", "taken to have no words")
         return ""
 
+    def cell(self, record: Record, field: str) -> str:
+        """A value as text, without the spaces around it. It is empty for a null."""
+        value = self.value(record, field)
+        is_null = value is None or value is MISSING or (type(value) is float and math.isnan(value))
+        return "" if is_null else normalize("NFC", str(value).strip())
+
     def label(self, record: Record, field: str) -> str:
         """A value by which records are grouped. A likely misspelling of one gets a warning."""
-        value = record.get(field)
-        label = "" if value is None or value is MISSING else normalize("NFC", str(value).strip())
-        loose = field, normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
+        label = self.cell(record, field)
+        loose = field, fold_label(label)
         if len(self._labels) < REMEMBERED_LABELS:
             self._labels.setdefault(loose, label)
         if (earlier := self._labels.get(loose, label)) != label:
@@ -113,16 +130,28 @@ class Records(Iterable[Record]):
             )
         return label
 
+    def place(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}"
+
     def warn_once(self, kind: str, line: int, message: str) -> None:
         """Only the first warning of each `kind` is given."""
         if kind not in self._warned and not self.quiet:
             self._warned.add(kind)
-            logger.warning(f"{self.name}, {self.unit} {line}: {message}.")
+            logger.warning(f"{self.place(line)}: {message}.")
+
+    def require_all(self) -> None:
+        """Makes a bad record an error, even one that has been read already."""
+        self._needs_all = True
+        if self._first_fault:
+            raise MisreadInput(f"{self._first_fault}; mend or remove it, as a group may need it.")
 
     def fault(self, line: int, fault: str, fate: str = "left out") -> None:
+        self._first_fault = self._first_fault or f"{self.place(line)}: {fault}"
+        if self._needs_all:
+            self.require_all()
         self.faults += 1
         if self.faults <= NAMED_FAULTS and not self.quiet:
-            logger.warning(f"{self.name}, {self.unit} {line}: {fault}, so the record is {fate}.")
+            logger.warning(f"{self.place(line)}: {fault}, so the record is {fate}.")
 
     def _take(self, records: Iterator[Record], fields: Sequence[str]) -> None:
         """Go on with `records`, unless none of the first has one of the `fields`."""
@@ -131,9 +160,19 @@ class Records(Iterable[Record]):
             opening.append(record)
             if not (lacking := [field for field in lacking if record.get(field) is MISSING]):
                 break
-        if lacking and opening:
-            raise _no_such_field(self.name, lacking[0], (k for r in opening for k in r.values))
+        if opening:
+            self._match_fields(
+                lacking, {str(key): 0 for record in opening for key in record.values}
+            )
         self._records = chain(opening, records)
+
+    def _match_fields(self, fields: Iterable[str], names: Collection[str]) -> None:
+        for field in fields:
+            if not (found := tables.match_field(field, names)):
+                raise _no_such_field(self.name, field, names)
+            if len(found) > 1:
+                raise UserError(f"{self.name} has several columns called {field}; keep one.")
+            self._field_names[field] = found[0]
 
 
 class GivenRecords(Records):
@@ -155,7 +194,10 @@ class GivenRecords(Records):
 
 
 class FileRecords(Records):
-    """The records in a file's lines. They must have the `fields`, of which the first is text."""
+    """The records in a file's lines. They must have the `fields`, of which the first is text.
+
+    If `name` is a workbook's, its sheets are read in place of the lines.
+    """
 
     def __init__(
         self,
@@ -168,6 +210,10 @@ class FileRecords(Records):
     ) -> None:
         super().__init__(name)
         self.quiet = quiet
+        self._doubts_quotes = format is None and not is_workbook(name)
+        if is_workbook(name):
+            self._read_workbook(fields, section)
+            return
         lines, copy = tee(lines)
         first = next((line for line in copy if line.strip()), None)
         if first is None and name != source_name("-"):  # a filter may rightly let nothing through
@@ -186,40 +232,45 @@ class FileRecords(Records):
             lines = chain(opening, lines)
             format = _format_without_header(opening, name, fields[0], format, section)
             if format in ("csv", "tsv"):
-                self._read_numbered_columns(opening, lines, fields, delimiters)
+                _refuse_header(formats.detect_table(opening, ""), name, section)
+                self.delimiter, width = _headless_shape(opening, name, delimiters)
+                self._read_numbered_columns(read_rows(lines, self.delimiter), width, fields)
         if format == "jsonl":
             self._take(self._objects(lines), fields)
         elif format == "kaldi":
             self.columns, self._records = KALDI_FIELDS, self._utterances(lines)
-            self._check_fields(KALDI_FIELDS, fields)
+            self._match_fields(fields, KALDI_FIELDS)
 
-    def _check_fields(self, header: list[str], fields: Sequence[str]) -> None:
-        for field in fields:
-            if field not in header:
-                raise _no_such_field(self.name, field, header)
-            if header.count(field) > 1:
-                raise UserError(f"{self.name} has several columns called {field}; keep one.")
+    def _read_workbook(self, fields: Sequence[str], section: str) -> None:
+        self.unit, field = "row", fields[0]
+        sheets = {title: list(rows) for title, rows in tables.read_sheet_rows(self.name).items()}
+        found = {t: tables.find_table({"": iter(rows)}, field) for t, rows in sheets.items()}
+        title, *others = [title for title, table in found.items() if table] or [""]
+        if table := found.get(title):
+            if others and not self.quiet:
+                logger.warning(
+                    f"{self.name}: the sheet {title} is read, and not "
+                    f"{formats.join_names(others)}; to read another, move it to the front."
+                )
+            return self._read_table(next(table[1]).cells, table[1], fields)
+        rows = next(filter(None, sheets.values()), [])
+        if not (rows and field.isdecimal()):
+            widest = max((row.names for row in rows[:OPENING_LINES]), key=len, default=["none"])
+            raise _no_such_field(self.name, field, widest)
+        opening = ["\t".join(row.cells) for row in rows[:OPENING_LINES]]
+        _refuse_header(formats.detect_table(opening, ""), self.name, section)
+        return self._read_numbered_columns(iter(rows), len(rows[0].cells), fields)
 
     def _read_numbered_columns(
-        self, opening: list[str], lines: Iterator[str], fields: Sequence[str], delimiters: str
+        self, rows: Iterator[Row], width: int, fields: Sequence[str]
     ) -> None:
-        table = formats.detect_table(opening, self.name)
-        if table and table.has_header:
-            names = formats.join_names(table.first_row.names)
-            message = f"if this is a header, give the field as one of {names}"
-            self.warn_once("header", table.first_row.line, message)
-        widths = {d: len(next(read_rows(opening, d), Row(0, [])).cells) for d in delimiters[:3]}
-        self.delimiter = next((d for d, width in widths.items() if width > 1), "\t")
-        width = widths[self.delimiter]
-        if table and table.delimiter in delimiters:
-            self.delimiter, width = table.delimiter, len(table.first_row.cells)
         self.columns = [str(number) for number in range(1, width + 1)]
-        self._check_fields(self.columns, fields)
-        self._records = self._rows(read_rows(lines, self.delimiter), self.columns, None)
+        self._match_fields(fields, self.columns)
+        self._records = self._rows(rows, self.columns, None)
 
     def _read_table(self, header: list[str], rows: Iterator[Row], fields: Sequence[str]) -> None:
         names = [name.strip() for name in header]
-        self._check_fields(names, fields)
+        self._match_fields(fields, names)
         rows, below = tee(rows)
         if not names[-1]:  # a spreadsheet also saves columns that were once used
             opening = [names, *(row.cells[: len(names)] for row in islice(below, OPENING_LINES))]
@@ -244,6 +295,12 @@ class FileRecords(Records):
             elif any(map(str.strip, cells[width:])):
                 hint = "" if self.delimiter == "\t" else f" (a {self.delimiter!r} needs quotes)"
                 self.fault(row.line, f"there are {len(cells)} cells for {width} columns{hint}")
+            elif self._doubts_quotes and tables.may_be_several_rows(cells, self.delimiter):
+                raise MisreadInput(
+                    f"{self.place(row.line)}: a quote joins the next lines to this row. If they "
+                    'are rows of their own, write it as a spreadsheet does: """Hello" for "Hello. '
+                    "If they are one row, add input_format=csv (in training, data.input_format)."
+                )
             elif cells != header or width == 1:  # files that were joined repeat their header
                 if len(cells) < width:
                     self.warn_once(
@@ -251,13 +308,6 @@ class FileRecords(Records):
                         row.line,
                         f"there are {len(cells)} cells for {width} columns. Here and in later "
                         "rows, the last cells are taken to be empty",
-                    )
-                elif tables.may_be_several_rows(cells, self.delimiter):
-                    self.warn_once(
-                        "quote",
-                        row.line,
-                        "a quote joins the next lines to this row. If they are rows of their own, "
-                        'write it as a spreadsheet does: """Hello" for "Hello',
                     )
                 cells += [""] * (width - len(cells))
                 yield Record(row.line, dict(zip(columns, cells, strict=False)))
@@ -291,6 +341,28 @@ class FileRecords(Records):
                 yield number, line
 
 
+def fold_label(label: str) -> str:
+    """What is left of a label without the slips of typing and of spreadsheets."""
+    return tables.fold_spelling(label).removesuffix(".0").rstrip(".")
+
+
+def _headless_shape(opening: list[str], name: str, delimiters: str) -> tuple[str, int]:
+    """The delimiter and the number of columns."""
+    table = formats.detect_table(opening, name)
+    if table and table.delimiter in delimiters and len(table.first_row.cells) > 1:
+        return table.delimiter, len(table.first_row.cells)
+    widths = {d: len(next(read_rows(opening, d), Row(0, [])).cells) for d in delimiters[:3]}
+    return next(((d, width) for d, width in widths.items() if width > 1), ("\t", 1))
+
+
+def _refuse_header(table: formats.TableShape | None, name: str, section: str) -> None:
+    """With a column's number as the field, a header would be scored as a row."""
+    names = table.first_row.names if table and table.has_header else []
+    if tables.count_usual_names(names) and not any(" " in name for name in names):
+        fields = formats.join_names(names)
+        raise UserError(f"{name} has a header; give {section}field as one of {fields}.")
+
+
 def _has_row_numbers(rows: Iterator[Row], width: int) -> bool:
     """R's `write.table` starts each row with its number, for which the header has no cell."""
     opening = (row.cells for row in islice(rows, 3))
@@ -310,7 +382,7 @@ def _format_without_header(
     if field.isdecimal():
         return "csv"
     formats.check_no_other_json(filled, name, section)
-    if (table := formats.detect_table(opening, name)) and table.has_header:
+    if (table := formats.detect_table(opening, name, expected=True)) and table.has_header:
         raise _no_such_field(name, field, table.first_row.names)
     raise NoRecords(
         f"{name} has no header with the field {field}; it starts {''.join(filled[:1])[:60]!r}. "

@@ -1,15 +1,18 @@
-"""The rows and the header of a CSV or TSV file."""
+"""The rows and the header of a CSV file, a TSV file or a workbook."""
 
 import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, islice, takewhile, tee
+from itertools import chain, islice, starmap, takewhile, tee
+from unicodedata import normalize
 
-from depngram_torch.io.files import LONGEST_LINE, Unreadable
+from depngram_torch.io.files import LONGEST_LINE, Unreadable, check_readable
+from depngram_torch.io.workbooks import read_sheets
 
 DELIMITERS = "\t,;| "
 OPENING_LINES = 40  # which tell a file's format
+LONGEST_TITLE = 5  # rows above the header of a single column
 COLUMN_NAME = re.compile(r"[^\W\d][\w\s.()/#%:\[\]-]{0,39}(?<![.:])|[#%]\w*")
 USUAL_COLUMN = re.compile(
     r"(.*[_ .])?(id|text|sent|sentence|word|token|item|cond|condition|region|zone|stimulus|label|"
@@ -65,6 +68,15 @@ def _parse_row(number: int, line: str, following: Iterator[str], delimiter: str)
         return Row(number, line.split(delimiter)), 1
 
 
+def read_sheet_rows(name: str) -> dict[str, Iterator[Row]]:
+    """The rows that are not empty, of each sheet of a workbook."""
+    check_readable(name)
+    return {
+        title: (row for row in starmap(Row, enumerate(cells, 1)) if row.names)
+        for title, cells in read_sheets(name).items()
+    }
+
+
 def find_table(tables: Mapping[str, Iterator[Row]], field: str) -> tuple[str, Iterator[Row]] | None:
     """The key of the table that has a header with `field`, and its rows from that header on.
 
@@ -79,8 +91,8 @@ def find_table(tables: Mapping[str, Iterator[Row]], field: str) -> tuple[str, It
             key = max(found, key=lambda key: (key != " ", len(opening[key][-1].names)))
             return key, chain(opening[key][-1:], tables[key])
     for key in tables:  # of one column. Tabs come first, and leave every comma in its cell
-        for top, row in enumerate(opening[key]):
-            if row.names == [field] and not field.isdecimal():
+        for top, row in enumerate(opening[key][: LONGEST_TITLE + 1]):
+            if len(row.names) == 1 and match_field(field, row.names) and not field.isdecimal():
                 return key, chain(opening[key][top:], tables[key])
     return None
 
@@ -88,13 +100,24 @@ def find_table(tables: Mapping[str, Iterator[Row]], field: str) -> tuple[str, It
 def _ends_in_header(rows: list[Row], field: str, delimiter: str) -> bool:
     """Whether the last row has `field` among other names, and at most a title above it."""
     names = rows[-1].names if rows else []
-    if len(names) < 2 or field not in names:
+    if len(names) < 2 or not (own := match_field(field, names)):
         return False
     if delimiter == " " or field.isdecimal():  # a sentence or a row of data may have it too
-        usual = count_usual_names(name for name in names if name != field)
+        usual = count_usual_names(name for name in names if name not in own)
         return len(rows) == 1 and usual > 0 and 2 * (usual + 1) >= len(names)
     above = (row.names for row in rows[:-1])
     return not any(len(cells) >= max(len(names), 3) and could_be_header(cells) for cells in above)
+
+
+def match_field(field: str, names: Iterable[str]) -> list[str]:
+    """The names that are `field`; or if none is, those that differ only in case or spacing."""
+    names, loose = list(names), fold_spelling(field)
+    exact = [name for name in names if name == field]
+    return exact or [n for n in names if len(n) < 1000 and fold_spelling(n) == loose]
+
+
+def fold_spelling(text: str) -> str:
+    return " ".join(normalize("NFKC", text).casefold().split())
 
 
 def could_be_header(names: list[str]) -> bool:

@@ -95,8 +95,9 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         records: Iterable[Any],
         field: str | None = None,
         per: Per = "token",
-        group: str | Sequence[str] | None = None,
+        group: str | Sequence[str] | bool | None = None,
         split_sentences: bool | None = None,
+        order_by: str | None = None,
     ) -> Iterator[dict[str, Any]]:
         """The rows of `task=surprisal`, as dictionaries.
 
@@ -104,8 +105,10 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
             records: dictionaries; or without `field`, sentences.
             field: the key of the text.
             per: a row for each "token", for each "word" as it was typed, or for each "row".
-            group: keys. Neighbouring records that agree in them form one text.
+            group: keys. Records that agree in them form one text. With False, each record is
+                a text, even if it is a single word.
             split_sentences: whether the text is prose; by default, as in training.
+            order_by: the key of a number that orders a group's records.
 
         >>> from depngram_torch import train
         >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
@@ -114,4 +117,4 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         >>> [(row["words"], round(row["bits"], 1)) for row in rows]
         [('a dog', 2.0), ('barks', 0.2)]
         """
-        return surprisal_table(self, records, field, per, group, split_sentences)
+        return surprisal_table(self, records, field, per, group, split_sentences, order_by)

@@ -1,5 +1,6 @@
 """Surprisal for each token, for each word as it was typed, or for each row of the input."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +8,14 @@ from itertools import chain, pairwise
 from typing import Any, Literal
 
 from depngram_torch.corpus.chunks import chunks
-from depngram_torch.corpus.documents import Document, Parts, read_documents, sentences_of
+from depngram_torch.corpus.documents import (
+    Document,
+    Parts,
+    holds_stimuli,
+    read_documents,
+    sentences_of,
+)
+from depngram_torch.corpus.groups import Grouping
 from depngram_torch.errors import UserError
 from depngram_torch.io.records import GivenRecords, Record
 from depngram_torch.io.tables import free_name
@@ -43,6 +51,7 @@ class SurprisalTable:
     def __init__(self, model: WordByWord[Any], per: Per, field: str | None) -> None:
         self.model, self.per, self.field = model, per, field
         self._sentences = 0
+        self._waiting: list[Row] = []  # for rows above them in the input, of later documents
 
     def kept_columns(self, columns: Iterable[str]) -> list[str]:
         """Those of the input's columns that the table has."""
@@ -61,7 +70,18 @@ class SurprisalTable:
         sentences = [sentence for document in documents for sentence in document.sentences]
         surprisals = iter(self.model.surprisals(sentences))
         rows = {"token": self._by_token, "word": self._by_word, "row": self._by_row}[self.per]
-        return chain.from_iterable(rows(d, self._scored(d, surprisals)) for d in documents)
+        return chain.from_iterable(
+            self._in_input_order(d, rows(d, self._scored(d, surprisals))) for d in documents
+        )
+
+    def _in_input_order(self, document: Document, rows: Iterator[Row]) -> Iterable[Row]:
+        if document.parts is None:
+            return rows
+        self._waiting += rows
+        if document.overlaps_next:
+            return []
+        ready, self._waiting = self._waiting, []
+        return sorted(ready, key=lambda row: row[0].line if row[0] else 0)
 
     def _scored(self, document: Document, surprisals: Iterator[Any]) -> Iterator[_Scored]:
         vocabulary = self.model.vocabulary
@@ -100,9 +120,11 @@ class SurprisalTable:
         if not document.records:
             for scored in sentences:
                 text = scored.sentence.text or " ".join(scored.sentence.words)
-                yield None, (scored.number, text, sum(scored.bits, 0.0), sum(scored.unknown))
+                total = sum(scored.bits, 0.0) if text.strip() else math.nan
+                yield None, (scored.number, text, total, sum(scored.unknown))
             return
-        bits, unknown = [0.0] * len(document.records), [0] * len(document.records)
+        bits = [0.0 if is_filled else math.nan for is_filled in _filled_records(document)]
+        unknown = [0] * len(bits)
         for scored in sentences:
             _add(bits, unknown, self._owners(scored), scored)
         yield from zip(document.records, zip(bits, unknown, strict=True), strict=True)
@@ -120,28 +142,25 @@ def surprisal_table(
     records: Iterable[Any],
     field: str | None = None,
     per: Per = "token",
-    group: str | Sequence[str] | None = None,
+    group: str | Sequence[str] | bool | None = None,
     split_sentences: bool | None = None,
+    order_by: str | None = None,
 ) -> Iterator[dict[str, Any]]:
     """See `LeftToRightModel.surprisal_table`."""
-    table = SurprisalTable(model, checked("per", per, Per), field)
-    columns = checked("group", group, tuple[str, ...] | None)
-    check_group(columns, field)
+    per = checked("per", per, Per)
+    columns = checked("group", group, bool | tuple[str, ...] | None)
+    grouping = Grouping.from_keys(columns, checked("order_by", order_by, str | None), field)
     preprocessing = model.preprocessing
     if split_sentences is not None:
         preprocessing = replace(preprocessing, split_sentences=split_sentences)
     if field is None:
         check_sentences(records)
-        documents = (Document([], _plain_sentences(text, preprocessing)) for text in records)
-    else:
-        given = GivenRecords(records, [field, *(columns or ())])
-        documents = read_documents(given, field, preprocessing, columns)  # type: ignore[assignment]
-    return _dictionaries(table, documents)
-
-
-def check_group(group: Sequence[str] | None, field: str | None) -> None:
-    if group is not None and field is None:
-        raise UserError("group= joins the rows of a table; name the text's column with field=.")
+        texts = (Document([], _plain_sentences(text, preprocessing)) for text in records)
+        return _dictionaries(SurprisalTable(model, per, None), texts)
+    given = GivenRecords(records, [field, *grouping.fields])
+    join_lines = per == "row" or holds_stimuli(given, grouping, preprocessing)
+    documents = read_documents(given, field, preprocessing, grouping, join_lines)
+    return _dictionaries(SurprisalTable(model, per, given.field_name(field)), documents)
 
 
 def _plain_sentences(text: Any, preprocessing: Preprocessing) -> list[Sentence]:
@@ -163,6 +182,14 @@ def _dictionaries(table: SurprisalTable, documents: Iterable[Document]) -> Itera
                 )
                 names = [free_name(name, kept) for name in table.own_columns]
             yield kept | dict(zip(names, cells, strict=True))
+
+
+def _filled_records(document: Document) -> list[bool]:
+    """Whether each record has any text. One that has none gets no value, rather than 0 bits."""
+    parts = document.parts or [ONE_RECORD] * len(document.sentences)
+    pairs = zip(document.sentences, parts, strict=True)
+    filled = {at for sentence, own in pairs if sentence.text for at in own.records}
+    return [at in filled for at in range(len(document.records))]
 
 
 def _token_places(sentence: Sentence, preprocessing: Preprocessing) -> list[int]:

@@ -4,10 +4,5 @@ A task's module has its keys as the dataclass `Options`, and `run(options, reque
 the exit status. The first line of its docstring describes it in `--help`.
 """
 
-HELPERS = (
-    "corrections",
-    "output_check",
-    "request",
-    "streaming",
-    "table_output",
-)  # every other module is a task
+# Every other module is a task.
+HELPERS = ("corrections", "output_check", "output_formats", "request", "streaming", "table_output")

@@ -24,6 +24,7 @@ from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.rescoring.error_rates import ErrorCounts, count_errors
 from depngram_torch.rescoring.nbest import Hypothesis, NBest
 from depngram_torch.settings import within
+from depngram_torch.tasks.output_formats import JSON, check_ending
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import live_chunks
 from depngram_torch.text.preprocessing import Preprocessing
@@ -68,6 +69,7 @@ def run(options: Options, request: Request) -> int:
     """Standard output gets the first of: whatever is sent to "-", the report, the text."""
     if request.input is None:
         raise UserError("This task needs kana; add input=FILE, or input=- for standard input.")
+    check_ending("lists", options.lists, JSON, "task=convert")
     model = converter(request.model)
     chunks = _lines(request.input, options.references, request)
     first = next(chunks, [])

@@ -1,7 +1,6 @@
 """The recurring expressions of a text, with and without gaps, as a table or a page."""
 
 import json
-import re
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TextIO
@@ -14,16 +13,16 @@ from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.search import Search
 from depngram_torch.expressions.sketch import word_sketch
 from depngram_torch.expressions.trees import Kept, TreeFinder
+from depngram_torch.io.records import TypedFloat
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.tasks.table_output import TableWriter, output_delimiter
+from depngram_torch.tasks.table_output import TableWriter
 from depngram_torch.training.earlier_runs import read_run_text
 from depngram_torch.training.folder import RunFolder
 
 COLUMNS = ("expression", "count", "score", "fillers", "variants", "examples")
-NEEDS_QUOTES = re.compile(r'["\t\r\n]')
 
 
 @dataclass(frozen=True)
@@ -69,19 +68,16 @@ def _training_text(request: Request) -> PackedSentences:
 
 
 def _write_table(entries: list[dict[str, Any]], out: TextIO, request: Request) -> None:
-    table = TableWriter(out, COLUMNS, request.spreadsheet, output_delimiter(request))
+    # Nearly every cell has spaces, which would put the whole table in quotes.
+    with TableWriter(out, request, COLUMNS, quote_spaces=False) as table:
+        table.write(map(_table_row, entries))
 
-    def cell(text: str) -> str:
-        # Nearly every cell has spaces, which would put the whole table in quotes.
-        return table.cell(text) if table.spreadsheet or NEEDS_QUOTES.search(text) else text
 
-    def row(entry: dict[str, Any]) -> str:
-        figures = str(entry["count"]), table.number(f"{entry['score']:.2f}")
-        fillers = " | ".join(map(_counted, entry["fillers"]))
-        lists = fillers, _counted(entry["variants"]), " | ".join(entry["examples"])
-        return table.delimiter.join([cell(entry["expression"]), *figures, *map(cell, lists)])
-
-    table.write(map(row, entries))
+def _table_row(entry: dict[str, Any]) -> list[Any]:
+    figures = entry["count"], TypedFloat(f"{entry['score']:.2f}")
+    fillers = " | ".join(map(_counted, entry["fillers"]))
+    lists = fillers, _counted(entry["variants"]), " | ".join(entry["examples"])
+    return [entry["expression"], *figures, *lists]
 
 
 def _counted(counts: dict[str, int]) -> str:

@@ -9,7 +9,13 @@ from typing import Any
 
 from depngram_torch.corpus.chunks import chunks
 from depngram_torch.corpus.diagnostics import watch
-from depngram_torch.corpus.documents import Document, sentences_of
+from depngram_torch.corpus.documents import (
+    Document,
+    holds_stimuli,
+    sentences_of,
+    without_line_breaks,
+)
+from depngram_torch.corpus.groups import SEPARATE_ROWS
 from depngram_torch.errors import UserError
 from depngram_torch.io.records import MISSING, Record, Records
 from depngram_torch.protocol.model import TrainedModel
@@ -105,10 +111,13 @@ def run(options: Options, request: Request) -> int:
 
 
 def _pairs(records: Records, options: Options, preprocessing: Preprocessing) -> Iterator[Pair]:
+    join_lines = holds_stimuli(records, SEPARATE_ROWS, preprocessing)
     for record in records:
         sides, faults = [], records.faults
         for field in (options.good, options.bad):
-            sentences = sentences_of(records.text(record, field), record.line, preprocessing)
+            text = records.text(record, field)
+            text = without_line_breaks(text) if join_lines else text
+            sentences = sentences_of(text, record.line, preprocessing)
             if not any(sentences):
                 if records.faults == faults:
                     records.fault(record.line, f"{field} has no words")
@@ -121,7 +130,7 @@ def _pairs(records: Records, options: Options, preprocessing: Preprocessing) -> 
 
 
 def _group(records: Records, record: Record, field: str) -> str:
-    value = record.get(field)
+    value = records.value(record, field)
     if isinstance(value, bool) or value is None or value is MISSING:
         return json.dumps(None if value is MISSING else value)
     return records.label(record, field)

@@ -1,10 +1,11 @@
-"""The likeliest next words after each line, as a tab-separated table."""
+"""The likeliest next words after each line, as a table."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from depngram_torch.corpus.reader import UnreadLine
+from depngram_torch.io.records import TypedFloat
 from depngram_torch.protocol.abilities import require
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import at_least
@@ -28,26 +29,22 @@ def run(options: Options, request: Request) -> int:
     model, done = require(request.model, WordByWord), 0
     columns, chunks = request.table(model, request.lines())
     long_lines = LongLines(model, request.source)
-    with results(request.output) as out:
-        table = RecordTable(out, request, columns, ["sentence", "rank", "word", "probability"])
+    own = ["sentence", "rank", "word", "probability"]
+    with results(request.output) as out, RecordTable(out, request, columns, own) as table:
         for documents in chunks:
             sentences = [sentence for document in documents for sentence in document.sentences]
             starts = [
-                "".join(map(table.input_cells, document.records))
+                table.input_cells(document.records[0]) if document.records else []
                 for document in documents
                 for _ in document.sentences
             ]
             found = long_lines.scored(sentences, partial(_predictions, model, options.top))
             table.write(
-                starts[number - 1]
-                + table.delimiter.join(
-                    [table.row([done + number, rank, word]), table.number(f"{p:.6g}")]
-                )
+                [*starts[number - 1], done + number, rank, word, TypedFloat(f"{p:.6g}")]
                 for number, words in found.items()
                 for rank, (word, p) in enumerate(words, 1)
             )
             done += len(sentences)
-        table.write([])
     return 1 if long_lines.close() or request.bad_records else 0
 
 

@@ -15,7 +15,8 @@ from xopen import xopen
 
 from depngram_torch.corpus.chunks import T, chunks
 from depngram_torch.corpus.diagnostics import watch
-from depngram_torch.corpus.documents import Document, read_documents
+from depngram_torch.corpus.documents import Document, holds_stimuli, read_documents
+from depngram_torch.corpus.groups import SEPARATE_ROWS, Grouping
 from depngram_torch.corpus.reader import sentences_in
 from depngram_torch.errors import UserError
 from depngram_torch.io.atomic import cannot_write, replacing
@@ -98,6 +99,16 @@ class Request:
         return self._readings[0].delimiter if self._readings else None
 
     @property
+    def field_name(self) -> str | None:
+        """The text's field as the input spells it, once its records are being read."""
+        field = self.layout.text_field
+        return field and self._readings[0].field_name(field)
+
+    @property
+    def can_reread(self) -> bool:
+        return self.input != "-" and is_regular_file(str(self.input))
+
+    @property
     def source(self) -> str:
         """The input's name, for messages."""
         return source_name(str(self.input))
@@ -137,15 +148,20 @@ class Request:
             raise UserError("This task reads records; leave input_format=text out.")
         lines = lines or self.lines()
         records = FileRecords(lines, self.source, fields, self.input_format, quiet=quiet)
+        records.live = not is_regular_file(str(self.input))
         self._readings.append(records)
         return records
 
     def documents(
-        self, model: TrainedModel[Any], records: Records, group: Sequence[str] | None = None
+        self,
+        model: TrainedModel[Any],
+        records: Records,
+        grouping: Grouping = SEPARATE_ROWS,
+        join_lines: bool = False,
     ) -> Iterator[Document]:
         """Streams the text of `records` through the model's own preprocessing."""
         field, preprocessing = self.layout.text_field or "", model.preprocessing
-        documents = read_documents(records, field, preprocessing, group)
+        documents = read_documents(records, field, preprocessing, grouping, join_lines)
         name = self._source_for(model)
         return watch(
             documents,
@@ -178,7 +194,8 @@ class Request:
         self,
         model: TrainedModel[Any],
         lines: Iterator[str],
-        group: Sequence[str] | None = None,
+        grouping: Grouping = SEPARATE_ROWS,
+        join_lines: bool = False,
         first: bool = True,
     ) -> tuple[list[str], Iterator[list[Document]]]:
         """The input's columns, and its documents in lists. Of plain text, each sentence is one.
@@ -187,14 +204,20 @@ class Request:
         """
         if (field := self.layout.text_field) is None:
             return [], self.in_chunks(Document([], [s]) for s in self.sentences(model, lines))
-        fields = [field, *(group or ())]
-        records = self.records(fields, lines, quiet=not first)
-        documents = self.in_chunks(self.documents(model, records, group))
-        if not first or records.columns is not None:
-            return records.columns or [], documents
+        records = self.records([field, *grouping.fields], lines, quiet=not first)
+        join_lines = join_lines or holds_stimuli(records, grouping, model.preprocessing)
+        documents = self.in_chunks(self.documents(model, records, grouping, join_lines))
+        return self.with_columns(records, documents) if first else ([], documents)
+
+    def with_columns(
+        self, records: Records, documents: Iterator[list[Document]]
+    ) -> tuple[list[str], Iterator[list[Document]]]:
+        """The columns of `records`, and their `documents`, from which the first may be needed."""
+        if records.columns is not None:
+            return records.columns, documents
         seen: Iterable[Record]  # of JSON Lines, where any record may add a key
-        if is_regular_file(str(self.input)):
-            seen = self.records(fields, quiet=True)
+        if self.can_reread:
+            seen = self.records([self.layout.text_field or ""], quiet=True)
         else:
             opening = next(documents, [])
             seen, documents = (r for d in opening for r in d.records), chain([opening], documents)

@@ -8,14 +8,16 @@ from typing import Any, TextIO
 
 from depngram_torch.corpus.documents import Document
 from depngram_torch.corpus.reader import UnreadLine
-from depngram_torch.io.records import Record
+from depngram_torch.errors import UserError
+from depngram_torch.io.files import format_ending
+from depngram_torch.io.records import Record, Records
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.scoring.document_scores import Scores, document_scores, score_names
+from depngram_torch.tasks.output_formats import JSON, TABLE
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
-from depngram_torch.tasks.table_output import TableWriter, decimal
-
-Scored = Iterator[list[tuple[Record, Scores]]]  # chunk by chunk
+from depngram_torch.tasks.table_output import RecordTable, TableWriter, format_number
+from depngram_torch.text.sentence import Sentence
 
 
 @dataclass(frozen=True)
@@ -24,28 +26,54 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
-    lines, model = request.lines(), request.model
-    long_lines = LongLines(model, request.source)  # each of which gets `nan`, or nulls
+    lines, field = request.lines(), request.layout.text_field
+    if field is None and format_ending(request.output or "") in JSON:
+        raise UserError(f"output={request.output}: JSON is written for records; add field=NAME.")
+    long_lines = LongLines(request.model, request.source)  # each of which gets `nan`, or nulls
     with results(request.output) as out:
-        if (field := request.layout.text_field) is None:
-            for chunk in request.in_chunks(request.sentences(model, lines)):
-                scores = zip(chunk, long_lines.scored(chunk, model.log_probs).tolist(), strict=True)
-                out.write(
-                    "".join("nan\n" if type(s) is UnreadLine else f"{p:.6f}\n" for s, p in scores)
-                )
-                out.flush()
+        if field is None:
+            _score_lines(request, lines, long_lines, out)
         else:
-            records = request.records([field], lines)
-            chunks = request.in_chunks(request.documents(model, records))
-            scored = (_scored(documents, long_lines) for documents in chunks)
-            if records.columns is None:
-                _write_json_lines(scored, model, out)
-            else:
-                columns = [*records.columns, *score_names(model, records.columns)]
-                _write_table(
-                    scored, TableWriter(out, columns, request.spreadsheet, records.delimiter)
-                )
+            _score_records(request, request.records([field], lines), long_lines, out)
     return 1 if long_lines.close() or request.bad_records else 0
+
+
+def _score_lines(
+    request: Request, lines: Iterator[str], long_lines: LongLines, out: TextIO
+) -> None:
+    """A number on each line; or for a spreadsheet, beside the sentence."""
+
+    def rows(chunk: list[Sentence]) -> Iterator[tuple[str, float]]:
+        scores = long_lines.scored(chunk, request.model.log_probs).tolist()
+        for sentence, score in zip(chunk, scores, strict=True):
+            text = sentence.text or " ".join(sentence.words)
+            yield text, math.nan if isinstance(sentence, UnreadLine) else score
+
+    chunks = request.in_chunks(request.sentences(request.model, lines))
+    if format_ending(request.output or "") in (".csv", ".xlsx"):
+        with TableWriter(out, request, ["text", "log_prob"]) as table:
+            for chunk in chunks:
+                table.write(rows(chunk))
+        return
+    for chunk in chunks:
+        out.write("".join(f"{score:.6f}\n" for _, score in rows(chunk)))
+        out.flush()
+
+
+def _score_records(request: Request, records: Records, long_lines: LongLines, out: TextIO) -> None:
+    """In the format that `output` names, or else in the input's."""
+    model, ending = request.model, format_ending(request.output or "")
+    chunks = request.in_chunks(request.documents(model, records))
+    if ending in JSON or (records.columns is None and ending not in TABLE):
+        _write_json_lines((_scored(chunk, long_lines) for chunk in chunks), model, out)
+        return
+    columns, chunks = request.with_columns(records, chunks)
+    with RecordTable(
+        out, request, columns, score_names(model, columns), records.delimiter
+    ) as table:
+        for chunk in chunks:
+            scored = _scored(chunk, long_lines)
+            table.write([*table.input_cells(record), *scores] for record, scores in scored)
 
 
 def _scored(documents: list[Document], long_lines: LongLines) -> list[tuple[Record, Scores]]:
@@ -54,18 +82,9 @@ def _scored(documents: list[Document], long_lines: LongLines) -> list[tuple[Reco
     return [(document.records[0], own) for document, own in zip(documents, scores, strict=True)]
 
 
-def _write_table(scored: Scored, table: TableWriter) -> None:
-    for chunk in scored:
-        table.write(
-            table.delimiter.join(
-                [table.row(record.values.values()), *(table.number(_number(n, "")) for n in scores)]
-            )
-            for record, scores in chunk
-        )
-    table.write([])
-
-
-def _write_json_lines(scored: Scored, model: TrainedModel[Any], out: TextIO) -> None:
+def _write_json_lines(
+    scored: Iterator[list[tuple[Record, Scores]]], model: TrainedModel[Any], out: TextIO
+) -> None:
     """The scores are put into each line as it was typed, which leaves its own values exact."""
     usual = score_names(model)
     for chunk in scored:
@@ -73,13 +92,17 @@ def _write_json_lines(scored: Scored, model: TrainedModel[Any], out: TextIO) -> 
         for record, scores in chunk:
             values = record.values
             names = usual if values.keys().isdisjoint(usual) else score_names(model, values)
-            numbers = ("null" if n in (math.inf, -math.inf) else _number(n, "null") for n in scores)
+            numbers = map(_json_number, scores)
             added = ", ".join(f'"{name}": {n}' for name, n in zip(names, numbers, strict=True))
-            start = (record.json or json.dumps(values)).strip().removesuffix("}")
+            start = (
+                (record.json or json.dumps(values, ensure_ascii=False)).strip().removesuffix("}")
+            )
             lines.append(f"{start}{', ' if values else ''}{added}}}\n")
         out.write("".join(lines))
         out.flush()
 
 
-def _number(number: float | None, null: str) -> str:
-    return null if number is None else str(number) if type(number) is int else decimal(number)
+def _json_number(number: float | None) -> str:
+    if number is None or math.isinf(number):
+        return "null"
+    return str(number) if isinstance(number, int) else format_number(number)

@@ -68,6 +68,7 @@ def test_what_is_plainly_not_text_is_refused_unless_it_is_forced(content, named,
         "call 911\ndial 411\nturn to page 52\nwake me up at 7\nbook a table for 4",
         "room 305\ngate 14\ntrack 11\nchannel 9\nchapter 2",
         "WEBVTT is a format for subtitles\n00:01.000 --> 00:03.200 is one of its lines",
+        "B12 is a vitamin\nH2O is water\n3rd place went to her",
         "one thing; another\nthis; and that\nhere; there",
     ],
 )
@@ -80,10 +81,8 @@ def test_a_csv_of_one_column_is_known_by_its_name(tmp_path):
         load("sentence\nthe dog barks", tmp_path, "items.csv")
 
 
-def test_utterance_ids_get_a_warning_whose_remedy_ends_it(tmp_path, caplog):
+def test_utterance_ids_are_not_read_as_words(tmp_path):
     content = "rec01-a the bill\nrec01-b we thank you\n"
-    load(content, tmp_path)
-    [warning] = caplog.messages
-    assert "rec01-a" in warning and "data.input_format=kaldi" in warning
+    with pytest.raises(UserError, match=r"rec01-a.*data\.input_format=kaldi"):
+        load(content, tmp_path)
     assert load(content, tmp_path, input_format="kaldi").train[0].tokens == ["the", "bill"]
-    assert len(caplog.messages) == 1

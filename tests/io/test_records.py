@@ -54,9 +54,9 @@ def test_a_table_reads_alike_however_it_was_saved(content, caplog):
     assert not caplog.messages
 
 
-def test_a_header_that_is_read_as_a_row_gets_a_warning(caplog):
-    assert read(CLEAN, "3")[0]["3"] == "sentence"
-    assert "line 1: if this is a header" in caplog.text
+def test_a_header_is_not_read_as_a_row():
+    with pytest.raises(UserError, match="has a header; give field as one of item, condition"):
+        read(CLEAN, "3")
 
 
 def test_the_row_numbers_of_rs_write_table_get_a_column():
@@ -66,16 +66,13 @@ def test_the_row_numbers_of_rs_write_table_get_a_column():
 
 
 @pytest.mark.parametrize(
-    ("content", "warned"),
-    [
-        ('sentence\n"Hello\nthere"\nhe\n', True),
-        ('item,sentence\n1,"\n1,Hello\n1,"\n', True),
-        ('item,sentence\n1,"Hello,\nand so, goodbye"\n', False),
-    ],
+    "content", ['sentence\n"Hello\nthere"\n', 'item,sentence\n1,"\n1,Hello\n1,"\n']
 )
-def test_quotation_marks_that_swallow_rows_get_a_warning(content, warned, caplog):
-    read(content)
-    assert ("line 2: a quote joins the next lines" in caplog.text) == warned
+def test_quotation_marks_that_may_swallow_rows_are_refused_until_the_format_is_named(content):
+    with pytest.raises(UserError, match=r"line 2: a quote joins .*input_format=csv"):
+        read(content)
+    assert len(read(content, format="csv")) == 1
+    assert len(read('item,sentence\n1,"Hello,\nand so, goodbye"\n')) == 1
 
 
 CELLS = st.text('a1 ,;\t"\n', max_size=6)
@@ -86,7 +83,7 @@ def test_what_the_csv_module_writes_is_read_back(rows, delimiter):
     rows = [("1", *row) for row in rows]
     saved = io.StringIO()
     csv.writer(saved, delimiter=delimiter, lineterminator="\n").writerows([("n", "a", "b"), *rows])
-    records = FileRecords(saved.getvalue().split("\n"), "input", ["a"])
+    records = FileRecords(saved.getvalue().split("\n"), "input", ["a"], "csv")
     assert [tuple(record.values.values()) for record in records] == rows
 
 
@@ -151,7 +148,7 @@ def test_a_bad_json_line_is_named_and_loses_no_other(bad, place, caplog):
 @pytest.mark.parametrize(
     ("content", "field", "message"),
     [
-        (CLEAN, "Sentence", "use one of item, condition, sentence"),
+        (CLEAN, "phrase", "use one of item, condition, sentence"),
         (CLEAN, "NA", "use one of item, condition, sentence"),
         (json.dumps(ROWS[0]), "text", "use one of item, condition, sentence"),
         (json.dumps(ROWS, indent=1), "sentence", "not JSON Lines"),
@@ -180,6 +177,24 @@ def test_training_reads_a_list_of_files_of_any_kind(caplog):
     assert "a.jsonl, line 3" in caplog.text and "c.txt has no field text" in caplog.text
     with pytest.raises(UserError, match="no header with the field text"):
         load_dataset(DataSettings("c.txt", field="text"))
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("b.csv", "phrase\nthe dog barks\n"),
+        ("b.tsv", "der Hund bellt.\tthe dog barks.\n"),
+        ("b.txt", "phrase;gloss\nthe dog;der Hund\n"),
+        ("b.txt", '{"phrase": "the dog"}\n'),
+        ("b.txt", "[\n[1, 2]\n]\n"),
+        ("b.jsonl", '"the dog"\n"a cat"\n'),
+    ],
+)
+def test_a_training_file_of_records_without_the_field_is_refused(name, content):
+    Path("a.csv").write_text("id,text\n1,d e\n")
+    Path(name).write_text(content)
+    with pytest.raises(UserError, match=name):
+        load_dataset(DataSettings(("a.csv", name), field="text"))
 
 
 def test_training_takes_dictionaries():

@@ -72,9 +72,13 @@ CELLS = st.lists(st.sampled_from(PARTS), max_size=6).map("".join)
 def test_tokens_words_and_rows_have_the_same_bits_and_keep_their_columns(reading, rows, data):
     harsh = dict.fromkeys(["lowercase", "drop_punctuation", "numbers"], data.draw(st.booleans()))
     keys = {
-        "group": data.draw(st.sampled_from([None, "item"])),
+        "group": data.draw(st.sampled_from([False, "item"])),
         "split_sentences": data.draw(st.booleans()),
     }
+    if keys["group"]:
+        keys["order_by"] = "n"
+    if keys["split_sentences"] or not keys["group"]:  # then a line break is a space only by row
+        rows = [(item, text.replace("\n", " ")) for item, text in rows]
     records = [{"n": f"00{n}", "item": item, "text": text} for n, (item, text) in enumerate(rows)]
     tokens, words, whole = (
         list(model_of(reading, **harsh).surprisal_table(records, "text", per, **keys))
@@ -82,10 +86,12 @@ def test_tokens_words_and_rows_have_the_same_bits_and_keep_their_columns(reading
     )
     assert [{key: row[key] for key in ("n", "item", "text")} for row in whole] == records
     for row in whole:
+        if row["text"].isascii():
+            assert math.isnan(row["bits"]) == (not row["text"].strip())
         for table in (tokens, words):
             own = [r for r in table if r["n"] == row["n"] and r["word"] != "</s>"]
             assert all(r["item"] == row["item"] for r in own)
-            assert sum(bits_of(own)) == pytest.approx(row["bits"])
+            assert sum(bits_of(own)) == pytest.approx(0 if math.isnan(row["bits"]) else row["bits"])
             assert sum(r["unknown"] for r in own) == row["unknown"]
         typed = "".join(r["word"] for r in words if r["n"] == row["n"] and r["word"] != "</s>")
         assert "".join(typed.replace("-", "").split()) == "".join(
@@ -151,17 +157,11 @@ def test_json_values_come_back_as_typed_and_own_columns_give_way(run):
     assert (first["bits"], second["bits"], second["more"]) == ("1.50", "", "[true]")
 
 
-@pytest.mark.parametrize(
-    ("content", "keys", "warning"),
-    [
-        ("i,w\n1,a\n2,b\n1,c", ["group=i"], "line 4: this group came earlier"),
-        ("i,w\n1,a\n,b", ["group=i"], "line 3: i is empty"),
-        ("i,w\n" + "1,dog\n" * 5, [], "add group="),
-    ],
-)
-def test_rows_that_are_probably_meant_to_be_joined_get_a_warning(content, keys, warning, run):
-    Path("in").write_text(content)
-    assert warning in run("task=surprisal", "input=in", "field=w", *keys).err
+def test_a_key_that_comes_after_a_pipes_header_is_not_lost_in_silence(run, monkeypatch):
+    monkeypatch.setattr("depngram_torch.corpus.chunks.CHUNK_SENTENCES", 1)
+    with piped(b'{"t": "dog"}\n{"t": "cat", "more": 1}\n'):
+        done = run("task=surprisal", "input=-", "field=t", "output=out")
+    assert "line 2: more came after the header" in done.refusal
 
 
 @pytest.mark.parametrize(
@@ -172,9 +172,9 @@ def test_a_label_that_is_spelt_otherwise_is_joined_or_named(other, same, run):
     write_csv("in", rows)
     regions = run("task=surprisal", "input=in", "field=a", "group=c")
     pairs = run("task=pairs", "input=in", "good=a", "bad=b", "by=c")
-    assert regions.out.count("</s>") == len(json.loads(pairs.out)["groups"]) == (1 if same else 2)
-    for done in (regions, pairs):
-        assert (f"line 3: c is {other!r} here and 'é1' earlier" in done.err) != same
+    assert len(json.loads(pairs.out)["groups"]) == (1 if same else 2)
+    assert (f"line 3: c is {other!r} here and 'é1' earlier" in pairs.err) != same
+    assert regions.out.count("</s>") == 1 if same else "spell the two alike" in regions.refusal
 
 
 @pytest.mark.parametrize("task", ["surprisal", "score"])
@@ -204,10 +204,9 @@ def test_no_cell_for_a_spreadsheet_is_a_formula(task, evaluate_cli):
 def test_a_csv_file_for_a_spreadsheet_has_commas_and_the_same_cells(keys, evaluate_cli):
     save(model_of("whitespace"), "kn")
     write_csv("in", [{"id": "007", "text": 'the dog , "old"'}, {"id": "a\tb", "text": "barks"}])
-    keys = *keys, "input=in", "field=text", "output=out.csv"
-    assert "for commas, add spreadsheet=true" in evaluate_cli(*keys).err
-    exact = read_back(Path("out.csv").read_text(encoding="utf-8"))
-    evaluate_cli(*keys, "spreadsheet=true")
+    keys = *keys, "input=in", "field=text"
+    exact = read_back(evaluate_cli(*keys).out)
+    evaluate_cli(*keys, "output=out.csv")
     with Path("out.csv").open(encoding="utf-8-sig", newline="") as file:
         assert list(csv.DictReader(file)) == exact != []
 
@@ -219,7 +218,7 @@ def test_a_spreadsheet_with_semicolons_gets_them_back_with_decimal_commas(task, 
     Path("semicolons").write_text("id;text\nv1.2;the dog .\n")
     for name in ("commas", "semicolons"):
         files = f"input={name}", f"output={name}.csv"
-        evaluate_cli("checkpoint=kn", f"task={task}", "field=text", "spreadsheet=true", *files)
+        evaluate_cli("checkpoint=kn", f"task={task}", "field=text", *files)
     expected = pandas.read_csv("commas.csv")
     assert (expected.dtypes == "float64").any() and set(expected["id"]) == {"v1.2"}
     assert pandas.read_csv("semicolons.csv", sep=";", decimal=",").equals(expected)
