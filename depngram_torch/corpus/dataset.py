@@ -26,7 +26,8 @@ from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.io.files import check_encoding, check_readable, is_regular_file, source_name
 from depngram_torch.io.formats import Format, Layout, require_plain_text
-from depngram_torch.io.records import FileRecords, GivenRecords
+from depngram_torch.io.record_files import FileRecords
+from depngram_torch.io.records import GivenRecords
 from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.settings import at_least
 from depngram_torch.text.old_revisions import preprocessing_class

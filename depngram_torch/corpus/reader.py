@@ -16,7 +16,8 @@ from depngram_torch.io.conll_reader import COLUMN_NAMES
 from depngram_torch.io.conllu import SENT_ID
 from depngram_torch.io.files import Source, Unreadable, is_regular_file, read_lines, source_name
 from depngram_torch.io.formats import Layout, require_plain_text
-from depngram_torch.io.records import FileRecords, NoRecords, Records
+from depngram_torch.io.record_files import FileRecords, NoRecords
+from depngram_torch.io.records import Records
 from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import Line, numbered_sentences

@@ -23,7 +23,8 @@ from depngram_torch.io.atomic import cannot_write, replacing
 from depngram_torch.io.files import COMPRESSED, is_regular_file, read_lines, source_name
 from depngram_torch.io.formats import Format, Layout
 from depngram_torch.io.overwriting import keep_edited_conll
-from depngram_torch.io.records import FileRecords, Record, Records
+from depngram_torch.io.record_files import FileRecords
+from depngram_torch.io.records import Record, Records
 from depngram_torch.models import store
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.settings import at_least, within

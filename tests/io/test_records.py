@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from depngram_torch.corpus.dataset import DataSettings, build_dataset, load_dataset
 from depngram_torch.errors import UserError
 from depngram_torch.io import files
-from depngram_torch.io.records import FileRecords
+from depngram_torch.io.record_files import FileRecords
 
 CLEAN = 'item,condition,sentence\n007,NA,"Well, no."\n2,b,Dogs bark.\n'
 ROWS = [
