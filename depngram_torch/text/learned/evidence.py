@@ -1,14 +1,14 @@
 """What the raw text and the trees say about stretches of text, as counts."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import regex
 
-from depngram_torch.text.tokenizers import CJK, plain_typography
+from depngram_torch.text.tokenizers import CJK, WORD_OR_MARK, plain_typography
 
 UNSPACED = rf"{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}"  # scripts
 UNSPACED_RUN = regex.compile(rf"[[{UNSPACED}]&&[\p{{L}}\p{{M}}]]+", regex.VERSION1)
@@ -17,6 +17,7 @@ LETTERS = r"\p{L}\p{M}\p{N}\u200c\u200d\xad"
 RUN = regex.compile(rf"(?<=(^|[^{LETTERS}]))([{LETTERS}]+)(?=(.?))")
 LONGEST_NGRAM, LONGEST_RUN = 4, 30  # characters
 MOST_COUNTS = 100_000  # of each kind; they are stored with the model
+MOST_UNSPACED = 1_000_000  # characters whose N-grams are counted
 
 
 @dataclass
@@ -26,43 +27,46 @@ class Evidence:
     words: Counter[str] = field(default_factory=Counter)  # of the trees
     affixes: Counter[str] = field(default_factory=Counter)  # such as -que: the words that lost each
     # Of the raw text: runs of letters, alone and with a mark beside them; character N-grams of
-    # scripts without spaces; and pairs of neighbouring chunks, if words have spaces in them.
+    # scripts without spaces; and the pairs of neighbouring words that are needed.
     counts: Counter[str] = field(default_factory=Counter)
-    # How many characters precede an N-gram, and how many follow it (Feng et al. 2004).
+    # How many characters precede an N-gram, and how many follow it: its accessor variety.
     left_variety: Counter[str] = field(default_factory=Counter)
     right_variety: Counter[str] = field(default_factory=Counter)
 
-    def add_text(self, lines: Iterable[str], with_pairs: bool) -> None:
+    def add_text(self, lines: Iterable[str], second_words: Container[str] | None) -> None:
+        """Pairs are counted if their second word is one of these; with None, all are."""
         chunks: Counter[str] = Counter()
         counts: Counter[str] = Counter()
-        for line in lines:
-            own = fold(line).split()
-            chunks.update(own)
-            counts.update(map(" ".join, pairwise(own)) if with_pairs else ())
-        before: dict[str, set[str | int]] = defaultdict(set)
-        after: dict[str, set[str | int]] = defaultdict(set)
+        for line in map(fold, lines):
+            chunks.update(line.split())
+            if second_words is None or second_words:
+                pairs = pairwise(WORD_OR_MARK.findall(line))
+                counts.update(
+                    f"{a} {b}" for a, b in pairs if second_words is None or b in second_words
+                )
+        unspaced: list[str] = []
         for chunk, times in chunks.items():
+            unspaced += UNSPACED_RUN.findall(chunk)
             for left, run, right in RUN.findall(chunk):
                 if len(run) <= LONGEST_RUN and not UNSPACED_RUN.search(run):
-                    for key in dict.fromkeys([run, left + run, run + right]):
-                        counts[key] += times
-            for run in UNSPACED_RUN.findall(chunk):
-                for start in range(len(run)):
-                    for end in range(start + 1, min(start + LONGEST_NGRAM, len(run)) + 1):
-                        counts[ngram := run[start:end]] += times
-                        # Each edge of a run counts as a neighbour of its own.
-                        before[ngram].add(run[start - 1] if start else len(before[ngram]))
-                        after[ngram].add(run[end : end + 1] or len(after[ngram]))
-        repeated = Counter({key: n for key, n in counts.items() if n > 1 or key not in before})
-        self.counts = commonest(repeated)
-        self.left_variety, self.right_variety = (
-            Counter({key: len(own[key]) for key in self.counts if key in own})
-            for own in (before, after)
-        )
+                    counts.update(dict.fromkeys([run, left + run, run + right], times))
+        self.counts = Counter(dict(counts.most_common(MOST_COUNTS)))
+        self._add_ngrams(unspaced)
 
-
-def commonest(counts: Counter[str]) -> Counter[str]:
-    return Counter(dict(counts.most_common(MOST_COUNTS)))
+    def _add_ngrams(self, runs: list[str]) -> None:
+        """Those that occur twice. Each edge of a run counts as a neighbour of its own."""
+        text = f" {' '.join(runs)[:MOST_UNSPACED]} "
+        for size in range(1, LONGEST_NGRAM + 1):
+            longer = Counter(text[n : n + size + 1] for n in range(len(text) - size))
+            counts, left, right = (Counter[str]() for _ in range(3))
+            for ngram, times in longer.items():
+                counts[ngram[:-1]] += times
+                right[ngram[:-1]] += times if ngram[-1] == " " else 1
+                left[ngram[1:]] += times if ngram[0] == " " else 1
+            for ngram, times in counts.most_common(MOST_COUNTS // LONGEST_NGRAM):
+                if times > 1 and " " not in ngram:
+                    self.counts[ngram] = times
+                    self.left_variety[ngram], self.right_variety[ngram] = left[ngram], right[ngram]
 
 
 def fold(text: str) -> str:

@@ -13,8 +13,8 @@ from unicodedata import normalize
 
 from depngram_torch.text.learned.evidence import Evidence, fold
 from depngram_torch.text.learned.features import (
+    Chunk,
     contraction_features,
-    gaps_of,
     kind_of,
     space_features,
 )
@@ -57,11 +57,9 @@ class LearnedTokenizer:
         return self._expanded(tokens) if self.contractions else tokens
 
     def cuts(self, chunk: str, after: str) -> Cuts:
-        return [
-            (gap.position, self.score(gap.sides) > 0)
-            for gap in gaps_of(chunk, after, self.evidence)
-            if gap.prior + self.score(gap.features) > 0
-        ]
+        own = Chunk(chunk, after, self.evidence)
+        places = (gap.position for gap in own.gaps() if gap.prior + self.score(gap.features) > 0)
+        return [(place, self.score(own.multiword_features(place)) > 0) for place in places]
 
     def score(self, features: Iterable[str]) -> float:
         return sum(map(self.weights.get, features, repeat(0.0)))
@@ -101,7 +99,7 @@ class LearnedTokenizer:
         forms = [token.form for token in tokens]
         for place, form in enumerate(forms):
             words = self.contractions.get(fold(form))
-            if words and self.score(contraction_features(forms, place)) > 0:
+            if words and self.score(contraction_features(forms, place, words, self.evidence)) > 0:
                 first = words[0].capitalize() if form[0].isupper() else words[0]
                 tokens[place] = Token(form, (first, *words[1:]))
         return tokens

@@ -10,7 +10,7 @@ import numpy as np
 
 from depngram_torch.io.conllu import ConlluSentence
 from depngram_torch.text.learned.evidence import RUN, UNSPACED_RUN, fold
-from depngram_torch.text.learned.features import contraction_features, gaps_of, space_features
+from depngram_torch.text.learned.features import Chunk, contraction_features, space_features
 from depngram_torch.text.learned.tokenizer import (
     Cuts,
     LearnedTokenizer,
@@ -20,7 +20,7 @@ from depngram_torch.text.learned.tokenizer import (
     space_shape,
 )
 
-PENALTY = 0.3  # on the squared weights
+PENALTY = 0.2  # on the squared weights
 STEPS = 150
 
 
@@ -55,7 +55,8 @@ def learn_tokenizer(trees: Sequence[ConlluSentence], raw: Sequence[str]) -> Lear
     model.evidence.affixes.update(_affixes(splits))
     lines = dict.fromkeys(normalize("NFC", line) for line in raw)
     lines |= dict.fromkeys(" ".join(chunk for chunk, _ in own.chunks) for own in given)
-    model.evidence.add_text(lines, with_pairs="a a" in model.spaced_shapes)
+    parts = {word for words in model.contractions.values() for word in words}
+    model.evidence.add_text(lines, None if "a a" in model.spaced_shapes else parts)
     model.weights = _fit([example for own in given for example in _examples(own, model)])
     model.exceptions = _exceptions(given, model)
     return model
@@ -108,14 +109,19 @@ def _examples(sentence: Given, model: LearnedTokenizer) -> list[Example]:
     following = [chunk for chunk, _ in sentence.chunks[1:]] + [""]
     for (chunk, cuts), after in zip(sentence.chunks, map(next_kind, following), strict=True):
         is_inside = dict(cuts)
-        for gap in gaps_of(chunk, after, evidence):
+        own = Chunk(chunk, after, evidence)
+        for gap in own.gaps():
             examples.append(Example(gap.features, gap.position in is_inside, gap.prior))
             if gap.position in is_inside:
-                examples.append(Example(gap.sides, is_inside[gap.position]))
+                examples.append(
+                    Example(own.multiword_features(gap.position), is_inside[gap.position])
+                )
     forms = [token.form for token in sentence.tokens]
     for place, (form, words) in enumerate(sentence.tokens):
-        if fold(form) in model.contractions:
-            examples.append(Example(contraction_features(forms, place), len(words) > 1))
+        if parts := model.contractions.get(fold(form)):
+            examples.append(
+                Example(contraction_features(forms, place, parts, evidence), len(words) > 1)
+            )
         pairs = [(pair, True) for pair in pairwise(form.split())]
         if sentence.spaced[place] and forms[place + 1 :]:
             pairs.append(((form.split()[-1], forms[place + 1].split()[0]), False))
