@@ -1,6 +1,7 @@
 """The sentences that a run trains, tunes and tests on, and the `data.*` keys that choose them."""
 
 import gc
+import json
 import logging
 import math
 import os
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from hashlib import sha256
 from typing import Any, Literal
 
 from depngram_torch.corpus.arrays import PackedSentences
@@ -143,7 +145,9 @@ class Dataset:
         dev, test = map(PackedSentences.from_sentences, (self.dev or self.repeated_dev, self.test))
         sums = {"train": self.train.checksum(), "dev": dev.checksum(), "test": test.checksum()}
         if self.trees:  # first, since a change to them changes `train` too
-            return {"trees": PackedSentences.from_sentences(self.trees).checksum()} | sums
+            cells = json.dumps([(tree.lemmas, tree.xpos, tree.features) for tree in self.trees])
+            own = PackedSentences.from_sentences(self.trees).checksum()
+            return {"trees": own, "trees.columns": sha256(cells.encode()).hexdigest()[:16]} | sums
         return sums
 
 

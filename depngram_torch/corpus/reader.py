@@ -10,6 +10,7 @@ from itertools import chain
 from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.conll import read_conll
 from depngram_torch.corpus.documents import sentence_texts
+from depngram_torch.corpus.unchecked import without_placeholder_heads
 from depngram_torch.errors import UserError
 from depngram_torch.io.conll import ANY_ID, is_row
 from depngram_torch.io.conll_reader import COLUMN_NAMES
@@ -96,7 +97,7 @@ def read_packed(
         is_conll, lines = _open(read_lines(path, encoding), path, layout)
         if not is_conll:
             return numbered_sentences(lines, preprocessing)
-        treebanks.extend(read_conll(lines, name, preprocessing))
+        treebanks.extend(without_placeholder_heads(list(read_conll(lines, name, preprocessing))))
         return []
 
     packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing, ranks)

@@ -11,7 +11,10 @@ from depngram_torch.io.files import MisreadInput
 NAMES = ("ID", "FORM", "LEMMA", "UPOS", "XPOS", "FEATS", "HEAD", "DEPREL", "DEPS", "MISC")
 ID, HEAD, DEPREL = map(NAMES.index, ("ID", "HEAD", "DEPREL"))
 CORENLP = ("ID", "FORM", "LEMMA", "XPOS", "NER", "HEAD", "DEPREL")
-CONLL_2009 = ("ID", "FORM", "LEMMA", "", "XPOS", "", "FEATS", "", "HEAD", "", "DEPREL", "")
+CONLL_2009 = (
+    *("ID", "FORM", "LEMMA", "PLEMMA", "XPOS", "PPOS"),
+    *("FEATS", "PFEAT", "HEAD", "PHEAD", "DEPREL", "PDEPREL"),
+)
 CSV_ROW = re.compile(r'"?[0-9]+"?([,;])(?:[^\s,;]*\1){4}')  # a spreadsheet saved it
 TAG = re.compile(r"[^a-z\x80-\U0010ffff]+|[BIESLU]-\S+")
 ANY_ID = re.compile(r"[0-9]+(?:[-.][0-9]+)?")  # a word, a range or an empty node

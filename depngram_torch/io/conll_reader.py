@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
 from string import whitespace
 from sys import intern
 
@@ -55,10 +54,9 @@ def _row(
     # CoNLL-X may omit its last two columns, and an editor may drop empty cells at a line's end.
     if columns[: len(NAMES)] == NAMES and has_tabs and len(cells) > DEPREL:
         cells += ["_"] * (len(columns) - len(cells))
-    elif columns == CONLL_2009:  # PLEMMA follows LEMMA, and so on; then come the semantic roles
-        named = [name or f"P{earlier}" for earlier, name in pairwise(("", *columns))]
-        named += ["FILLPRED", "PRED", *(f"APRED{number}" for number in range(1, len(cells)))]
-        columns = named[: max(len(cells), len(columns))]
+    elif columns == CONLL_2009:  # whose semantic roles take one more column for each predicate
+        roles = ["FILLPRED", "PRED", *(f"APRED{number}" for number in range(1, len(cells)))]
+        columns = [*columns, *roles][: max(len(cells), len(columns))]
     if len(cells) != len(columns):
         hint = "" if block.rows or block.number > 1 or columns != NAMES else NAME_THEM
         fault = f"expected {len(columns)} tab-separated columns, found {len(cells)}{hint}"

@@ -1,11 +1,12 @@
 """The base classes of models: each adds to an interface in `protocol/` the calls built on it."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from depngram_torch.corpus.chunks import chunks
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.search import Search
+from depngram_torch.expressions.trees import TreeFinder
 from depngram_torch.protocol.abilities import REFUSALS, ability
 from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.protocol.trees import Parsing
@@ -54,6 +55,7 @@ class TreeModel(Parsing[S], SentenceModel[S]):
         word: str | None = None,
         min_count: int | None = None,
         examples: int = 5,
+        keep: bool | Collection[str] = False,
     ) -> list[dict[str, Any]]:
         """Find the recurring expressions of a text, best first. Repeated sentences count once.
 
@@ -64,6 +66,7 @@ class TreeModel(Parsing[S], SentenceModel[S]):
             word: a word that each must have.
             min_count: the fewest sentences that have each. None is 5, or more for a large text.
             examples: how many sentences to give for each.
+            keep: as in `task=expressions`; ["lemma"] counts by the lemmas that the model gives.
 
         Returns:
             For each, its `expression`, `count` and `score`; `fillers`, for each gap the commonest
@@ -82,7 +85,9 @@ class TreeModel(Parsing[S], SentenceModel[S]):
             given if isinstance(given, Sentence) else self.preprocessing.sentence(given, line)
             for line, given in enumerate(sentences, 1)
         )
-        text = ParsedText.read(chunks(read), self.parse, self.preprocessing)
+        finder = TreeFinder(self, keep)
+        text = ParsedText.read(chunks(read), finder.trees, self.preprocessing)
+        finder.check_something_was_kept()
         return search.expressions(text)
 
 

@@ -120,9 +120,12 @@ def _sentences(request: Request) -> Iterator[Sentence]:
     model, field = request.model, request.layout.text_field
     if field is None:
         return request.sentences()
-    documents = request.documents(model, request.records([field]))
+    records = request.records([field])
+    documents = request.documents(model, records)
     return (
-        _with_comments(sentence, document.records[0], field, model.preprocessing)
+        _with_comments(
+            sentence, document.records[0], records.field_name(field), model.preprocessing
+        )
         for document in documents
         for sentence in document.sentences
     )
@@ -135,7 +138,7 @@ def _with_comments(
     comments = []
     for name, value in record.values.items():
         cell = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        if name.strip().lower() != field.lower() and value is not None and cell.strip():
+        if name != field and value is not None and cell.strip():
             comments.append(" ".join(f"# {name.replace('=', '_')} = {cell}".split()))
     if not comments:
         return sentence

@@ -165,8 +165,9 @@ class RunFolder:
 
     def refuse_other_text(self, checksums: Mapping[str, str]) -> None:
         original = self.original_checksums()
-        for split, checksum in checksums.items():
-            if original.get(split) != checksum:
+        for key, checksum in checksums.items():
+            if original.get(key, checksum) != checksum:
+                split = key.partition(".")[0]
                 content = "listed words" if split == "vocabulary" else f"{split} sentences"
                 raise UserError(
                     f"The {content} have changed since the run in {self.path} began; "
