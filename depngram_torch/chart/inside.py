@@ -11,6 +11,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 STOP_LEFT, STOP_RIGHT = "</L>", "</R>"
 
 Tuple = tuple[Any, ...]  # d0 may be a stop
@@ -32,11 +35,19 @@ def sentence_probability(p: Callable[[Tuple], Any], length: int, order: int) -> 
     """P(S), where `p(d)` is the probability of d0 given the rest of d, as a number or a tensor.
 
     With tensors, the gradient of ln P(S) by ln p(d) is d's expected count, expression (30).
+    The product is in double precision, whatever the factors are in.
 
     >>> sentence_probability(lambda d: 1, length=3, order=2)  # counts the trees
     7
     """
     root = length + 1
+
+    def factor(d: Tuple) -> Any:
+        value = p(d)  # single precision would round the product of 20 words to 0
+        if isinstance(value, Tensor):
+            return value.double() if value.is_floating_point() else value
+        narrow = isinstance(value, np.ndarray | np.generic) and value.dtype.kind == "f"
+        return value.astype(np.float64) if narrow else value
 
     @cache
     def link(d: Tuple) -> Any:
@@ -44,7 +55,7 @@ def sentence_probability(p: Callable[[Tuple], Any], length: int, order: int) -> 
         first, last = sorted(d[:2])
         left, right = (push, cover) if d[0] < d[1] else (cover, push)  # (16)
         splits = [length] if d[1] == root else range(first, last)  # the root takes one word
-        return p(d) * sum(
+        return factor(d) * sum(
             seq(left(STOP_RIGHT if i == first else i, d))  # (18)
             * seq(right(STOP_LEFT if i + 1 == last else i + 1, d))  # (19)
             for i in splits
@@ -54,7 +65,7 @@ def sentence_probability(p: Callable[[Tuple], Any], length: int, order: int) -> 
     def seq(d: Tuple) -> Any:
         """β(Seq(d)) = Σ_i β(Seq(Insert(i, d))) β(Link(Cover(i, d))): (17) and (25)."""
         if d[0] in (STOP_LEFT, STOP_RIGHT):
-            return 1 if d[1] == root else p(d)  # (28); `</s>` generates no stop
+            return 1 if d[1] == root else factor(d)  # (28); `</s>` generates no stop
         first, last = sorted(d[:2])
         stop = push(STOP_LEFT if d[0] < d[1] else STOP_RIGHT, d)  # (20) and (21)
         return sum(

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
@@ -109,6 +110,14 @@ def test_the_compiled_chart_equals_the_papers_recursion(order):
     totals, counts = expectations(plan, factors, torch.tensor([grammar.length]))
     torch.testing.assert_close(totals[0], total)
     torch.testing.assert_close(counts, torch.autograd.grad(total, factors)[0])
+
+
+@pytest.mark.parametrize("single", [torch.tensor, np.float32])
+def test_the_recursion_does_not_underflow_on_single_precision_factors(single):
+    """Each of the C(3n - 2, n - 1) / n trees has n words and 2n stops."""
+    factor = single(1 / 64)
+    total = inside.sentence_probability(lambda d: factor, 20, 2)
+    assert math.log(total) == pytest.approx(math.log(math.comb(58, 19) / 20) - 60 * math.log(64))
 
 
 @pytest.mark.parametrize(
