@@ -56,7 +56,10 @@ def _points(row: dict[str, Any]) -> Iterator[Point]:
 
 
 def draw(points: list[Point]) -> Any:
-    """A matplotlib figure, with a row of plots for each split and a column for each stage."""
+    """A matplotlib figure, with a row of plots for each split and a column for each stage.
+
+    The plots of one row and measure have one scale, so that the stages can be compared.
+    """
     from matplotlib.figure import Figure  # slow to import
     from matplotlib.ticker import LogFormatter
 
@@ -67,11 +70,14 @@ def draw(points: list[Point]) -> Any:
     picture = Figure(size, layout="constrained")
     legend: dict[int, tuple[Any, str]] = {}  # each job's line and label
     for row, split in enumerate(splits):
+        first: dict[str, Any] = {}  # the row's first plot of each measure
         for column, (stage, measure) in enumerate(columns):
             own = [p for p in points if (p.split, p.stage, p.measure) == (split, stage, measure)]
             if not own:
                 continue
-            plot = picture.add_subplot(len(splits), len(columns), row * len(columns) + column + 1)
+            cell = len(splits), len(columns), row * len(columns) + column + 1
+            plot = picture.add_subplot(*cell, sharey=first.get(measure))
+            first.setdefault(measure, plot)
             title = re.sub(r"(?<=[a-z])(?=\d)", " ", f"{stage}, {split}")  # "order 2, dev"
             plot.set(title=title, xlabel="iteration", ylabel=measure)
             plot.locator_params("x", integer=True, min_n_ticks=1)

@@ -6,10 +6,9 @@ import logging
 import re
 import shlex
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
@@ -23,6 +22,10 @@ from depngram_torch.errors import UserError
 from depngram_torch.io import atomic, overwriting
 from depngram_torch.settings import spell
 from depngram_torch.training.folder import RunFolder
+
+if TYPE_CHECKING:  # these load PyTorch
+    from depngram_torch.cli.gaps import Gap
+    from depngram_torch.training.loop import Outcome
 
 FIGURES = {
     "dev_perplexity": "dev perplexity",
@@ -93,6 +96,7 @@ def format_figure(value: float | None) -> str:
 logger = logging.getLogger(__name__)
 
 ROWS, SWEPT, TABLE = ".rows", "swept.txt", "results.csv"
+GAPS = ("dev_gap", "dev_gap_low", "dev_gap_high")
 COUNTS = ("vocabulary_size", "parameters", "seconds", "iterations_kept")
 COMPARED = {"vocabulary_checksum": "different vocabularies", "test_checksum": "different test sets"}
 
@@ -118,9 +122,10 @@ def _job_keys() -> dict[str, str]:
     return {key_of(item): item.partition("=")[2].strip("'") for item in overrides}
 
 
-@contextmanager
-def sweep_job() -> Iterator[dict[str, Any]]:
-    """Yield a dict for a job's metrics, and save its row. A refused job does not end the sweep."""
+def run_sweep_job(train: Callable[[], "Outcome"]) -> dict[str, Any]:
+    """Train, save the job's row, and return its metrics. A refused job does not end the sweep."""
+    from depngram_torch.cli.gaps import score_dev
+
     hydra = HydraConfig.get()
     logger.info(f"Job {hydra.job.num}: {' '.join(hydra.overrides.task)}")
     row: Row = {
@@ -131,13 +136,15 @@ def sweep_job() -> Iterator[dict[str, Any]]:
         "error": None,
     }
     try:
-        yield row["metrics"]
+        outcome = train()
+        row |= {"metrics": dict(outcome.metrics), "dev": score_dev(outcome)}
         kept = list(row["metrics"]["chosen_iterations"].values())
         row["metrics"]["iterations_kept"] = spell(kept[0] if len(kept) == 1 else kept or "")
     except UserError as error:
         logger.error(f"job {hydra.job.num}: {console.explain(error)}")
         row["error"] = str(error)
     atomic.write_json(Path(hydra.sweep.dir) / ROWS / f"{hydra.job.num}.json", row)
+    return row["metrics"]
 
 
 class Table(Callback):
@@ -175,16 +182,21 @@ def _refuse_users_results(folder: Path) -> None:
 
 
 def _report(folder: Path, rows: list[Row]) -> None:
-    cells = tabulate(rows)
+    best, gaps = _compare(rows)
+    cells = tabulate(rows, gaps)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(cells)
     atomic.write_text(folder / TABLE, text.getvalue())
+    cells = tabulate(rows, {})  # on the screen, the gaps have lines of their own
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print()
     for line in cells:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
-    if best := _best(rows):
+    if best:
         print(f"\nJob {best['job']} is best on dev: {best['name']}")
+        for job, gap in gaps.items():
+            if job != best["job"]:
+                print(f"  Job {job} {_describe(gap)}.")
     drawn = f", and the curves in {CURVES} and {PICTURE}" if write_curves(folder, rows) else ""
     print(f"\nThe table is in {folder / TABLE}{drawn}. To look closer:")
     print(f"  tensorboard --logdir {shlex.quote(str(folder))}", flush=True)
@@ -192,16 +204,25 @@ def _report(folder: Path, rows: list[Row]) -> None:
         logger.warning(f"These jobs have {differences}, so their figures do not compare.")
 
 
-def tabulate(rows: list[Row]) -> list[list[str]]:
+def _describe(gap: "Gap") -> str:
+    if max(map(abs, gap)) < 5e-4:  # it would show as 0.000
+        return "ties with it"
+    doubt = ", which may be chance" if gap.low <= 0 else ""
+    return f"is {gap.gap:.3f} behind (95% interval {gap.low:.3f} to {gap.high:.3f}){doubt}"
+
+
+def tabulate(rows: list[Row], gaps: dict[int, "Gap"]) -> list[list[str]]:
     """A header and a line for each job: the keys that vary, the figures, and any warning."""
     keys = dict.fromkeys(key for row in rows for key in row["keys"])
     swept = [key for key in keys if len({row["keys"].get(key) for row in rows}) > 1]
     names = [name for name in (*FIGURES, *COUNTS) if any(name in row["metrics"] for row in rows)]
+    names += GAPS if gaps else []
     differences = _differences(rows)
     cells = [["job", *swept, *names, "warning"]]
     for row in rows:
         metrics = row["metrics"]
         shown = {n: format_figure(v) if n in FIGURES else str(v) for n, v in metrics.items()}
+        shown |= zip(GAPS, map(format_figure, gaps.get(row["job"], ())), strict=False)
         cells.append(
             [
                 str(row["job"]),
@@ -213,17 +234,21 @@ def tabulate(rows: list[Row]) -> list[list[str]]:
     return cells if any(line[-1] for line in cells[1:]) else [line[:-1] for line in cells]
 
 
-def _best(rows: list[Row]) -> Row | None:
-    """The job with the lowest figure on dev, if there are several and they compare."""
+def _compare(rows: list[Row]) -> tuple[Row | None, dict[int, "Gap"]]:
+    """The job with the lowest figure on dev, if there are several that compare, and their gaps."""
+    from depngram_torch.cli.gaps import estimate_gap
+
     done = [row for row in rows if not row["error"]]
     if any(row["metrics"].get("dev_is_training_text") for row in done):
-        return None
+        return None, {}
     sizes = {row["metrics"].get("dev_words") for row in done}
     if len(done) > 1 and len(sizes) == 1 and not _differences(rows):
-        for name in ("dev_perplexity", "dev_entropy"):
-            if all(row["metrics"].get(name) is not None for row in done):
-                return min(done, key=lambda row: row["metrics"][name])
-    return None
+        for measure in ("perplexity", "entropy"):
+            if all(row["metrics"].get(f"dev_{measure}") is not None for row in done):
+                best = min(done, key=lambda row: row["metrics"][f"dev_{measure}"])
+                gaps = {row["job"]: estimate_gap(row["dev"], best["dev"], measure) for row in done}
+                return best, {job: gap for job, gap in gaps.items() if gap}
+    return None, {}
 
 
 def _differences(rows: list[Row]) -> str:

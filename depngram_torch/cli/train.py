@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
@@ -22,6 +22,9 @@ from depngram_torch.io import atomic, overwriting
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.settings import CONFIGS, checked, flatten
 from depngram_torch.training.folder import RunFolder, input_paths
+
+if TYPE_CHECKING:  # it loads PyTorch
+    from depngram_torch.training.loop import Outcome
 
 logger = logging.getLogger(__name__)
 
@@ -53,15 +56,14 @@ def job(config: DictConfig) -> float | None:
             _train(app.plain(config), RunFolder(Path(config.resume)) if config.resume else None)
         elif hydra.mode == RunMode.MULTIRUN:
             folder.name = report.job_name()
-            with report.sweep_job() as metrics:
-                metrics |= _train_in(folder, config)
+            metrics = report.run_sweep_job(lambda: _train_in(folder, config))
         else:
-            metrics = _train_in(folder, config)
+            metrics = _train_in(folder, config).metrics
             print(report.format_summary(folder, metrics))
     return metrics.get("dev_perplexity", metrics.get("dev_entropy"))
 
 
-def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
+def _train_in(folder: RunFolder, config: DictConfig) -> "Outcome":
     """Lock the folder and record the command there, train, and say how to go on if stopped."""
     with ExitStack() as stack:
         stack.callback(_remove_if_empty, folder.path)
@@ -105,7 +107,7 @@ def _train_in(folder: RunFolder, config: DictConfig) -> dict[str, Any]:
 
 def _train(
     keys: dict[str, Any], folder: RunFolder | None, begin: Callable[[], None] = lambda: None
-) -> dict[str, Any]:
+) -> "Outcome":
     # PyTorch is imported late, so that --help and typing errors are quick.
     from depngram_torch.corpus.dataset import Dataset, load_dataset
     from depngram_torch.runtime.memory import reuse_freed_memory
@@ -128,7 +130,7 @@ def _train(
         return load_dataset(config.data, config.longest, config.model.default_text, fixed, ranks)
 
     reuse_freed_memory()
-    return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False).metrics
+    return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False)
 
 
 def _sibling_split(train: str | None, split: str) -> str | None:

@@ -27,6 +27,7 @@ from depngram_torch.runtime.device import Runtime, choose_device, deterministic_
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
 from depngram_torch.settings import flatten
+from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.config import MOVABLE, RunConfig, original_budgets, typed_budgets
 from depngram_torch.training.earlier_runs import (
     MEMBERS_HELD_OUT,
@@ -46,6 +47,7 @@ logger = logging.getLogger(__name__)
 class Outcome:
     model: TrainedModel[Any]
     metrics: dict[str, Any]  # as in metrics.json; empty on ranks after the first
+    dev: list[Sentence]
 
 
 def run(
@@ -89,7 +91,7 @@ def run(
             folder.refuse_other_text(checksums)
         _check_ranks_agree(ranks, config, device, checksums)
         if finished:
-            return _load_finished_run(folder, ranks, device, needs_model)
+            return Outcome(*_load_finished_run(folder, ranks, device, needs_model), data.dev)
         runtime = Runtime(device, getattr(torch, config.dtype), config.seed, ranks)
         learner = family(config.kind).learner(config.model, data, runtime)
         own = original_budgets(learner.budgets(), original) if original else learner.budgets()
@@ -153,7 +155,7 @@ def run(
         elif saves and contents:
             deque(contents, maxlen=0)  # sends this rank's slices
         if not ranks.writes:
-            return Outcome(model, {})
+            return Outcome(model, {}, data.dev)
         metrics = measure(model, data, progress.stages)
         metrics |= {"seconds": round(progress.seconds(), 2), "peak_memory_bytes": memory.peak()}
         if members := inputs.get("model.members"):
@@ -162,21 +164,21 @@ def run(
         if folder:
             atomic.write_json(folder.metrics, atomic.finite(metrics))
             folder.drop_state()
-        return Outcome(model, metrics)
+        return Outcome(model, metrics, data.dev)
 
 
 def _load_finished_run(
     folder: RunFolder | None, ranks: Ranks, device: torch.device, needs_model: bool
-) -> Outcome:
-    """The outcome of a run that was resumed after its end."""
+) -> tuple[TrainedModel[Any], dict[str, Any]]:
+    """The model and metrics of a run that was resumed after its end."""
     if folder and ranks.writes:
         folder.drop_state()  # in case it was killed at that very last step
         logger.info(f"The run in {folder.path} has already finished.")
     if ranks.size > 1 and not needs_model:
         metrics = folder.read_metrics() if folder and ranks.writes else {}
-        return Outcome(cast(TrainedModel[Any], None), metrics)
+        return cast(TrainedModel[Any], None), metrics
     with first_ranks_folder(folder, ranks) as saved:
-        return Outcome(store.load(saved.path, device), saved.read_metrics())
+        return store.load(saved.path, device), saved.read_metrics()
 
 
 def _gather(result: StateDict, ranks: Ranks, is_sharded: IsSharded) -> None:

@@ -11,12 +11,14 @@ STAGES = {
 METRICS = {"curves": STAGES, "chosen_iterations": {"order2": 1, "order3": 2}}
 
 
-def test_each_order_has_its_own_log_axis_and_rows(tmp_path, monkeypatch):
+def test_each_order_has_its_own_plot_and_rows_on_one_log_scale(tmp_path, monkeypatch):
     drawn, draw = [], curves.draw
     monkeypatch.setattr(curves, "draw", lambda points: drawn.append(draw(points)) or drawn[0])
     assert curves.write_curves(tmp_path, [{"job": 0, "name": "order=3,a=$", "metrics": METRICS}])
     plots = {plot.get_title(): plot for plot in drawn[0].axes}
     assert {plot.get_yscale() for plot in plots.values()} == {"log"}
+    low, high = plots["order 2, dev"].get_ylim()
+    assert plots["order 3, dev"].get_ylim() == (low, high) and low < 100 < 130 < high < 9000
     assert plots["order 3, dev"].lines[0].get_xydata().tolist() == [[1, 110], [2, 100]]
     assert plots["order 2, train"].lines[0].get_xydata().tolist() == [[1, 9000], [2, 80]]
     rows = list(csv.DictReader((tmp_path / "curves.csv").read_text().splitlines()))

@@ -125,9 +125,8 @@ def test_a_cut_sweep_goes_on_to_the_unbroken_table(train, monkeypatch):
     assert done.status == 0, done.err
     assert "already finished" in done.err and "resuming after iteration 1" in done.err
     assert Path("cut/curves.csv").read_text() == Path("whole/curves.csv").read_text()
-    assert [r["dev_perplexity"] for r in table_in("cut")] == [
-        r["dev_perplexity"] for r in table_in("whole")
-    ]
+    for name in ("dev_perplexity", "dev_gap_high"):
+        assert [r[name] for r in table_in("cut")] == [r[name] for r in table_in("whole")]
     assert train("-m", "train.iterations=1,3", "model.direction=left", "resume=cut").status == 1
 
 
@@ -140,6 +139,11 @@ def test_a_sweep_leaves_one_table_and_warns_of_different_vocabularies(train):
     assert [row["train.iterations"] for row in rows] == ["1", "2"]
     assert rows[1]["test_perplexity"] == f"{metrics_in('même/1')['test_perplexity']:.3f}"
     assert "warning" not in rows[0]
+    other, dev = rows[1 - best], [metrics_in(f"même/{job}")["dev_perplexity"] for job in (0, 1)]
+    gap, low, high = (other[f"dev_gap{end}"] for end in ("", "_low", "_high"))
+    assert float(gap) == pytest.approx(max(dev) - min(dev), abs=1e-3)
+    assert float(low) < float(gap) < float(high) and rows[best]["dev_gap_high"] == "0.000"
+    assert f"Job {1 - best} is {gap} behind (95% interval {low} to {high})" in done.out
     kept = metrics_in("même/1")["chosen_iterations"]["order2"]
     assert [row["iterations_kept"] for row in rows] == ["1", str(kept)]
     assert Path("même/curves.png").read_bytes().startswith(b"\x89PNG")
