@@ -155,16 +155,22 @@ class ColumnScorer(WordScorer[Column]):
     ) -> list[tuple[float, int, Column]]:
         self._complete(states)
         stepped = list(map(self.ngram_step, [column.ngrams for column in states], words))
-        by_head, steps = self.word_probs(states, words, [parts for parts, _, _ in stepped]), []
-        for column, word, probs, (_, length, ngrams) in zip(
-            states, words, by_head, stepped, strict=True
-        ):
-            if word == BOS:
-                steps.append((LOG10_ZERO * LN10, 1, self._begun))
-                continue
-            log_prob, parents = attach(column.head_probs, probs)
-            steps.append((log_prob, length, Column(self.owner, word, ngrams, parents, column)))
-        return steps
+        by_head = self.word_probs(states, words, [parts for parts, _, _ in stepped])
+        return [
+            self.extend(column, word, probs, length, ngrams)
+            for column, word, probs, (_, length, ngrams) in zip(
+                states, words, by_head, stepped, strict=True
+            )
+        ]
+
+    def extend(
+        self, column: Column, word: int, probs: list[float], length: int, ngrams: NgramStates
+    ) -> tuple[float, int, Column]:
+        """The result of a step, from p(word | h) and what `ngram_step` gave."""
+        if word == BOS:
+            return LOG10_ZERO * LN10, 1, self._begun
+        log_prob, parents = attach(column.head_probs, probs)
+        return log_prob, length, Column(self.owner, word, ngrams, parents, column)
 
     def next_probs(self, states: Sequence[Column]) -> Tensor:
         self._complete(states)
@@ -223,7 +229,7 @@ def head_probs(parents: Sequence[Sequence[float]], stops: Sequence[float]) -> li
         stopped, own = reach[k] * stops[k], parents[k]
         reach[k] -= stopped
         gone = len(own) - k  # how many of its heads have since left the window
-        reach[0] += stopped * sum(own[: gone + 1])
+        reach[0] += stopped * (sum(own[: gone + 1]) if gone else own[0])
         for h in range(1, k):
             reach[h] += stopped * own[gone + h]
     return reach

@@ -75,7 +75,7 @@ class Histories(NamedTuple):
 
 
 class DependencyQueries:
-    """A `DependencyTerm` for a few pairs, in NumPy, whose calls cost far less than PyTorch's."""
+    """A `DependencyTerm` for one sentence, in NumPy, whose calls cost far less than PyTorch's."""
 
     def __init__(self, term: DependencyTerm, parameters: Parameters) -> None:
         table, estimate, device = parameters.table, parameters.estimate, parameters.floor.device
@@ -83,7 +83,7 @@ class DependencyQueries:
         self.symbols = [on_host(classes.of_word) for classes in term.history]
         self.outcomes, self.shares = on_host(term.outcome.of_word), on_host(term.outcome.shares)
         # Depths 2 and 3. The values end with the entry for what is absent.
-        contexts, self.events, self.own, self.backoff, self.stop_own, self.stop_backoff = (
+        self.contexts, self.events, self.own, self.backoff, self.stop_own, self.stop_backoff = (
             [on_host(tensor) for tensor in by_depth[2:]]
             for by_depth in (
                 *(table.contexts, table.events),
@@ -92,7 +92,7 @@ class DependencyQueries:
             )
         )
         self.find_contexts, self.find_events = (
-            list(map(_finder, by_depth)) for by_depth in (contexts, self.events)
+            list(map(_finder, by_depth)) for by_depth in (self.contexts, self.events)
         )
         # Up to depth 1 there is only the valence, so everything is worked out in advance.
         valences = torch.arange(2, device=device)
@@ -103,11 +103,16 @@ class DependencyQueries:
 
     def histories(self, valences: Ints, words: Ints) -> Histories:
         """`words` is [places, pairs]: the word at each `Place`."""
+        symbols = [
+            own.take(words[place]) for own, place in zip(self.symbols, self.places, strict=True)
+        ]
+        return self.histories_of_symbols(valences, symbols)
+
+    def histories_of_symbols(self, valences: Ints, symbols: Sequence[Ints]) -> Histories:
         contexts, found = self.valence_contexts.take(valences), []
-        backoffs = np.empty((2, len(valences)))
-        for level, place in enumerate(self.places):
-            symbols = self.symbols[level].take(words[place])
-            contexts = self.find_contexts[level](contexts * self.base + symbols)
+        backoffs = np.empty((2, *valences.shape))
+        for level, own in enumerate(symbols):
+            contexts = self.find_contexts[level](contexts * self.base + own)
             backoffs[level] = self.backoff[level].take(contexts)
             found.append(contexts)
         return Histories(valences, (found[0], found[1]), backoffs)
@@ -122,26 +127,15 @@ class DependencyQueries:
         return np.minimum(stops, SUREST_STOP)
 
     def probs(self, histories: Histories, words: Ints) -> Floats:
-        """[pairs]: p(word | history), for a word for each pair or one for all."""
-        outcomes = self.outcomes.take(words)
+        """[pairs]: p(word | history), for each pair's word."""
+        return self.outcome_probs(histories, self.outcomes.take(words)) * self.shares.take(words)
+
+    def outcome_probs(self, histories: Histories, outcomes: Ints) -> Floats:
         probs = self.valence_probs[histories.valences, outcomes]
         for level, contexts in enumerate(histories.contexts):
             events = self.find_events[level](contexts * self.base + outcomes)
             probs = self.own[level].take(events) + histories.backoffs[level] * probs
-        return probs * self.shares.take(words)
-
-    def distribution(self, histories: Histories, weights: Floats) -> Floats:
-        """[vocabulary]: Σ weight · p(word | history) over the pairs, for every word."""
-        probs = np.zeros(self.valence_probs.shape[1])
-        for level in (1, 0):
-            keys, firsts = self.events[level], histories.contexts[level] * self.base
-            starts, ends = keys.searchsorted([firsts, firsts + self.base]).tolist()
-            for first, start, end, weight in zip(firsts, starts, ends, weights, strict=True):
-                if start < end:
-                    probs[keys[start:end] - first] += weight * self.own[level][start:end]
-            weights = weights * histories.backoffs[level]
-        probs += np.bincount(histories.valences, weights, 2) @ self.valence_probs
-        return probs.take(self.outcomes) * self.shares
+        return probs
 
 
 def _unclamped_stops(table: CountTable, estimate: Estimate, valences: Tensor) -> Tensor:

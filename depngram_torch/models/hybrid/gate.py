@@ -5,7 +5,7 @@
 d runs over the parts of the N-gram terms, and t over the dependency terms. Each a and g is
 log-linear in what is known before the word, so p sums to 1 whatever the gate's weights.
 
-This one code serves tensors, for batches, and NumPy arrays, for single words and sentences.
+This code serves tensors, for batches, and NumPy arrays, for one sentence. See also `one_word.py`.
 """
 
 import math
@@ -57,14 +57,6 @@ class Mixture(NamedTuple):
         weighted = self.weights * dependency
         both = _by_pair((self.scales * parts).sum(1), self.rows) + weighted.sum(0)
         return both / self.totals, weighted / both
-
-    def over_heads(self, head_probs: Array) -> tuple[Array, Array]:
-        """What multiplies each part, and each dependency term's pairs, in Σ_h P(h) p(word | h).
-
-        The mixture is of one position in one sentence.
-        """
-        shares = head_probs / self.totals[:, 0]
-        return shares @ _take(self.scales[:, :, 0, 0], self.rows), shares * self.weights[..., 0]
 
 
 @dataclass(frozen=True)

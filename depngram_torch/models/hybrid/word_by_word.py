@@ -1,8 +1,8 @@
 """`hybrid` for one word, for the whole vocabulary and for one sentence, with no tensor call."""
 
+import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -16,24 +16,16 @@ from depngram_torch.hybrids.columns import Column, ColumnScorer, attach, head_pr
 from depngram_torch.hybrids.pairs import positions
 from depngram_torch.models.hybrid.dependency_terms import (
     DependencyQueries,
-    Floats,
-    Histories,
 )
-from depngram_torch.models.hybrid.gate import Mixture, Pairs
+from depngram_torch.models.hybrid.gate import Pairs
 from depngram_torch.models.hybrid.mixture import Terms
+from depngram_torch.models.hybrid.one_word import WordGate, WordMixture
 
 LONGEST_AT_ONCE = 256  # words; a longer sentence goes word by word
 
 
-class _Gated(NamedTuple):
-    """All that is known of some pairs before their words."""
-
-    mixture: Mixture
-    histories: list[Histories]  # for each dependency term
-
-
 class CountedScorer(ColumnScorer):
-    """`Terms.mix` on NumPy arrays, for a batch of one sentence."""
+    """`Terms.mix` in plain floats for one word, and on NumPy arrays for one sentence."""
 
     def __init__(
         self, terms: Terms, parameters: Parameters, window: int | None, owner: int
@@ -44,35 +36,35 @@ class CountedScorer(ColumnScorer):
         )
         self.gate, self.dtype = terms.gate(parameters.weights).on_host(), parameters.floor.dtype
 
+    @cached_property
+    def word_gate(self) -> WordGate:
+        """Built on first use, since whole sentences do not need it."""
+        return WordGate(self.gate, self.dependency)
+
     def prepare(self, columns: Sequence[Column]) -> list[list[float]]:
-        stops = []
-        for column in columns:
-            heads = self.heads(column)
-            before = [(head.previous or head).word for head in heads]
-            neighbours = [column.word] * (len(heads) - 1) + before[-1:]
-            history = np.array([[head.word for head in heads], before, neighbours], np.int64)
-            pairs = _column_pairs(len(heads), column.position)
-            masses = np.array(self.masses(column.ngrams))[:, None]
-            column.mixture = gated = self._gated(pairs, history, masses)
-            stops.append(self._stops(gated))
-        return stops
+        return [self._prepare(column, self.heads(column)) for column in columns]
 
     def word_probs(
         self, columns: Sequence[Column], words: Sequence[int], parts: Sequence[list[float]]
     ) -> list[list[float]]:
-        return [
-            self._probs(column.mixture, np.array([word], np.int64), np.array(own)[:, None])
-            for column, word, own in zip(columns, words, parts, strict=True)
-        ]
+        return list(map(WordMixture.probs, [column.mixture for column in columns], words, parts))
+
+    def step(self, state: Column, word: int) -> tuple[float, int, Column]:
+        """`steps` for one state, without its lists."""
+        if not state.head_probs:
+            if state.previous and not state.previous.head_probs:  # it was unpickled
+                return super().step(state, word)
+            heads = self.heads(state)
+            stops = self._prepare(state, heads)
+            state.head_probs = head_probs([head.parents for head in heads], stops)
+        parts, length, ngrams = self.ngram_step(state.ngrams, word)
+        return self.extend(state, word, state.mixture.probs(word, parts), length, ngrams)
 
     def mixed_probs(self, columns: Sequence[Column]) -> Tensor:
         rows = []
         for column in columns:
-            mixture, histories = column.mixture
-            scales, weights = mixture.over_heads(np.array(column.head_probs))
-            row = self.ngram_distribution(column.ngrams, scales.tolist())
-            for term, own, by_head in zip(self.dependency, histories, weights, strict=True):
-                row += term.distribution(own, by_head)
+            scales, from_heads = column.mixture.over_heads(column.head_probs)
+            row = self.ngram_distribution(column.ngrams, scales) + from_heads
             rows.append(torch.from_numpy(row).to(self.dtype))
         return torch.stack(rows)
 
@@ -84,8 +76,14 @@ class CountedScorer(ColumnScorer):
         parts, masses = np.concatenate([term.along(own, words) for term, own in terms], 1)
         ids = np.array([state.word, *words], np.int64)
         pairs, places = _sentence_pairs(RightEdge(len(words) - 1, self.window))
-        gated = self._gated(pairs, ids.take(places), masses)
-        stops, probs = self._stops(gated), self._probs(gated, ids[1:][pairs.positions], parts)
+        histories = [term.histories(pairs.valences, ids.take(places)) for term in self.dependency]
+        backoffs = np.array([own.backoffs for own in histories])[..., None]
+        mixture = self.gate(masses[..., None], backoffs, pairs)
+        following = ids[1:][pairs.positions]
+        by_term = zip(self.dependency, histories, strict=True)
+        dependency = np.array([term.probs(own, following) for term, own in by_term])
+        probs = mixture.probs(parts[..., None], dependency[..., None])[0][:, 0].tolist()
+        stops = self.dependency[-1].stops(histories[-1]).tolist()
 
         total, start, parents = 0.0, 0, [state.parents]
         for _ in words:
@@ -97,28 +95,23 @@ class CountedScorer(ColumnScorer):
             total, start = total + log_prob, end
         return total
 
-    def _gated(self, pairs: Pairs, history: Ints, masses: Floats) -> _Gated:
-        """`history` is [places, pairs] words, and `masses` is [parts, position]."""
-        histories = [term.histories(pairs.valences, history) for term in self.dependency]
-        backoffs = np.array([own.backoffs for own in histories])[..., None]
-        return _Gated(self.gate(masses[..., None], backoffs, pairs), histories)
-
-    def _stops(self, gated: _Gated) -> list[float]:
-        return self.dependency[-1].stops(gated.histories[-1]).tolist()
-
-    def _probs(self, gated: _Gated, words: Ints, parts: Floats) -> list[float]:
-        terms = zip(self.dependency, gated.histories, strict=True)
-        dependency = np.array([term.probs(own, words) for term, own in terms])
-        probs, _ = gated.mixture.probs(parts[..., None], dependency[..., None])
-        return probs[:, 0].tolist()
+    def _prepare(self, column: Column, heads: list[Column]) -> list[float]:
+        words = [head.word for head in heads]
+        before = [(head.previous or head).word for head in heads]
+        neighbours = [column.word] * (len(heads) - 1) + before[-1:]
+        valences, log_distances = _column_pairs(len(heads), column.position)
+        column.mixture = mixture = self.word_gate(
+            self.masses(column.ngrams), valences, log_distances, (words, before, neighbours)
+        )
+        term, histories, _ = mixture.terms[-1]
+        return term.stops(histories)
 
 
 @lru_cache(maxsize=LONGEST_AT_ONCE)
-def _column_pairs(heads: int, position: int) -> Pairs:
-    """`<s>` and the last words, as heads of the word after `position`."""
-    distances = np.arange(heads, 0, -1, dtype=np.int64)
-    distances[0] = position + 1
-    return Pairs(0 * distances, np.minimum(distances - 1, 1), np.log(distances))
+def _column_pairs(heads: int, position: int) -> tuple[list[int], list[float]]:
+    """The valences and log distances of `<s>` and the last words, as heads after `position`."""
+    distances = [position + 1, *range(heads - 1, 0, -1)]
+    return [int(distance > 1) for distance in distances], list(map(math.log, distances))
 
 
 @lru_cache(maxsize=LONGEST_AT_ONCE)
