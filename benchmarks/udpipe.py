@@ -1,6 +1,6 @@
-"""UDPipe 1 (Straka & Straková 2017), with its defaults, for `corrections.py` to compare with.
+"""UDPipe 1 (Straka & Straková 2017), for `corrections.py` and `treebank.py` to compare with.
 
-It needs `pip install ufal.udpipe`. It is given the columns that `model=parser` learns from.
+It needs `pip install ufal.udpipe`. It has its defaults, but for the tokenizer's number of epochs.
 """
 
 from pathlib import Path
@@ -13,6 +13,27 @@ from depngram_torch.protocol.model import ModelSettings
 from depngram_torch.protocol.trees import Decode, Parsing
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
+
+
+def train_udpipe(sentences: udpipe.Sentences, tokenizer: str, path: Path) -> None:
+    trainer, error = udpipe.Trainer, udpipe.ProcessingError()
+    options = tokenizer, trainer.DEFAULT, trainer.DEFAULT  # the last two: tagger and parser
+    model = trainer.train("morphodita_parsito", sentences, udpipe.Sentences(), *options, error)
+    if error.occurred():
+        raise RuntimeError(error.message)
+    path.write_bytes(model)
+
+
+def annotate_with_udpipe(trees: Path, text: Path, path: Path) -> str:
+    """Train on every column of `trees`, and give the CoNLL-U of a text with a sentence a line."""
+    reader, sentences = udpipe.InputFormat.newConlluInputFormat(), udpipe.Sentences()
+    reader.setText(trees.read_text("utf-8"))
+    while reader.nextSentence(sentence := udpipe.Sentence()):
+        sentences.push_back(sentence)
+    train_udpipe(sentences, "epochs=20", path)
+    model, default = udpipe.Model.load(str(path)), udpipe.Pipeline.DEFAULT
+    pipeline = udpipe.Pipeline(model, "tokenizer=presegmented", default, default, "conllu")
+    return pipeline.process(text.read_text("utf-8"))
 
 
 class UdPipe(Parsing[ModelSettings]):
@@ -37,12 +58,7 @@ class UdPipe(Parsing[ModelSettings]):
             for word_id, (head, label) in enumerate(zip(tree.heads, tree.labels, strict=True), 1):
                 sentence.setHead(word_id, head, label)
             sentences.push_back(sentence)
-        trainer, error = udpipe.Trainer, udpipe.ProcessingError()
-        options = trainer.NONE, trainer.DEFAULT, trainer.DEFAULT  # tokenizer, tagger, parser
-        model = trainer.train("morphodita_parsito", sentences, udpipe.Sentences(), *options, error)
-        if error.occurred():
-            raise RuntimeError(error.message)
-        path.write_bytes(model)
+        train_udpipe(sentences, udpipe.Trainer.NONE, path)
         return cls(path)
 
     def _parse(self, sentences: list[Sentence], decode: Decode) -> list[Tree]:

@@ -23,6 +23,7 @@ OLD_MODEL_VALUES: dict[str, dict[str, Any]] = {
     "depngram_kn": {"longest_link": 0, "min_pair_count": 0.0},
     "hybrid": {"window": None, "min_pair_count": 0.0, "classes": ()},
     "hybrid_neural": {"window": None, "lstm": False, "ngram_dropout": 0.0},
+    "parser": {"projective": True},
 }
 OLD_DATA_VALUES: dict[str, Any] = {"revision": 1}  # those of `Preprocessing`
 # The other `data.*` keys, which only runs record.

@@ -7,5 +7,6 @@ name: parser
 em_words: 30000  # the sample for dmv's EM
 networks: 1  # whose scores are averaged; more are a little more accurate, and slower
 size: null  # of each direction of their LSTMs; null: 64 to 128, by the number of trees
-folds: 4  # of the cross-validation, which also calibrates the confidence; 0 skips it
+folds: 4  # of the cross-validation, which also calibrates the confidence; 0 only calibrates, more roughly
 keep_placeholders: false  # true learns the tag X and the label dep, which otherwise count as _
+projective: null  # true: links never cross; false: they may; null: they may if 3% of the given links do

@@ -1,6 +1,6 @@
 """Logistic regression on hashed and dense features, regularised for few examples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -60,29 +60,47 @@ class Classifier(NamedTuple):
     def fit(
         cls, examples: Examples, targets: Tensor, classes: int, generator: torch.Generator
     ) -> Self:
-        """By Adagrad, with dropout of the features."""
+        """A softmax over `classes`, for [examples] `targets`."""
+
+        def score_gradient(scores: Tensor, batch: Tensor) -> Tensor:
+            return scores.softmax(1) - one_hot(targets[batch], classes)
+
+        model = cls.minimise(examples, score_gradient, classes, generator)
+        model.dense_weights[-1] -= PRIOR_DISCOUNT * (targets.bincount(minlength=classes) + 1).log()
+        return model
+
+    @classmethod
+    def minimise(
+        cls,
+        examples: Examples,
+        score_gradient: Callable[[Tensor, Tensor], Tensor],
+        classes: int,
+        generator: torch.Generator,
+    ) -> Self:
+        """By Adagrad, with dropout of the features.
+
+        `score_gradient` gives the loss's, from some examples' scores and their row numbers.
+        """
         keys = commonest(examples.keys, MOST_WEIGHTS // classes)
         rows = find(keys, examples.keys)
         dense_weights = torch.zeros(examples.dense.shape[1], classes)
         model = cls(keys, torch.zeros(len(keys) + 1, classes), dense_weights)
-        if not len(targets):
+        if not len(rows):
             return model
         squares, dense_squares = torch.ones_like(model.weights), torch.ones_like(dense_weights)
-        for _ in range(min(12, max(3, 200_000 // len(targets)))):
-            order = torch.randperm(len(targets), generator=generator)
-            for batch in order.chunk(max(4, len(targets) // LARGEST_BATCH)):
+        for _ in range(min(12, max(3, 200_000 // len(rows)))):
+            order = torch.randperm(len(rows), generator=generator)
+            for batch in order.chunk(max(4, len(rows) // LARGEST_BATCH)):
                 own = take(rows, batch)
                 scales = dropout(examples.scales * (own < len(keys)), DROPOUT, generator)
                 dense = dropout(take(examples.dense, batch), DROPOUT / 2, generator)
-                errors = model._scores(own, scales, dense).softmax(1)
-                errors -= one_hot(targets[batch], classes)
+                errors = score_gradient(model._scores(own, scales, dense), batch)
                 used, places = number_keys(own.flatten())
                 by_feature = (scales[..., None] * errors[:, None]).flatten(0, 1)
                 gradient = total_by(places, by_feature, len(used))
                 adagrad_step(model.weights, squares, used, gradient, LEARNING_RATE)
                 every = torch.arange(len(dense_weights))
                 adagrad_step(dense_weights, dense_squares, every, dense.T @ errors, LEARNING_RATE)
-        dense_weights[-1] -= PRIOR_DISCOUNT * (targets.bincount(minlength=classes) + 1).log()
         return model
 
     def _scores(self, rows: Tensor, scales: Tensor, dense: Tensor) -> Tensor:

@@ -4,20 +4,26 @@ import json
 import math
 import random
 from collections import Counter
+from copy import copy
 from dataclasses import replace
+from functools import cache
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.errors import UserError
+from depngram_torch.models.parser.cross_validation import held_out_rows, number_copies
+from depngram_torch.models.parser.crossing import needs_crossing_links
 from depngram_torch.models.parser.encoding import EncodedText
 from depngram_torch.models.parser.ensemble import Analysis
 from depngram_torch.models.parser.loss import GivenTrees
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.preprocessing import Preprocessing
-from depngram_torch.text.sentence import NO_HEAD, Tree, word_in_cycle
+from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree, word_in_cycle
 from depngram_torch.training.api import fit
 from tests import enumeration
 
@@ -40,8 +46,16 @@ def kept(heads, wanted):
     return sum(head == other for head, other in zip(heads, wanted, strict=True))
 
 
-def completions(wanted):
-    trees = enumeration.trees(len(wanted))
+@cache
+def all_trees(length, projective=True):
+    if projective:
+        return enumeration.trees(length)
+    every = product(range(length + 1), repeat=length)
+    return [heads for heads in every if 0 in heads and is_partial_tree(heads)]
+
+
+def completions(wanted, projective=True):
+    trees = all_trees(len(wanted), projective)
     most = max(kept(heads, wanted) for heads in trees)
     return [heads for heads in trees if kept(heads, wanted) == most]
 
@@ -61,8 +75,8 @@ def model(gold):
     return fit(text, "parser", treebank=gold[:9], **SMALL).model
 
 
-@pytest.mark.parametrize("margin", [0, 3.5])
-def test_the_loss_and_its_gradient_sum_over_the_completions(margin):
+@pytest.mark.parametrize(("margin", "projective"), [(0, True), (3.5, True), (3.5, False)])
+def test_the_loss_and_its_gradient_sum_over_the_completions(margin, projective):
     whole, crossing, blank = [2, 0, 4, 2], [3, 4, 0, 3, NO_HEAD], [NO_HEAD] * 3
     batch = [whole, crossing, blank, *(own for n in range(1, 6) for own in partial_trees(n, 6 * n))]
     heads = torch.tensor([[NO_HEAD, *own, *[NO_HEAD] * (5 - len(own))] for own in batch])
@@ -72,12 +86,14 @@ def test_the_loss_and_its_gradient_sum_over_the_completions(margin):
 
     def enumerated(arcs, wanted):
         totals = []
-        for trees in (enumeration.trees(len(wanted)), completions(wanted)):
+        for trees in (all_trees(len(wanted), projective), completions(wanted, projective)):
             links = torch.tensor([kept(tree, wanted) for tree in trees])
             totals.append((tree_scores(arcs, trees) - margin * links).logsumexp(0))
         return totals[0] - totals[1]
 
-    found = GivenTrees(heads, torch.tensor([len(own) for own in batch])).loss(scores, margin)
+    found = GivenTrees(heads, torch.tensor([len(own) for own in batch]), projective).loss(
+        scores, margin
+    )
     expected = torch.stack(list(map(enumerated, scores, batch)))
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(x.sum(), scores) for x in (found, expected)))
@@ -105,11 +121,55 @@ def test_keep_finds_the_best_completion(model):
         assert mbr.confidence == pytest.approx(float(right.max()), abs=1e-3)
 
 
-def test_the_listed_trees_are_all_and_sum_to_one(model):
-    (trees,) = model.best_parses([WORDS[:4]], 50)
-    assert sorted(tuple(tree.heads) for tree in trees) == sorted(enumeration.trees(4))
+def with_crossing_links(model):
+    crossing = copy(model)
+    crossing.inventory = inventory = replace(model.inventory, projective=False)
+    linear = replace(model.ensemble.linear, inventory=inventory)
+    crossing.ensemble = replace(model.ensemble, linear=linear)
+    return crossing
+
+
+@pytest.mark.parametrize("projective", [True, False])
+def test_the_listed_trees_are_all_and_sum_to_one_and_are_drawn_so(model, projective):
+    model = model if projective else with_crossing_links(model)
+    (trees,) = model.best_parses([WORDS[:4]], 70)
+    assert sorted(tuple(tree.heads) for tree in trees) == sorted(all_trees(4, projective))
     total = model.log_probs([WORDS[:4]]).item()
     assert sum(math.exp(tree.log_prob - total) for tree in trees) == pytest.approx(1, abs=1e-3)
+    (drawn,) = model.sample_parses([WORDS[:4]], 60)
+    share = sum(tree.heads == trees[0].heads for tree in drawn) / len(drawn)
+    assert share == pytest.approx(math.exp(trees[0].log_prob - total), abs=0.2)
+    assert model.sample_parses([WORDS[:4]], 5)[0] == drawn[:5]
+
+
+def test_a_link_is_crossing_if_it_rules_out_every_projective_tree():
+    def crosses(heads):
+        return needs_crossing_links([Sentence(WORDS, WORDS, partial_heads=list(heads))])
+
+    for heads in all_trees(4, projective=False):
+        assert crosses(heads) == (heads not in all_trees(4))
+    for heads in partial_trees(5, 100):
+        if crosses(heads):
+            assert kept(completions(heads)[0], heads) < len(heads) - heads.count(NO_HEAD)
+
+
+def test_crossing_links_are_learnt_where_the_trees_have_them(model):
+    words = ["magna", "cum", "laude", "venit", "."]
+    trees = [Tree(words, [3, 4, 4, 0, 4], 0, 0)]
+    crossing = fit(None, "parser", treebank=trees, **SMALL | {"iterations": 4}).model
+    assert (crossing.settings.projective, model.settings.projective) == (False, True)
+    assert crossing.parse([words])[0].heads == trees[0].heads
+    (tree,) = crossing.parse([Tree(words, [None, 5, 1, None, None], 0, 0)], keep=True)
+    assert tree.heads[1:3] == [5, 1] and tree.log_prob > -math.inf
+
+
+def test_copies_of_a_tree_share_a_fold(gold):
+    trees = gold + [replace(s, tokens=[word.upper() for word in s.tokens]) for s in gold]
+    lengths = torch.tensor(list(map(len, trees)))
+    folds = held_out_rows(lengths, number_copies(trees), 4, np.random.default_rng(0))
+    assert sorted(torch.cat(folds).tolist()) == list(range(len(trees)))
+    for rows in folds:
+        assert {(row + len(gold)) % len(trees) for row in rows.tolist()} == set(rows.tolist())
 
 
 def test_given_tags_and_labels_stay_even_if_the_model_lacks_them(model):
@@ -118,6 +178,7 @@ def test_given_tags_and_labels_stay_even_if_the_model_lacks_them(model):
     (tree,) = model.parse([begun], keep=True)
     assert (tree.tags[:2], tree.labels[3]) == (["DET", "NEW"], "new")
     assert "_" not in tree.tags + tree.labels
+    assert (tree.lemmas, tree.xpos, tree.features) == (None, None, None)  # the trees have none
 
 
 def test_a_few_trees_teach_more_than_dmv_knows(model, gold):

@@ -8,26 +8,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import best_heads, marginals
 from depngram_torch.models.parser.annotation import MISSING, Annotation
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
+from depngram_torch.runtime.indexing import total_by
+from depngram_torch.text.sentence import Sentence
 
 ENOUGH_WORDS = 5000  # held out in all; a large treebank needs only a part of one fold
 MEASURES = ("directed", "labelled", "upos")  # as `task=attachment` names them
 USUAL_TEMPERATURE, USUAL_WEIGHT = 2.0, 50  # the weight is in held-out words
-TEMPERATURES = (0.5, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0)
+TEMPERATURES = (0.5, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0, 16.0)
 
 
-def held_out_rows(lengths: Tensor, folds: int, random: np.random.Generator) -> list[Tensor]:
-    """The sentences that each fold is tested on. It trains on all the others."""
-    if not folds or len(lengths) < 2:
+def number_copies(trees: Sequence[Sentence]) -> Tensor:
+    """[trees]: a number from 0, which is the same for trees over the same words."""
+    numbers: dict[str, int] = {}
+    spellings = ("".join(tree.tokens).lower() for tree in trees)
+    return torch.tensor([numbers.setdefault(spelling, len(numbers)) for spelling in spellings])
+
+
+def held_out_rows(
+    lengths: Tensor, copies: Tensor, folds: int, random: np.random.Generator
+) -> list[Tensor]:
+    """The sentences that each fold is tested on. It trains on all the others.
+
+    `copies` of a sentence share a fold, or it would be tested on what it has learnt.
+    """
+    sizes = total_by(copies, lengths, int(copies.max()) + 1)
+    if len(sizes) < 2:
         return []
-    order, held_out, words = torch.from_numpy(random.permutation(len(lengths))), [], 0
-    for rows in order.tensor_split(min(folds, len(lengths))):
+    order, held_out, words = torch.from_numpy(random.permutation(len(sizes))), [], 0
+    for own in order.tensor_split(min(folds, len(sizes))):
         if words < ENOUGH_WORDS * 0.8:
-            held_out.append(rows[lengths[rows].cumsum(0) - lengths[rows] < ENOUGH_WORDS])
-            words += int(lengths[held_out[-1]].sum())
+            wanted = own[sizes[own].cumsum(0) - sizes[own] < ENOUGH_WORDS]
+            held_out.append(torch.isin(copies, wanted).nonzero()[:, 0])
+            words += int(sizes[wanted].sum())
     return held_out
 
 
@@ -60,9 +75,8 @@ class Tally(NamedTuple):
 def tally(ensemble: Ensemble, batch: TokenBatch, given: Annotation, calibrate: bool) -> Tally:
     """Parse the bare words of a batch, and compare. Labels are compared without subtypes."""
     analysis, gold = Analysis(ensemble, batch), given.of_batch(batch)
-    chosen = best_heads(marginals(analysis.arcs / USUAL_TEMPERATURE, batch.lengths), batch.lengths)
-    heads = chosen.cpu()
-    labels = analysis.label_log_probs(heads).argmax(2).cpu()
+    chosen = analysis.surest_heads(analysis.trees(analysis.arcs / USUAL_TEMPERATURE))
+    tags, heads, labels = analysis.annotate(chosen.cpu())
     names = [label.partition(":")[0] for label in analysis.inventory.labels]
     base = torch.tensor([names.index(name) for name in names])
     has_head, same_head = gold.heads != MISSING, heads == gold.heads
@@ -74,9 +88,9 @@ def tally(ensemble: Ensemble, batch: TokenBatch, given: Annotation, calibrate: b
     )
     scored = torch.stack([has_head, has_head & has_label, has_tag])
     same_label = same_head & (base[labels] == base[gold.labels])
-    right = torch.stack([same_head, same_label, analysis.tags == gold.tags]) & scored
+    right = torch.stack([same_head, same_label, tags == gold.tags]) & scored
     expected = torch.zeros(len(TEMPERATURES), dtype=torch.float64)
     for number, temperature in enumerate(TEMPERATURES if calibrate else ()):
-        posteriors = marginals(analysis.arcs / temperature, batch.lengths)
+        posteriors = analysis.trees(analysis.arcs / temperature).marginals
         expected[number] = posteriors.gather(2, chosen[..., None]).cpu()[has_head].sum()
     return Tally(right.sum((1, 2)).double(), scored.sum((1, 2)).double(), expected)

@@ -7,8 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from depngram_torch.chart.distribution import TreeDistribution
 from depngram_torch.learning.state import add_prefix, select_prefix
-from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
+from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotation, Inventory
+from depngram_torch.models.parser.crossing import tree_distribution, uncross_marks
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.linear import LinearParser
 from depngram_torch.models.parser.network import Network
@@ -49,7 +51,8 @@ class Analysis:
     def __init__(
         self, ensemble: Ensemble, batch: TokenBatch, given: Annotation | None = None
     ) -> None:
-        self.batch, self.linear, self.share = batch, ensemble.linear, ensemble.linear_share
+        self.batch, self.given = batch, given
+        self.linear, self.share = ensemble.linear, ensemble.linear_share
         self.inventory, self.like = self.linear.inventory, ensemble.networks[0].root
         self.networks = ensemble.networks if self.share < 1 else []
         self.outputs = [network(batch) for network in self.networks]
@@ -74,6 +77,33 @@ class Analysis:
         scores = self._mixed(linear, self._network_labels(heads[..., None]))
         return self.inventory.label_log_probs(scores, self.batch, heads[..., None])[:, :, 0]
 
+    def trees(self, scores: Tensor) -> TreeDistribution:
+        return tree_distribution(scores, self.batch.lengths, self.inventory.projective)
+
+    def surest_heads(self, trees: TreeDistribution) -> Tensor:
+        """The tree with the most expected correct heads; with UD's labels, no mark's link crosses."""
+        # An arc that is ruled out, or lost at a cost, has a posterior of exactly 0.
+        posteriors = trees.marginals
+        heads = self.trees(posteriors.masked_fill(posteriors == 0, RULED_OUT)).argmax
+        if self.inventory.projective or not self.inventory.rules:
+            return heads
+        is_mark = self.batch.mask & ~self.batch.at(self.batch.text.is_word)
+        return uncross_marks(heads.cpu(), posteriors.cpu(), is_mark).to(heads.device)
+
+    def annotate(self, heads: Tensor) -> Annotation:
+        """The tree `heads` with its best tags and labels, among those that make it valid."""
+        labels, rules = self.label_log_probs(heads).cpu(), self.inventory.rules
+        if rules is None:
+            return Annotation(self.tags, heads, labels.argmax(2))
+        tags = self.tag_log_probs.cpu()
+        if self.given is not None:
+            tags, labels = (
+                _only_given(tags, self.given.tags),
+                _only_given(labels, self.given.labels),
+            )
+        tags, labels = rules.choose(tags, labels, heads)
+        return Annotation(tags, heads, labels)
+
     def _given_label_log_probs(self, labels: Tensor) -> Tensor:
         """[batch, dependent, head]: ln p(the given label | arc), by the networks; or else 0."""
         heads = torch.arange(labels.shape[1]).expand(*labels.shape, -1)
@@ -94,3 +124,9 @@ class Analysis:
             return linear.to(self.like)
         weight = self.share if share is None else share.to(self.like)
         return torch.stack(networks).mean(0).lerp(linear.to(self.like), weight)
+
+
+def _only_given(scores: Tensor, given: Tensor) -> Tensor:
+    """-inf for every other choice of a word whose own is given."""
+    others = (given[..., None] != torch.arange(scores.shape[2])) & (given != MISSING)[..., None]
+    return scores.masked_fill(others, -torch.inf)

@@ -18,12 +18,14 @@ from depngram_torch.counts.table import numbered
 from depngram_torch.errors import UserError
 from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models.dmv import DmvLearner, Lexicon, TypeCounts, on_one_thread
-from depngram_torch.models.parser.annotation import Inventory
-from depngram_torch.models.parser.cross_validation import Tally, held_out_rows, tally
+from depngram_torch.models.parser.annotation import Annotation, Inventory
+from depngram_torch.models.parser.cross_validation import Tally, held_out_rows, number_copies, tally
+from depngram_torch.models.parser.crossing import needs_crossing_links
 from depngram_torch.models.parser.encoding import EncodedText
 from depngram_torch.models.parser.ensemble import Ensemble
 from depngram_torch.models.parser.linear import LinearParser, LinearTrainer
 from depngram_torch.models.parser.model import ParserModel
+from depngram_torch.models.parser.morphology import GivenMorphology
 from depngram_torch.models.parser.network import Network, embedded_keys
 from depngram_torch.models.parser.self_training import (
     Epoch,
@@ -47,6 +49,7 @@ RAW_WORDS_AN_EPOCH = 14_000  # at the least; more trees take more
 GIVEN_BATCH, RAW_BATCH = 400, 640  # words
 LINEAR_ALONE = 0.4  # the share of the epochs in which the networks have no say in the targets
 LINEAR_SHARE = 0.25  # of the ensemble's scores, where there is enough text for the networks
+ENSEMBLE_TEMPERATURE = 1.0  # over that of the linear models
 CPU = torch.device("cpu")
 
 
@@ -62,6 +65,10 @@ class ParserLearner(Learner[ParserSettings]):
                 "Only the words of data.train are read; to learn from its trees, "
                 "give them as data.trees."
             )
+        if data.preprocessing.tag_column == "xpos":  # the tags are that column already
+            self.trees = [replace(tree, xpos=None) for tree in self.trees]
+        if settings.projective is None:
+            self.settings = replace(settings, projective=not needs_crossing_links(self.trees))
         self._material: _Material | None = None
 
     def budgets(self) -> list[Budget]:
@@ -85,10 +92,15 @@ class ParserLearner(Learner[ParserSettings]):
         return _Networks(self.material(kept), kept[LINEAR], iterations)
 
     def model(self, kept: Sequence[StateDict]) -> ParserModel:
-        inventory = self.material(kept).inventory
+        material, linear = self.material(kept), select_prefix("0", kept[LINEAR])
         tensors = self.dmv.model(kept).tensors() | kept[VECTORS] | kept[NETWORKS]
+        strings = {"tags": material.inventory.tags, "labels": material.inventory.labels}
+        if morphology := select_prefix("morphology", linear):
+            tensors |= add_prefix("morphology", morphology)
+            completed = (linear[f"completed_{name}"].cpu() for name in Annotation._fields)
+            strings |= material.morphology(Annotation(*completed)).strings()
         parts = self.settings, self.data.vocabulary, self.data.preprocessing
-        return ParserModel(*parts, inventory, tensors)
+        return ParserModel(*parts, strings, tensors | material.inventory.tensors())
 
     def material(self, kept: Sequence[StateDict]) -> "_Material":
         self._material = self._material or _Material(self, kept)
@@ -112,6 +124,9 @@ def _usable_trees(trees: list[Sentence], keep_placeholders: bool) -> list[Senten
         tree
         for tree in trees
         if {*tree.given_heads, *(tree.tags or ()), *(tree.labels or ())} - {NO_HEAD, "_"}
+        or tree.lemmas
+        or tree.xpos
+        or tree.features
     ]
 
 
@@ -126,20 +141,26 @@ class _Material:
         rows = rows[learner.raw_lengths[rows].cumsum() <= RAW_WORDS]
         sentences = trees + [learner.data.train[row] for row in rows.tolist()]
         dmv = learner.dmv.model(kept)
-        vectors = WordVectors(dmv.lexicon, kept[VECTORS]["vectors"])
-        self.text = EncodedText.of(sentences, dmv, vectors)
-        self.inventory = inventory = Inventory.of_trees(trees, self.text)
+        self.trees, self.vectors = trees, WordVectors(dmv.lexicon, kept[VECTORS]["vectors"])
+        self.text = EncodedText.of(sentences, dmv, self.vectors)
+        self.inventory = inventory = Inventory.of_trees(
+            trees, self.text, bool(self.settings.projective)
+        )
         self.given = inventory.without_stale_labels(inventory.annotation(trees), self.text.is_word)
         self.raw_rows = torch.arange(len(trees), len(sentences))
 
         lengths, every = self.text.corpus.lengths[: len(trees)], torch.arange(len(trees))
-        self.given_words = int(lengths.sum())
-        # Split 0 is the model itself, and the others are the folds.
+        self.given_words, self.copies = int(lengths.sum()), number_copies(trees)
+        # Split 0 is the model itself, and the others are the folds. With `model.folds=0`, two
+        # folds without networks still calibrate the confidence.
         self.held_out = [
             every[:0],
-            *held_out_rows(lengths, self.settings.folds, self.random("folds")),
+            *held_out_rows(lengths, self.copies, self.settings.folds or 2, self.random("folds")),
         ]
         self.training_rows = [every[~torch.isin(every, rows)] for rows in self.held_out]
+
+    def morphology(self, completed: Annotation) -> GivenMorphology:
+        return GivenMorphology(self.trees, self.text, completed, self.inventory)
 
     def generator(self, purpose: str) -> torch.Generator:
         return torch.Generator().manual_seed(int(self.random(purpose).integers(2**62)))
@@ -170,8 +191,14 @@ class _Linear(_OneStep):
     def _fit(self, split: int) -> StateDict:
         own = self.material
         rows, generator = own.training_rows[split], own.generator(f"linear {split}")
-        parser, heads = LinearTrainer(own.text, rows, own.given, own.inventory, generator).fit()
-        return add_prefix(str(split), parser.tensors() | {"completed_heads": heads})
+        trainer = LinearTrainer(own.text, rows, own.copies, own.given, own.inventory, generator)
+        parser, completed = trainer.fit()
+        tensors = parser.tensors() | {f"completed_{k}": v for k, v in completed._asdict().items()}
+        if not split:  # the folds do not test it
+            tensors |= add_prefix(
+                "morphology", own.morphology(completed).fit(own.vectors, generator)
+            )
+        return add_prefix(str(split), tensors)
 
 
 class _Networks(Stage):
@@ -183,13 +210,14 @@ class _Networks(Stage):
         self.size = material.settings.size or (
             64 if words < 10_000 else 96 if words < 60_000 else 128
         )
-        self.splits = range(len(material.held_out))
+        self.splits = range(sum(name.endswith(".arc_weights") for name in linear))
         own = [select_prefix(str(split), linear) for split in self.splits]
         self.linear = [LinearParser.restore(material.inventory, tensors) for tensors in own]
         self.completed_heads = [tensors["completed_heads"].cpu() for tensors in own]
+        settings = material.settings
         self.names = [
-            [f"{split}.{member}" for member in range(1 if split else material.settings.networks)]
-            for split in self.splits
+            [f"{split}.{member}" for member in range(1 if split else settings.networks)]
+            for split in (self.splits if settings.folds else [0])
         ]
         self.passes = 2 if words < 60_000 else 1  # over the trees, in an epoch
         # With little text the networks learn little, and the linear models keep more of the say.
@@ -209,10 +237,11 @@ class _Networks(Stage):
         return state
 
     def step(self, state: StateDict, iteration: int) -> Step:
-        ensembles = [self._ensemble(state, split) for split in self.splits]
+        trained = range(len(self.names))
+        ensembles = [self._ensemble(state, split) for split in trained]
         annotate = partial(self._predicted_targets, ensembles, iteration)
         epochs = {}
-        for split, predicted in enumerate(side_by_side(annotate, self.splits, self.device)):
+        for split, predicted in enumerate(side_by_side(annotate, trained, self.device)):
             targets = self._given_targets[split] * self.passes + predicted
             for name, network in zip(self.names[split], ensembles[split].networks, strict=True):
                 moments, generator = (
@@ -227,11 +256,17 @@ class _Networks(Stage):
             state |= add_prefix(f"adam.{name}", moments)
             losses.append(loss)
 
-        test = partial(self._test, ensembles, iteration == self.epochs)
-        total = Tally.total(list(side_by_side(test, self.splits[1:], self.device)))
+        is_last = iteration == self.epochs
+        if self.material.settings.folds:
+            total = self._test(ensembles, calibrate=is_last)
+            temperature = total.temperature()
+        else:  # the linear models' accuracy is not the parser's, so only their temperature is kept
+            folds = [Ensemble(own, ensembles[0].networks, 1.0) for own in self.linear]
+            temperature = self._test(folds if is_last else [], calibrate=True).temperature()
+            total, temperature = Tally.total([]), temperature * ENSEMBLE_TEMPERATURE
         scalars = {f"cross_validated_{name}": share for name, share in total.accuracy().items()}
-        temperature = torch.tensor(total.temperature(), dtype=torch.float64)
-        result = ensembles[0].tensors() | numbered("tally", total) | {"temperature": temperature}
+        result = ensembles[0].tensors() | numbered("tally", total)
+        result["temperature"] = torch.tensor(temperature, dtype=torch.float64)
         return Step(state, result, scalars={"loss": losses[0]} | scalars)
 
     def _ensemble(self, state: StateDict, split: int) -> Ensemble:
@@ -269,7 +304,12 @@ class _Networks(Stage):
             ensemble = replace(ensemble, linear_share=1.0)
         return [predicted_targets(batch, ensemble) for batch in text.batches(rows, RAW_BATCH)]
 
-    def _test(self, ensembles: list[Ensemble], calibrate: bool, split: int) -> Tally:
+    def _test(self, ensembles: list[Ensemble], calibrate: bool) -> Tally:
+        """Each fold's ensemble on its held-out trees."""
         own = self.material
-        batches = own.text.batches(own.held_out[split], 2000)
-        return Tally.total([tally(ensembles[split], b, own.given, calibrate) for b in batches])
+
+        def test(split: int) -> Tally:
+            batches = own.text.batches(own.held_out[split], 2000)
+            return Tally.total([tally(ensembles[split], b, own.given, calibrate) for b in batches])
+
+        return Tally.total(list(side_by_side(test, range(1, len(ensembles)), self.device)))

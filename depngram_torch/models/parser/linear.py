@@ -7,7 +7,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from depngram_torch.chart import best_heads
 from depngram_torch.counts.table import listed, numbered
 from depngram_torch.learning.classifier import Classifier, Examples, adagrad_step
 from depngram_torch.models.parser.annotation import MISSING, Annotation, Inventory
@@ -67,34 +66,47 @@ class LinearParser:
 
 
 class LinearTrainer:
-    """Fits a `LinearParser` to the sentences numbered `rows` of `text`."""
+    """Fits a `LinearParser` to the sentences numbered `rows` of `text`.
+
+    `copies` has a number for each tree, which it shares with those over the same words.
+    """
 
     def __init__(
         self,
         text: EncodedText,
         rows: Tensor,
+        copies: Tensor,
         given: Annotation,
         inventory: Inventory,
         generator: torch.Generator,
     ) -> None:
         self.given, self.inventory, self.generator = given, inventory, generator
-        self.words = int(text.corpus.lengths[rows].sum())
+        self.copies, self.words = copies, int(text.corpus.lengths[rows].sum())
         self.batches = text.batches(rows, min(max(self.words // 10, 40), 800))
-        self.trees = [GivenTrees(batch.at(given.heads), batch.lengths) for batch in self.batches]
+        self.trees = [
+            GivenTrees(batch.at(given.heads), batch.lengths, inventory.projective)
+            for batch in self.batches
+        ]
         self.tag_probs = torch.ones(len(given.tags), len(inventory.tags))  # by a tagger; see below
 
-    def fit(self) -> tuple[LinearParser, Tensor]:
-        """The parser; and each token's head in its best completion of the trees, or else 0."""
+    def fit(self) -> tuple[LinearParser, Annotation]:
+        """The parser; and the given trees as it completes them, with 0 in every other row."""
         tagger = self._fit_taggers()
         weights = self._fit_arcs()
-        heads = self.given.heads.clamp(min=0)
+        tags, heads, labels = (column.clamp(min=0) for column in self.given)
         for batch, trees in zip(self.batches, self.trees, strict=True):
             if (free := batch.mask & (trees.heads == MISSING)).any():
                 every = list(range(len(TEMPLATES)))
                 scores, _ = _arc_scores(weights, batch, self._features(batch, 1), every)
-                best = best_heads(scores + trees.constraint.penalties, batch.lengths)
-                heads[batch.tokens[free]] = best[free]
-        return LinearParser(self.inventory, tagger, weights, self._fit_labeller(heads)), heads
+                heads[batch.tokens[free]] = trees.best_completion(scores)[free]
+        parser = LinearParser(self.inventory, tagger, weights, self._fit_labeller(heads))
+        for batch in self.batches:
+            if (free := batch.mask & (batch.at(self.given.tags) == MISSING)).any():
+                tags[batch.tokens[free]] = parser.tag_log_probs(batch).argmax(2)[free]
+            if (free := batch.mask & (batch.at(self.given.labels) == MISSING)).any():
+                scores = parser.label_scores(batch, batch.at(tags), batch.at(heads))
+                labels[batch.tokens[free]] = scores.argmax(2)[free]
+        return parser, Annotation(tags, heads, labels)
 
     def _fit_taggers(self) -> Classifier:
         """Also fills `tag_probs`, each sentence's by a tagger that did not see it.
@@ -112,7 +124,10 @@ class LinearTrainer:
             return Classifier.fit(examples.where(wanted), targets[wanted], classes, self.generator)
 
         folds = TAGGER_FOLDS if self.words < 50_000 else 2
-        fold_of = torch.repeat_interleave(lengths) % folds
+        first: dict[int, int] = {}
+        copies = self.copies[torch.cat([batch.rows for batch in batches])].tolist()
+        places = torch.tensor([first.setdefault(own, len(first)) for own in copies])
+        fold_of = places.repeat_interleave(lengths) % folds
         for fold in fold_of.unique():
             held_out = fold_of == fold
             scores = fit(~held_out).scores(examples.where(held_out))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from depngram_torch.chart import marginals
 from depngram_torch.learning.adam import Adam
 from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotation, Inventory
 from depngram_torch.models.parser.encoding import TokenBatch
@@ -45,13 +44,13 @@ def given_targets(
         one_hot(numbers - MISSING, len(names) + 1)[..., 1:].bool()
         for numbers, names in ((own.tags, inventory.tags), (own.labels, inventory.labels))
     )
-    trees = GivenTrees(own.heads, batch.lengths)
+    trees = GivenTrees(own.heads, batch.lengths, inventory.projective)
     return Targets(batch, tags, trees, batch.at(completed_heads), labels)
 
 
 def predicted_targets(batch: TokenBatch, ensemble: Ensemble) -> Targets:
     analysis = Analysis(ensemble, batch)
-    posteriors = marginals(ARC_SHARPNESS * analysis.arcs, batch.lengths)
+    posteriors = analysis.trees(ARC_SHARPNESS * analysis.arcs).marginals
     heads, mask = posteriors.argmax(2).cpu(), batch.mask[..., None].to(posteriors.device)
     tags, labels = (
         (SHARPNESS * log_probs).softmax(2) * mask

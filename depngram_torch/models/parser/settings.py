@@ -18,6 +18,7 @@ class ParserSettings(DmvSettings):
     size: int | None = None
     folds: int = 4
     keep_placeholders: bool = False
+    projective: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -20,7 +20,7 @@ def spelling_features(words: Sequence[str], stem_length: int) -> dict[str, Tenso
     first = code_points(lower, max(5, stem_length))
     # Decomposed, a Hangul syllable shows its last consonant, and an accent stands by itself.
     decomposed = code_points([unicodedata.normalize("NFD", word) for word in lower], 2, True)
-    features = {"word": _keys(lower), "shape": _keys(map(_shape, words))}
+    features = {"word": string_keys(lower), "shape": string_keys(map(_shape, words))}
     for name, letters in (("suffix", last), ("prefix", first), ("decomposed", decomposed)):
         features |= {f"{name}{n}": key for n, key in enumerate(accumulate(letters, hashed), 1)}
     return features | {
@@ -31,7 +31,7 @@ def spelling_features(words: Sequence[str], stem_length: int) -> dict[str, Tenso
     }
 
 
-def _keys(strings: Iterable[str]) -> Tensor:
+def string_keys(strings: Iterable[str]) -> Tensor:
     return torch.tensor([zlib.crc32(encoded(string)) for string in strings])
 
 

@@ -1,13 +1,14 @@
-"""What the linear models know of a token: for its tag, for its arcs, and for its label."""
+"""What the linear models know of a token: for its tag, arcs, label and morphology."""
 
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
 from depngram_torch.learning.classifier import Examples, hashed
 from depngram_torch.models.parser import universal
-from depngram_torch.models.parser.annotation import GUESSED
+from depngram_torch.models.parser.annotation import GUESSED, Annotation
 from depngram_torch.models.parser.encoding import CLASS_FEATURES, TokenBatch, shifted
 from depngram_torch.models.parser.universal import COARSE, EDGE, UPOS
 from depngram_torch.runtime.indexing import take
@@ -61,9 +62,7 @@ def label_examples(batch: TokenBatch, features: dict[str, Tensor], heads: Tensor
     distance = torch.bucketize((heads - places).abs(), DISTANCE_BOUNDS)
     is_child = (heads[:, None] == places[:, None]) & batch.mask[:, None]  # [batch, head, dependent]
 
-    def first_child(wanted: Tensor, values: Tensor) -> Tensor:
-        found, place = (is_child & wanted[:, None]).byte().max(2)
-        return values.gather(1, place) * found
+    first_child = partial(_first_child, is_child)
 
     def of_head(values: Tensor) -> Tensor:
         return values.gather(1, heads)
@@ -92,3 +91,35 @@ def label_examples(batch: TokenBatch, features: dict[str, Tensor], heads: Tensor
     head_vectors = vectors.gather(1, heads[..., None].expand_as(vectors))
     dense = [1.5 * vectors, 0.7 * head_vectors, 0.7 * has_class]
     return Examples.of([(x, 1.2) for x in strong] + [(x, 0.7) for x in weak], dense)
+
+
+def morphology_examples(
+    batch: TokenBatch, tree: Annotation, upos_of_tags: Tensor, evidence: Sequence[Tensor] = ()
+) -> Examples:
+    """One for each position, from its spelling and its place in the whole `tree`.
+
+    `evidence` is more [batch, n + 1] features, which all but decide the outcome.
+    """
+    text, feature, (tags, heads, labels) = batch.text, batch.feature, tree
+    coarse, word = tagged_features(batch, tags, upos_of_tags)["coarse"], feature("word")
+    places = torch.arange(heads.shape[1])
+    is_child = (heads[:, None] == places[:, None]) & batch.mask[:, None]  # [batch, head, dependent]
+    affixes = [feature(f"{end}{n}") for end in ("suffix", "prefix") for n in range(1, 5)]
+    role = hashed(labels, heads > places)
+    context = [role, hashed(tags, labels), hashed(affixes[0], labels), hashed(word, labels)]
+    context += [hashed(labels, values.gather(1, heads)) for values in (tags, word, affixes[1])]
+    for kind in (universal.ADPOSITION, universal.AUXILIARY, universal.OTHER_FUNCTION_WORD):
+        child = _first_child(is_child, coarse == kind, word)
+        context += [child, hashed(child, affixes[0])]
+    context += [feature(name, side) for name in ("word", "suffix2") for side in (-1, 1)]
+    features = [(feature(name), scale) for name, scale in _OWN_SCALES.items()]
+    features += [(hashed(tags, values), 1.0) for values in (word, *affixes)]
+    features += [(values, 0.45) for values in context]
+    features += [(tags, 1.0), *((values, 3.0) for values in evidence)]
+    return Examples.of(features, [1.5 * batch.at(text.vectors), batch.at(text.relatives)])
+
+
+def _first_child(is_child: Tensor, wanted: Tensor, values: Tensor) -> Tensor:
+    """[batch, n + 1]: the value of each word's first dependent that is `wanted`; else 0."""
+    found, place = (is_child & wanted[:, None]).byte().max(2)
+    return values.gather(1, place) * found
