@@ -24,6 +24,7 @@ SENTENCES = [
 # A text with one expression, among enough other words to tell it from chance.
 RECURRING = [f"the old {word}" for word in ("dog barks", "cat", "mat", "dogs", "stop")]
 RECURRING += [f"word{number}" for number in range(200)]
+TEACHER = str(DATA / "saved" / "format3" / "parser")
 MEMBERS = [DATA / "saved" / "format2" / "kneser_ney", DATA / "pruned.arpa"]
 SETTINGS = {  # for the kinds whose defaults are too large, or that have none
     "dmv": {"classes": [3, 4]},
@@ -31,6 +32,7 @@ SETTINGS = {  # for the kinds whose defaults are too large, or that have none
     "depngram": {"order": 3},
     "depngram_kn": {"order": 3},
     "hybrid_neural": {"size": 8},
+    "syntactic": {"size": 8, "teacher": TEACHER},
     "kneser_ney": {"order": 3},
     "arc_standard": {"trees": 2},
     "mixture": {"members": MEMBERS},
@@ -50,6 +52,7 @@ def train_tiny(kind, sentences=None, **options):
 
 if __name__ == "__main__":
     MEMBERS[:] = map(os.path.relpath, MEMBERS)  # a stored mixture names its members
+    SETTINGS["syntactic"]["teacher"] = os.path.relpath(TEACHER)
     for kind in sys.argv[1:] or KINDS:
         folder = DATA / "saved" / f"format{FORMAT_VERSION}" / kind
         if not folder.exists():  # a released model is never written again

@@ -37,6 +37,7 @@ RUNS = {
     "depngram_kn": ({"order": 3}, 3),
     "hybrid": ({}, 2),
     "hybrid_neural": ({"size": 8}, 2),
+    "syntactic": ({"size": 8}, 2),
     "pdg": ({}, 3),
     "headword": ({}, 1),
     "arc_standard": ({"trees": 2}, 11),

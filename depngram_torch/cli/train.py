@@ -127,7 +127,8 @@ def _train(
     def read_data(config: RunConfig, ranks: Ranks) -> Dataset:
         config.model.check_trees(config.data.trees is not None)
         fixed = config.model.fixed_preprocessing(config.data.preprocessing)
-        return load_dataset(config.data, config.longest, config.model.default_text, fixed, ranks)
+        text, joins = config.model.default_text, config.model.trees_join_text
+        return load_dataset(config.data, config.longest, text, fixed, ranks, joins)
 
     reuse_freed_memory()
     return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False)

@@ -131,7 +131,7 @@ class Dataset:
     skipped: dict[str, int] = field(default_factory=dict)  # sentences left out, by reason
     encoding: str | None = None  # `data.encoding`, for any other file that a model reads
     held_out: dict[str, int] = field(default_factory=dict)  # sentences taken from `train`, by set
-    # Those of `data.trees`. Their words are also the last sentences of `train`.
+    # Those of `data.trees`. For most models, their words are also the last sentences of `train`.
     trees: list[Sentence] = field(default_factory=list)
     # A dev set that is all training text. It is scored at the end, but `dev` is empty.
     repeated_dev: list[Sentence] = field(default_factory=list)
@@ -157,6 +157,7 @@ def load_dataset(
     default_text: DefaultText = "demo",
     preprocessing: Preprocessing | None = None,
     ranks: Ranks = ALONE,
+    trees_join_text: bool = True,
 ) -> Dataset:
     """Read the files that `settings` names, with `preprocessing` or else with its own.
 
@@ -196,7 +197,7 @@ def load_dataset(
     if preprocessing.is_unlearned and not all(map(is_regular_file, paths["train"])):
         check_readable(paths["train"][0])
         raise UserError("data.tokenizer=learned reads data.train twice; give a file, not a pipe.")
-    return _assemble(readers, names, settings, preprocessing, length_limit, trees)
+    return _assemble(readers, names, settings, preprocessing, length_limit, trees, trees_join_text)
 
 
 def _files(given: str | Sequence[str] | None) -> list[str]:
@@ -216,6 +217,7 @@ def build_dataset(
     length_limit: int | None = None,
     treebank: Treebank | None = None,
     preprocessing: Preprocessing | None = None,
+    trees_join_text: bool = True,
 ) -> Dataset:
     """The same from strings, word lists or ready `Sentence`s. The paths in `settings` go unused."""
     given = zip(SPLITS, (train, dev, test), strict=True)
@@ -226,7 +228,9 @@ def build_dataset(
     preprocessing = preprocessing or settings.preprocessing
     readers = {s: partial(_pack, list(texts[s]), names[s], settings.layout) for s in texts}
     treebanks = [] if treebank is None else [treebank]
-    return _assemble(readers, names, settings, preprocessing, length_limit, treebanks)
+    return _assemble(
+        readers, names, settings, preprocessing, length_limit, treebanks, trees_join_text
+    )
 
 
 def _pack(texts: Texts, name: str, layout: Layout, preprocessing: Preprocessing) -> PackedSentences:
@@ -280,6 +284,7 @@ def _assemble(
     preprocessing: Preprocessing,
     length_limit: int | None,
     treebanks: Sequence[Treebank],
+    trees_join_text: bool,
 ) -> Dataset:
     skipped: Counter[str] = Counter()
     parts = {}
@@ -312,7 +317,8 @@ def _assemble(
         parts = dict.fromkeys(SPLITS, PackedSentences.from_sentences([])) | parts
         names["train"] = " and ".join(map(treebank_name, treebanks)) or "no text"
     # The split comes before the model's limit, so that it is the same for every model.
-    splits = split_text(parts, trees, settings.holdout, settings.tune_on_repeats)
+    joining = trees if trees_join_text else []
+    splits = split_text(parts, joining, settings.holdout, settings.tune_on_repeats)
     if settings.holdout != 0:
         _report_held_out(splits.held_out, len(parts["train"]), names["train"])
     parts, repeated_dev = splits.sets, []
@@ -326,8 +332,8 @@ def _assemble(
         parts[split] = _within_limit(
             parts[split], length_limit, names[split], skipped, required=split == "train"
         )
-    if trees:
-        parts["train"] = parts["train"].followed_by(trees)
+    if joining:
+        parts["train"] = parts["train"].followed_by(joining)
     vocabulary, seen = Vocabulary([]), parts["train"].token_counts()
     if parts["train"]:
         vocabulary = _vocabulary(seen, listed, settings, names["train"])

@@ -20,6 +20,8 @@ class Vocabulary:
     Text never yields `BOS` or `EOS`: inside a line, `<s>` and `</s>` are unknown words.
     """
 
+    counts: list[int] | None = None  # of each word in the training text, if the model kept them
+
     def __init__(self, words: Iterable[str]) -> None:
         self.words = [*SPECIALS, *(word for word in words if word not in SPECIALS)]
         self._ids = {word: index for index, word in enumerate(self.words) if index > EOS}
@@ -47,6 +49,11 @@ class Vocabulary:
 
     def id(self, word: str) -> int:
         return self._ids.get(word, UNK)
+
+    def count_words(self, text: PackedSentences) -> None:
+        """Set `counts`, with a `</s>` for each sentence."""
+        self.counts = self.encode_sentences(text).ids.bincount(minlength=len(self)).tolist()
+        self.counts[EOS] = len(text)
 
     def encode_sentences(self, sentences: Iterable[Sentence]) -> Corpus:
         if isinstance(sentences, PackedSentences):

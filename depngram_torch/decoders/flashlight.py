@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from depngram_torch.corpus.vocabulary import EOS
+from depngram_torch.corpus.vocabulary import EOS, UNK
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.decoders.lexicon import Lexicon, Source
 from depngram_torch.errors import UserError
@@ -78,7 +78,7 @@ class FlashlightLM(LM):
             return _LMEntry(*self._lexicon.score(before.state, ids))
         if before.log_probs is None:
             before.log_probs = scorer.next_probs([before.state])[0].log().cpu().numpy()
-        return _LMEntry(float(before.log_probs[ids[0]]), before.state, ids)
+        return _LMEntry(float(before.log_probs[max(ids[0], UNK)]), before.state, ids)
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from depngram_torch.corpus.vocabulary import SPECIALS, UNK
-from depngram_torch.corpus.word_ids import DROPPED, MARKERS
+from depngram_torch.corpus.word_ids import DROPPED, MARKERS, is_unknown
 from depngram_torch.models.store import load
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
@@ -92,10 +92,10 @@ class Lexicon:
 
     def _word_ids(self, word: str) -> tuple[int, ...]:
         whole = self._id(word)
-        if whole != UNK or not (self.splits and word):
+        if not is_unknown(whole) or not (self.splits and word):
             return (whole,)
         tokens = tuple(map(self._id, self.model.read([word])[0].words))
-        return (UNK,) if UNK in tokens else tokens
+        return (whole,) if has_unknown(tokens) else tokens
 
     def _piece_ids(self, word: str) -> tuple[int, ...]:
         if self.are_pieces or SPECIAL_LABEL.fullmatch(word):
@@ -160,7 +160,7 @@ class Lexicon:
     @cached_property
     def _spellings(self) -> list[str]:
         fused = FUSED if self.preprocessing.tokenizer == "treebank" else ()  # "cannot" is "can not"
-        return sorted([*self.known, *(word for word in fused if UNK not in self.ids(word))])
+        return sorted([*self.known, *(word for word in fused if not has_unknown(self.ids(word)))])
 
     @cached_property
     def _clitics(self) -> list[str]:
@@ -172,3 +172,7 @@ def begins_one(letters: str, ordered: list[str]) -> bool:
     """Whether any of the sorted words begins with `letters`."""
     place = bisect_left(ordered, letters)
     return place < len(ordered) and ordered[place].startswith(letters)
+
+
+def has_unknown(ids: Sequence[int]) -> bool:
+    return any(map(is_unknown, ids))

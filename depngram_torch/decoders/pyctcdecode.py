@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import Any, NoReturn
 
-from depngram_torch.corpus.vocabulary import EOS, UNK
+from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
-from depngram_torch.decoders.lexicon import Lexicon, Source, begins_one
+from depngram_torch.decoders.lexicon import Lexicon, Source, begins_one, has_unknown
 from depngram_torch.errors import UserError
 
 AVERAGE_WORD = 6  # letters; pyctcdecode's penalty for an unknown word grows past this
@@ -61,7 +61,7 @@ class _PyctcdecodeLM:
         if isinstance(unigrams, str):
             raise UserError("unigrams is a list of words, not one string or a path.")
         self.lexicon = lexicon
-        listed = (word for word in unigrams or () if UNK not in lexicon.ids(word))
+        listed = (word for word in unigrams or () if not has_unknown(lexicon.ids(word)))
         self.listed = set(map(lexicon.folded, listed))
         self.spellings = None if unigrams is None else sorted(self.listed)
         self.ready: dict[tuple[int, int], tuple[Any, float, Any]] = {}  # by id(state) and word
@@ -91,7 +91,7 @@ class _PyctcdecodeLM:
     def score(self, prev_state: Any, word: str, is_last_word: bool = False) -> tuple[float, Any]:
         ids = self.lexicon.ids(word)
         log_prob, state = self._score(prev_state, ids)
-        if UNK in ids or (self.listed and self.lexicon.folded(word) not in self.listed):
+        if has_unknown(ids) or (self.listed and self.lexicon.folded(word) not in self.listed):
             log_prob += self.unk_score_offset * LN10
         if is_last_word and self.score_boundary:
             log_prob += self._score(state, (EOS,))[0]

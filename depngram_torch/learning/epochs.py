@@ -109,7 +109,7 @@ class Epochs:
             return settings.learning_rate * min(done / WARM_UP, 1 - done)
 
         adam = Adam(learning_rate, self.count, self.betas, settings.weight_decay)
-        with self.seeded(epoch, ranks.rank):
+        with self.seeded(epoch, ranks.rank), _fast_products(device):
             after = adam.run_epoch(epoch, network.train(), moments, batches, loss_of)
         total, words = ranks.sum_(sums).tolist()
         last_rate = adam.rate_at(epoch, len(batches) - 1, len(batches))
@@ -123,3 +123,14 @@ class Epochs:
         with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
             torch.manual_seed(int(entropy.generate_state(1)[0]))
             yield
+
+
+@contextmanager
+def _fast_products(device: torch.device) -> Iterator[None]:
+    """Let a CPU multiply matrices with oneDNN, which may round to bfloat16. Scoring never does."""
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("medium" if device.type == "cpu" else before)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)

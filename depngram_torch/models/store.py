@@ -68,7 +68,9 @@ def write(
         replacing(folder / WORDS) as words_draft,
         replacing(folder / TENSORS) as tensors_draft,
     ):
-        words = {"words": model.vocabulary.words, "strings": model.strings()}
+        words: dict[str, Any] = {"words": model.vocabulary.words, "strings": model.strings()}
+        if model.vocabulary.counts:
+            words["counts"] = model.vocabulary.counts
         words_draft.write_bytes(encoded(json.dumps(words, ensure_ascii=False)))
         header = {
             "format_version": upgrade.FORMAT_VERSION,
@@ -127,7 +129,9 @@ def _load_folder(folder: Path, device: torch.device) -> TrainedModel[Any]:
         words = read_json(folder / WORDS)
         mapped = MAPS_FILES and path.is_file() and path.stat().st_size >= MAPPED_FROM
         tensors = tensor_files.read(path, header["sha256"][TENSORS], device, mapped)
-        return rebuild(header, words["words"], words["strings"], tensors)
+        model = rebuild(header, words["words"], words["strings"], tensors)
+        model.vocabulary.counts = words.get("counts")
+        return model
 
 
 def _file_identities(folder: Path) -> list[tuple[int, int]]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, NoReturn, Self, TypeVar
@@ -27,6 +27,7 @@ class ModelSettings:
     """The `model.*` keys. Each model adds its own, and checks them in `__post_init__`."""
 
     default_text: ClassVar[DefaultText] = "demo"  # what it trains on without `data.train`
+    trees_join_text: ClassVar[bool] = True  # whether the words of `data.trees` are training text
 
     def length_limit(self) -> int | None:
         """The longest sentence that the model takes unless the user raises the limit."""
@@ -45,7 +46,7 @@ class ModelSettings:
         if given:
             raise UserError(
                 "This model does not learn from data.trees; leave that out, "
-                "or use model=parser, depngram or depngram_kn."
+                "or use model=parser, syntactic, depngram or depngram_kn."
             )
 
 
@@ -115,8 +116,14 @@ class TrainedModel(ABC, Generic[S]):
         """Whether the model knows the word. It knows `<s>` and `</s>`, and not `<unk>`."""
         return self.word_id(decode_bytes(word)) > UNK
 
+    @property
+    def token_id(self) -> Callable[[str], int]:
+        """From a preprocessed word to its id. A model that reads the spelling of unknown words
+        gives them ids of its own, from `FIRST_UNKNOWN` down; their column is still `UNK`."""
+        return self.vocabulary.id
+
     def word_id(self, word: str) -> int:
-        """The column of a word, `<s>` or `</s>` in `next_log_probs`; or `DROPPED`."""
+        """The `token_id` of a word as typed, of `<s>` or of `</s>`; or `DROPPED`."""
         try:
             return self.vocabulary.id(word) or MARKERS.get(word) or self._word_ids[word]
         except TypeError:
@@ -154,7 +161,7 @@ class TrainedModel(ABC, Generic[S]):
 
     @cached_property
     def _word_ids(self) -> WordIds:
-        return WordIds(self.vocabulary, self.preprocessing)
+        return WordIds(self.token_id, self.preprocessing)
 
     def __getstate__(self) -> dict[str, Any]:
         # A scorer holds views of memory, which cannot be pickled or copied.

@@ -7,8 +7,8 @@ from copy import copy
 from functools import total_ordering
 from typing import Any, NamedTuple
 
-from depngram_torch.corpus.vocabulary import EOS, UNK
-from depngram_torch.corpus.word_ids import DROPPED, MARKERS
+from depngram_torch.corpus.vocabulary import EOS
+from depngram_torch.corpus.word_ids import DROPPED, MARKERS, is_unknown
 from depngram_torch.counts.backoff import LN10
 from depngram_torch.counts.backoff_queries import NgramState
 from depngram_torch.errors import UserError
@@ -99,7 +99,7 @@ class KenlmMethods(WordByWord[S]):
         step, state, scores = self.word_scorer.step, self.start(bos), []
         for word in self._kenlm_ids(decode_bytes(sentence), eos):
             log_prob, length, state = step(state, word)
-            scores.append((log_prob / LN10, length, word == UNK))
+            scores.append((log_prob / LN10, length, is_unknown(word)))
         return iter(scores)
 
     def perplexity(self, sentence: Text | bytes) -> float:
@@ -140,7 +140,7 @@ class KenlmMethods(WordByWord[S]):
             _require_state(after).prefix = state
             return 0.0, 0, False
         log_prob, length, _require_state(after).prefix = self._scorer_of(state).step(state, found)
-        return log_prob / LN10, length, found == UNK
+        return log_prob / LN10, length, is_unknown(found)
 
     def _sentence_log_prob(self, sentence: Text) -> float:
         """What `log_probs` gives for one sentence, by the fastest way."""
@@ -161,12 +161,12 @@ class KenlmMethods(WordByWord[S]):
         ):
             ids = list(map(self._word_ids.__getitem__, split_words(sentence)))
             return [word for word in ids if word != DROPPED] if DROPPED in ids else ids
-        return list(map(self.vocabulary.id, self.read([sentence])[0].tokens))
+        return list(map(self.token_id, self.read([sentence])[0].tokens))
 
     def _kenlm_ids(self, sentence: Text, eos: bool) -> list[int]:
         """The sentence's word ids as KenLM reads it: `<s>` and `</s>` keep their ids anywhere."""
         if isinstance(sentence, Sentence):
-            return [*map(self.vocabulary.id, sentence.tokens), *[EOS] * eos]
+            return [*map(self.token_id, sentence.tokens), *[EOS] * eos]
         if not isinstance(sentence, str):
             words = list(sentence) if isinstance(sentence, Iterator) else sentence
             self.read([words])  # refuses what is no list of words

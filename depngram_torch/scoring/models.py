@@ -12,6 +12,7 @@ from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.scoring.document_scores import score_records
 from depngram_torch.scoring.kenlm_methods import KenlmMethods
+from depngram_torch.scoring.measures import Measure
 from depngram_torch.scoring.surprisal_table import Per, surprisal_table
 from depngram_torch.text.preprocessing import check_sentences
 from depngram_torch.text.sentence import Sentence
@@ -103,6 +104,7 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         group: str | Sequence[str] | bool | None = None,
         split_sentences: bool | None = None,
         order_by: str | None = None,
+        measures: Sequence[Measure] = (),
     ) -> Iterator[dict[str, Any]]:
         """The rows of `task=surprisal`, as dictionaries.
 
@@ -114,6 +116,7 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
                 a text, even if it is a single word.
             split_sentences: whether the text is prose; by default, as in training.
             order_by: the key of a number that orders a group's records.
+            measures: further columns, such as "entropy".
 
         >>> from depngram_torch import train
         >>> model = train(["a dog barks", "a cat"], "kneser_ney", data={"holdout": 0})
@@ -122,4 +125,6 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         >>> [(row["words"], round(row["bits"], 1)) for row in rows]
         [('a dog', 2.0), ('barks', 0.2)]
         """
-        return surprisal_table(self, records, field, per, group, split_sentences, order_by)
+        return surprisal_table(
+            self, records, field, per, group, split_sentences, order_by, measures
+        )

@@ -19,6 +19,7 @@ from depngram_torch.corpus.groups import Grouping
 from depngram_torch.errors import UserError
 from depngram_torch.io.records import GivenRecords, Record
 from depngram_torch.io.tables import free_name
+from depngram_torch.scoring.measures import COMBINED, Measure, check_measures, measure_tokens
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import checked
 from depngram_torch.text.alignment import token_spans
@@ -29,6 +30,7 @@ from depngram_torch.text.tokenizers import WORD
 
 Per = Literal["token", "word", "row"]
 Row = tuple[Record | None, tuple[Any, ...]]  # the input's record, and the table's own cells
+Values = tuple[float, ...]  # bits, the number of unknown tokens, and then the measures
 
 ONE_RECORD = Parts([0], [0])
 
@@ -43,13 +45,19 @@ class _Scored:
     bits: list[float]
     end_bits: float  # of </s>
     unknown: list[int]  # 0 or 1
+    measures: list[list[float]]  # of each token
+    end_measures: list[float]
 
 
 class SurprisalTable:
     """Makes the rows for one chunk of documents after another. `field` is None for plain text."""
 
-    def __init__(self, model: WordByWord[Any], per: Per, field: str | None) -> None:
+    def __init__(
+        self, model: WordByWord[Any], per: Per, field: str | None, measures: Sequence[Measure] = ()
+    ) -> None:
+        check_measures(model, measures)
         self.model, self.per, self.field = model, per, field
+        self.measures = list(dict.fromkeys(measures))
         self._sentences = 0
         self._waiting: list[Row] = []  # for rows above them in the input, of later documents
 
@@ -59,19 +67,19 @@ class SurprisalTable:
 
     @property
     def own_columns(self) -> tuple[str, ...]:
+        values = "bits", "unknown", *self.measures
         if self.per != "row":
-            return "sentence", "position", "word", "bits", "unknown"
-        return (
-            ("sentence", "text", "bits", "unknown") if self.field is None else ("bits", "unknown")
-        )
+            return "sentence", "position", "word", *values
+        return ("sentence", "text", *values) if self.field is None else values
 
     def rows(self, documents: Sequence[Document]) -> Iterator[Row]:
         """The sentences are scored at once, and the rows are made as they are asked for."""
         sentences = [sentence for document in documents for sentence in document.sentences]
-        surprisals = iter(self.model.surprisals(sentences))
+        measured = measure_tokens(self.model, sentences, self.measures)
+        values = zip(self.model.surprisals(sentences), measured, strict=True)
         rows = {"token": self._by_token, "word": self._by_word, "row": self._by_row}[self.per]
         return chain.from_iterable(
-            self._in_input_order(d, rows(d, self._scored(d, surprisals))) for d in documents
+            self._in_input_order(d, rows(d, self._scored(d, values))) for d in documents
         )
 
     def _in_input_order(self, document: Document, rows: Iterator[Row]) -> Iterable[Row]:
@@ -83,22 +91,24 @@ class SurprisalTable:
         ready, self._waiting = self._waiting, []
         return sorted(ready, key=lambda row: row[0].line if row[0] else 0)
 
-    def _scored(self, document: Document, surprisals: Iterator[Any]) -> Iterator[_Scored]:
+    def _scored(self, document: Document, values: Iterator[Any]) -> Iterator[_Scored]:
         vocabulary = self.model.vocabulary
         for index, sentence in enumerate(document.sentences):
             self._sentences += 1
-            *bits, end_bits = next(surprisals).tolist()
+            (*bits, end_bits), (*measures, at_end) = (own.tolist() for own in next(values))
             unknown = [int(token not in vocabulary) for token in sentence.tokens]
             parts = document.parts[index] if document.parts else ONE_RECORD
-            yield _Scored(sentence, self._sentences, parts, bits, end_bits, unknown)
+            yield _Scored(
+                sentence, self._sentences, parts, bits, end_bits, unknown, measures, at_end
+            )
 
     def _by_token(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
         records: Sequence[Record | None] = document.records or [None]
         for scored in sentences:
             if words := scored.sentence.words:
-                tokens = zip(self._owners(scored), words, scored.bits, scored.unknown, strict=True)
-                for position, (owner, word, bits, unknown) in enumerate(tokens, 1):
-                    yield records[owner], (scored.number, position, word, bits, unknown)
+                tokens = zip(self._owners(scored), words, _token_values(scored), strict=True)
+                for position, (owner, word, values) in enumerate(tokens, 1):
+                    yield records[owner], (scored.number, position, word, *values)
                 yield _end(records, scored, len(words))
 
     def _by_word(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
@@ -109,10 +119,10 @@ class SurprisalTable:
             elif spans := _typed_words(text, scored.parts):
                 starts = [start for start, _ in spans]
                 places = _token_places(scored.sentence, self.model.preprocessing)
-                bits, unknown = [0.0] * len(spans), [0] * len(spans)
-                _add(bits, unknown, (max(bisect_right(starts, p) - 1, 0) for p in places), scored)
+                tokens: list[list[Values]] = [[] for _ in spans]
+                _share_out(scored, (max(bisect_right(starts, p) - 1, 0) for p in places), tokens)
                 for at, (start, end) in enumerate(spans):
-                    cells = scored.number, at + 1, text[start:end], bits[at], unknown[at]
+                    cells = scored.number, at + 1, text[start:end], *self._combine(tokens[at])
                     yield records[scored.parts.record_at(start)], cells
                 yield _end(records, scored, len(spans))
 
@@ -120,14 +130,24 @@ class SurprisalTable:
         if not document.records:
             for scored in sentences:
                 text = scored.sentence.text or " ".join(scored.sentence.words)
-                total = sum(scored.bits, 0.0) if text.strip() else math.nan
-                yield None, (scored.number, text, total, sum(scored.unknown))
+                values = self._combine(_token_values(scored), bool(text.strip()))
+                yield None, (scored.number, text, *values)
             return
-        bits = [0.0 if is_filled else math.nan for is_filled in _filled_records(document)]
-        unknown = [0] * len(bits)
+        tokens: list[list[Values]] = [[] for _ in document.records]
         for scored in sentences:
-            _add(bits, unknown, self._owners(scored), scored)
-        yield from zip(document.records, zip(bits, unknown, strict=True), strict=True)
+            _share_out(scored, self._owners(scored), tokens)
+        combined = map(self._combine, tokens, _filled_records(document))
+        yield from zip(document.records, combined, strict=True)
+
+    def _combine(self, tokens: list[Values], has_text: bool = True) -> Values:
+        """The values of a word or a row. Text with no token, such as a dropped mark, has 0 bits."""
+        if not tokens:
+            return 0.0 if has_text else math.nan, 0, *[math.nan] * len(self.measures)
+        if len(tokens) == 1:
+            return tokens[0]
+        bits, unknown, *measures = zip(*tokens, strict=True)
+        named = zip(self.measures, measures, strict=True)
+        return sum(bits), sum(unknown), *(COMBINED[name](values) for name, values in named)
 
     def _owners(self, scored: _Scored) -> list[int]:
         """For each token, the index of the record in which it starts."""
@@ -145,9 +165,11 @@ def surprisal_table(
     group: str | Sequence[str] | bool | None = None,
     split_sentences: bool | None = None,
     order_by: str | None = None,
+    measures: str | Sequence[str] = (),
 ) -> Iterator[dict[str, Any]]:
     """See `LeftToRightModel.surprisal_table`."""
     per = checked("per", per, Per)
+    names = checked("measures", measures, tuple[Measure, ...])
     columns = checked("group", group, bool | tuple[str, ...] | None)
     grouping = Grouping.from_keys(columns, checked("order_by", order_by, str | None), field)
     preprocessing = model.preprocessing
@@ -156,11 +178,11 @@ def surprisal_table(
     if field is None:
         check_sentences(records)
         texts = (Document([], _plain_sentences(text, preprocessing)) for text in records)
-        return _dictionaries(SurprisalTable(model, per, None), texts)
+        return _dictionaries(SurprisalTable(model, per, None, names), texts)
     given = GivenRecords(records, [field, *grouping.fields])
     join_lines = per == "row" or holds_stimuli(given, grouping, preprocessing)
     documents = read_documents(given, field, preprocessing, grouping, join_lines)
-    return _dictionaries(SurprisalTable(model, per, given.field_name(field)), documents)
+    return _dictionaries(SurprisalTable(model, per, given.field_name(field), names), documents)
 
 
 def _plain_sentences(text: Any, preprocessing: Preprocessing) -> list[Sentence]:
@@ -213,11 +235,15 @@ def _typed_words(text: str, parts: Parts) -> list[tuple[int, int]]:
     ]
 
 
-def _add(bits: list[float], unknown: list[int], owners: Iterable[int], scored: _Scored) -> None:
-    for owner, own_bits, is_unknown in zip(owners, scored.bits, scored.unknown, strict=True):
-        bits[owner] += own_bits
-        unknown[owner] += is_unknown
+def _token_values(scored: _Scored) -> list[Values]:
+    return list(zip(scored.bits, scored.unknown, *zip(*scored.measures, strict=True), strict=True))
+
+
+def _share_out(scored: _Scored, owners: Iterable[int], tokens: list[list[Values]]) -> None:
+    for owner, values in zip(owners, _token_values(scored), strict=True):
+        tokens[owner].append(values)
 
 
 def _end(records: Sequence[Record | None], scored: _Scored, words: int) -> Row:
-    return records[scored.parts.records[-1]], (scored.number, words + 1, "</s>", scored.end_bits, 0)
+    cells = scored.number, words + 1, "</s>", scored.end_bits, 0, *scored.end_measures
+    return records[scored.parts.records[-1]], cells

@@ -22,7 +22,7 @@ from depngram_torch.text.sentence import Sentence
 
 REFUSAL = (
     "cannot score word by word; use an ARPA file, or train "
-    "with model=kneser_ney, model=hybrid or model=hybrid_neural."
+    "with model=kneser_ney, hybrid, hybrid_neural or syntactic."
 )
 SAMPLE_CELLS = 1 << 22  # sentences drawn side by side, times the vocabulary
 SIDE_BY_SIDE = 256  # sentences that take a step together
@@ -124,7 +124,7 @@ class WordByWord(Sampling[S]):
         found = []
         for at in range(0, len(read), self._rows_at_once()):
             batch = read[at : at + self._rows_at_once()]
-            states, _ = self._walk([list(map(self.vocabulary.id, s.tokens)) for s in batch])
+            states, _ = self._walk([list(map(self.token_id, s.tokens)) for s in batch])
             best = scorer.next_probs(states).topk(min(top, len(words)))
             for probs, ids in zip(best.values.tolist(), best.indices.tolist(), strict=True):
                 found.append([(words[i], p) for i, p in zip(ids, probs, strict=True) if p > 0])
@@ -181,7 +181,7 @@ class WordByWord(Sampling[S]):
 
     def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
         """ln p of each sentence's words and then its `</s>`, end to end."""
-        ids = [[*map(self.vocabulary.id, sentence.tokens), EOS] for sentence in sentences]
+        ids = [[*map(self.token_id, sentence.tokens), EOS] for sentence in sentences]
         batches = (ids[at : at + SIDE_BY_SIDE] for at in range(0, len(ids), SIDE_BY_SIDE))
         scores = chain.from_iterable(self._walk(batch)[1] for batch in batches)
         return torch.tensor(list(chain.from_iterable(scores)), dtype=torch.float64)

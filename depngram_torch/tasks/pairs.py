@@ -153,4 +153,4 @@ def _outcomes(pairs: list[Pair], long_lines: LongLines) -> Iterator[tuple[bool, 
 
 
 def _ids(model: TrainedModel[Any], document: Document) -> list[list[int]]:
-    return [list(map(model.vocabulary.id, sentence.tokens)) for sentence in document.sentences]
+    return [list(map(model.token_id, sentence.tokens)) for sentence in document.sentences]

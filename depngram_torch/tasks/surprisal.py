@@ -9,6 +9,7 @@ from typing import Any
 from depngram_torch.corpus.documents import Document
 from depngram_torch.corpus.groups import Grouping
 from depngram_torch.protocol.abilities import require
+from depngram_torch.scoring.measures import Measure, check_measures
 from depngram_torch.scoring.surprisal_table import Per, Row, SurprisalTable
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.tasks.request import Request, results
@@ -21,11 +22,14 @@ class Options:
     per: Per = "token"
     group: bool | tuple[str, ...] | None = None  # rows that agree in these form a text; false: none
     order_by: str | None = None  # a numeric column that orders the rows of a group
+    measures: tuple[Measure, ...] = ()  # further columns, such as [entropy,frequency]
 
 
 def run(options: Options, request: Request) -> int:
     grouping = Grouping.from_keys(options.group, options.order_by, request.layout.text_field)
     models = [require(model, WordByWord) for model in request.models]
+    for model in models:  # before the first has written its rows
+        check_measures(model, options.measures)
     # A pipe can be read only once, so its lines are kept for the later models.
     again = request.can_reread
     readings = [request.lines() for _ in models] if again else tee(request.lines(), len(models))
@@ -34,7 +38,7 @@ def run(options: Options, request: Request) -> int:
         for model, path, lines in zip(models, request.checkpoints, readings, strict=True):
             join_lines = options.per == "row"
             columns, chunks = request.table(model, lines, grouping, join_lines, writer is None)
-            table = SurprisalTable(model, options.per, request.field_name)
+            table = SurprisalTable(model, options.per, request.field_name, options.measures)
             if writer is None:
                 kept, own = table.kept_columns(columns), [*["model"] * several, *table.own_columns]
                 writer = stack.enter_context(RecordTable(out, request, kept, own))

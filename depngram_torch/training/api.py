@@ -102,7 +102,8 @@ def fit(
 
     def read_data(config: RunConfig, _ranks: Ranks) -> Dataset:
         fixed = config.model.fixed_preprocessing(config.data.preprocessing)
-        return build_dataset(sentences, dev, test, config.data, config.longest, treebank, fixed)
+        texts, joins = (sentences, dev, test), config.model.trees_join_text
+        return build_dataset(*texts, config.data, config.longest, treebank, fixed, joins)
 
     with ExitStack() as stack:
         if run_folder and Placement.from_environment().rank == 0:

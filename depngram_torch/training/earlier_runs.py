@@ -55,6 +55,7 @@ def _read(run: RunFolder, train: tuple[str, ...], trees: tuple[str, ...]) -> Run
     """The dev and test files are not needed: `metrics.json` says which sets were held out."""
     settings = original_data_settings(run.original_settings() or {})
     model, preprocessing, limit = store.read_description(run.path)
+    trees = trees if model.trees_join_text else ()
     held_out = run.read_metrics().get("held_out_sentences", {})
     nothing = PackedSentences.from_sentences([])
     given = {split: nothing for split in ("dev", "test") if not held_out.get(split)}

@@ -26,6 +26,7 @@ from depngram_torch.runtime import memory, slices
 from depngram_torch.runtime.device import Runtime, choose_device, deterministic_algorithms
 from depngram_torch.runtime.placement import Placement
 from depngram_torch.runtime.ranks import Ranks, joined
+from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import flatten
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.config import MOVABLE, RunConfig, original_budgets, typed_budgets
@@ -148,6 +149,8 @@ def run(
                 _gather(progress.kept[-1], ranks, is_sharded)
             model, contents = learner.model(progress.kept), None
         model.length_limit = config.longest
+        if isinstance(model, WordByWord) and data.train:  # for `measures=[frequency]`
+            model.vocabulary.count_words(data.train)
         del learner, sharded, is_sharded, progress.kept[:]
         if folder:
             store.write(model, folder.path, contents)

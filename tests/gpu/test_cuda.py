@@ -49,7 +49,9 @@ def train(kind, device, text=TEXT, **keys):
         keys["treebank"] = text
     if kind in ("depngram_kn", "hybrid") and text is TEXT:
         keys |= {"folds": 2}  # only for speed
-    if kind == "hybrid_neural" and card is None:  # a real card draws other random numbers
+    if (
+        kind in ("hybrid_neural", "syntactic") and card is None
+    ):  # a real card draws other random numbers
         keys |= {"learning_rate": 1e-9}
     if device == "cuda":
         return fit(text, kind, dev=text[:1], device=device, **keys)

@@ -6,6 +6,7 @@ from itertools import product
 import pytest
 
 from depngram_torch.training.api import fit
+from tests.contract import TEACHER
 
 LONGEST = 6
 SENTENCES = [s for n in range(1, LONGEST + 1) for s in product(["a", "b", "<unk>"], repeat=n)]
@@ -32,6 +33,7 @@ def short_text(count, seed):
         ("depngram_kn", {"min_pair_count": 30}),
         ("kneser_ney", {}),
         ("hybrid_neural", {"size": 8, "batch_words": 30, "learning_rate": 0.05}),
+        ("syntactic", {"size": 8, "batch_words": 30, "learning_rate": 0.05, "teacher": TEACHER}),
     ],
     ids=str,
 )

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from depngram_torch.em.cross_validation import takers_of
 from tests.contract import train_tiny
 
+NEURAL_MODELS = ("hybrid_neural", "syntactic")
 EM_MODELS = ("depngram", "depngram_kn", "hybrid", "pdg")
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="gloo on `lo`")
@@ -73,8 +74,9 @@ def test_folds_are_split_only_where_whole_ones_would_be_uneven(folds, ranks, imb
     assert [fold.tolist() for fold in takers_of(folds, ranks, imbalance)] == takers
 
 
-def test_the_neural_models_ranks_learn_the_same_weights(two_ranks):
-    (before, after), other = (rank["hybrid_neural"] for rank in two_ranks)
+@pytest.mark.parametrize("kind", NEURAL_MODELS)
+def test_the_neural_models_ranks_learn_the_same_weights(two_ranks, kind):
+    (before, after), other = (rank[kind] for rank in two_ranks)
     assert after == other[1] > before
 
 
@@ -83,10 +85,8 @@ if __name__ == "__main__":
     runs = {kind: train_tiny(kind).metrics for kind in EM_MODELS}
     runs["split fold"] = train_tiny("hybrid", folds=3).metrics
     report = {kind: metrics and figures(metrics) for kind, metrics in runs.items()}
-    models = (
-        train_tiny("hybrid_neural", learning_rate=rate, batch_words=8).model
-        for rate in (1e-9, 0.02)
-    )
-    report["hybrid_neural"] = [model.score("the dog barks") for model in models]
+    for kind in NEURAL_MODELS:
+        runs = (train_tiny(kind, learning_rate=rate, batch_words=8) for rate in (1e-9, 0.02))
+        report[kind] = [run.model.score("the dog barks") for run in runs]
     print(json.dumps(report))
     dist.destroy_process_group()

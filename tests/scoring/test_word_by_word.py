@@ -13,6 +13,7 @@ import torch
 import depngram_torch
 from depngram_torch.errors import UserError
 from depngram_torch.models import store
+from tests.contract import TEACHER
 from tests.models.dependency_tools import DATA, SENTENCES, TINY, trained
 
 LONG = "the old dog sees a cat on the zebra mat and the cat sees a dog on the old mat"
@@ -23,6 +24,8 @@ MODELS = [
     ("hybrid", {"order": 2, "window": 1, "head": False}),
     ("hybrid", {"order": 3, "window": 3}),
     ("hybrid_neural", {"size": 8, "learning_rate": 0.2}),
+    ("syntactic", {"size": 8, "learning_rate": 0.2, "teacher": TEACHER}),
+    ("syntactic", {"size": 8, "learning_rate": 0.2, "head": False}),
 ]
 
 

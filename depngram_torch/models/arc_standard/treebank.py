@@ -16,7 +16,8 @@ from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.errors import UserError
 from depngram_torch.models.arc_standard.stacks import EMPTY, END, FIRST_ARC, SHIFT, Stacks
-from depngram_torch.text.sentence import Sentence, with_one_root, word_in_cycle
+from depngram_torch.text.projective import lift
+from depngram_torch.text.sentence import Sentence, word_in_cycle
 
 NO_LABEL = "_"
 
@@ -24,29 +25,6 @@ NO_LABEL = "_"
 def is_tree(heads: Sequence[int]) -> bool:
     """Whether every word leads up to a root."""
     return all(0 <= head <= len(heads) for head in heads) and word_in_cycle(heads) is None
-
-
-def lift(heads: Sequence[int]) -> list[int]:
-    """A projective tree with one root (Nivre & Nilsson 2005).
-
-    Further roots go under the first. Then the shortest arc that spans a word from outside its
-    head's subtree moves up to the head's head, until there is none.
-    """
-    above = [0, *with_one_root(heads)]
-
-    def dominates(head: int, word: int) -> bool:
-        while word not in (head, 0):
-            word = above[word]
-        return word == head
-
-    def crosses(word: int) -> bool:
-        head = above[word]
-        return not all(dominates(head, k) for k in range(min(head, word) + 1, max(head, word)))
-
-    while crossing := [word for word in range(1, len(above)) if crosses(word)]:
-        word = min(crossing, key=lambda word: abs(above[word] - word))
-        above[word] = above[above[word]]
-    return above[1:]
 
 
 def derive(heads: Sequence[int], labels: Sequence[int]) -> list[int] | None:

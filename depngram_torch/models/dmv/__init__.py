@@ -11,7 +11,7 @@ from depngram_torch.models.dmv.model import DmvModel
 from depngram_torch.models.dmv.roles import FUNCTION, LEAN, MODIFIER, VERB
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.spelling import code_points
-from depngram_torch.models.dmv.start import DmvStart
+from depngram_torch.models.dmv.start import DmvStart, EntropyAside
 from depngram_torch.models.dmv.type_counts import EDGE, TypeCounts
 from depngram_torch.models.registry import Family
 
@@ -27,6 +27,7 @@ __all__ = [
     "DmvModel",
     "DmvSettings",
     "DmvStart",
+    "EntropyAside",
     "Lexicon",
     "TypeCounts",
     "code_points",

@@ -45,7 +45,7 @@ class DmvStart:
         return self.learner.memory()
 
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
-        return _DmvStage(self.learner.stage(kept, iterations))
+        return EntropyAside(self.learner.stage(kept, iterations))
 
     def likely_heads(self, kept: Sequence[StateDict], rows: Tensor) -> tuple[Tensor, Tensor]:
         """For each training word of the sorted `rows`: [words, k] heads, and their posteriors.
@@ -65,8 +65,8 @@ class DmvStart:
         return heads, posteriors
 
 
-class _DmvStage(Stage):
-    """Its entropy goes on a curve of its own, since the run's curves show perplexity."""
+class EntropyAside(Stage):
+    """A stage within another model's run, whose curves show perplexity: entropy gets its own."""
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -43,6 +43,10 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
         super().__init__(settings, vocabulary, preprocessing)
         self.unigrams, self.weights = unigrams.cpu(), weights.cpu()  # [vocabulary], [members]
         self.members = [Member.of(model, vocabulary, self.unigrams) for model in models]
+
+    @property
+    def token_id(self) -> Callable[[str], int]:
+        return cast(MixtureScorer, self.word_scorer).token_id
 
     def member_log_probs(self, sentences: list[Sentence]) -> Tensor:
         """[tokens, members]: ln p_m of each sentence's words and then its `</s>`, end to end."""
@@ -100,7 +104,7 @@ class MixtureModel(LeftToRightModel[MixtureSettings], Exporting[MixtureSettings]
         return cls(stored.settings, stored.vocabulary, stored.preprocessing, models, *numbers)
 
     def _word_scorer(self) -> MixtureScorer:
-        return MixtureScorer(self.members, self.weights)
+        return MixtureScorer(self.members, self.weights, self.vocabulary)
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
         rows = torch.repeat_interleave(torch.tensor(list(map(len, sentences))) + 1)

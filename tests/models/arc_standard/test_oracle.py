@@ -15,9 +15,9 @@ from depngram_torch.models.arc_standard.treebank import (
     Scheme,
     derive,
     is_tree,
-    lift,
     rebuild,
 )
+from depngram_torch.text.projective import lift
 from depngram_torch.text.sentence import Sentence
 
 

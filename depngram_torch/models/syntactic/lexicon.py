@@ -1,0 +1,69 @@
+"""From words to the network's rows, with what their endings say.
+
+Rare words that end alike share a row, as in `hybrid_neural`. An unknown word is predicted as
+`<unk>`, so perplexities compare with other models'; but it is read as a rare word with its ending.
+"""
+
+from collections import Counter
+
+import torch
+from torch import Tensor, nn
+
+from depngram_torch.corpus.vocabulary import EOS, UNK, Vocabulary
+from depngram_torch.corpus.word_ids import FIRST_UNKNOWN
+from depngram_torch.learning.rare_words import ENDINGS, FEWEST_SHARERS
+from depngram_torch.runtime.indexing import take
+
+
+class Lexicon(nn.Module):
+    word_rows: Tensor  # [vocabulary]
+    log_shares: Tensor  # [vocabulary]: ln p(word | row)
+    row_endings: Tensor  # [rows]: the number of each one's longest common ending; 0 is none
+    shorter_endings: Tensor  # [endings, 3]: the numbers of each one's last 3, 2 and 1 characters
+
+    def __init__(self, vocabulary: Vocabulary, word_rows: Tensor, log_shares: Tensor) -> None:
+        super().__init__()
+        self.vocabulary = vocabulary
+        self.rows = int(word_rows.max()) + 1
+        members: list[list[str]] = [[] for _ in range(self.rows)]
+        for word, row in zip(vocabulary.words, word_rows.tolist(), strict=True):
+            members[row].append(word if row > EOS else "")
+        spellings = list(map(_shared_ending, members))
+        self.shared_rows = {spellings[row]: row for row, own in enumerate(members) if own[1:]}
+        row_endings, shorter_endings = _number_endings(spellings)
+        self.register_buffer("word_rows", word_rows)
+        self.register_buffer("log_shares", log_shares)
+        self.register_buffer("row_endings", row_endings.to(word_rows), persistent=False)
+        self.register_buffer("shorter_endings", shorter_endings.to(word_rows), persistent=False)
+
+    def token_id(self, token: str) -> int:
+        """An unknown word's id names the row that it is read as."""
+        if known := self.vocabulary.id(token):
+            return known
+        rows = (self.shared_rows.get(token[-length:]) for length in ENDINGS)
+        return next((FIRST_UNKNOWN - row for row in rows if row), UNK)
+
+    def input_rows(self, words: Tensor) -> Tensor:
+        return take(self.word_rows, words.clamp(min=UNK)).where(words >= UNK, FIRST_UNKNOWN - words)
+
+    def output_rows(self, words: Tensor) -> tuple[Tensor, Tensor]:
+        """Each word's row, and ln p(word | row)."""
+        words = words.clamp(min=UNK)
+        return take(self.word_rows, words), take(self.log_shares, words)
+
+
+def _shared_ending(words: list[str]) -> str:
+    endings = ({word[-length:] for word in words} for length in ENDINGS)
+    return next((alike.pop() for alike in endings if len(alike) == 1), "")
+
+
+def _number_endings(spellings: list[str]) -> tuple[Tensor, Tensor]:
+    """`row_endings` and `shorter_endings`, of the endings that enough rows have."""
+    counts = Counter(end for word in spellings for end in {word[-n:] for n in ENDINGS})
+    common = sorted({"", *(ending for ending, count in counts.items() if count >= FEWEST_SHARERS)})
+    numbers = {ending: number for number, ending in enumerate(common)}
+    longest = [
+        next((numbers[word[-n:]] for n in ENDINGS if word[-n:] in numbers), 0) for word in spellings
+    ]
+    shorter = [[numbers[end[-n:]] if n <= len(end) else 0 for n in ENDINGS] for end in common]
+    return torch.tensor(longest), torch.tensor(shorter)
