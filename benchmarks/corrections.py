@@ -1,6 +1,6 @@
 """The tables of docs/results/trees.md on `model=parser`: how far a few corrected trees go.
 
-python benchmarks/corrections.py languages data [--trees 10 30 100] [--draws 3]
+python benchmarks/corrections.py languages data [--trees 10 30 100] [--draws 3] [--encoder NAME]
 python benchmarks/corrections.py curve data [--trees 10 30 100 1000] [--draws 1]
 
 The trees are drawn from a treebank's training file, or else from its dev file. The raw text is the
@@ -66,21 +66,27 @@ def from_raw_text(folder: Path, with_test: bool) -> tuple[Dataset, list[StateDic
     return data, kept
 
 
-def learner_for(data: Dataset, trees: list[Sentence], seed: int) -> ParserLearner:
+def learner_for(
+    data: Dataset, trees: list[Sentence], seed: int, encoder: str | None = None
+) -> ParserLearner:
     data = replace(data, train=data.train.followed_by(trees), trees=trees)
     # Cross-validation would only calibrate the confidence.
-    return ParserLearner(ParserSettings(folds=0), data, Runtime(seed=seed))
+    return ParserLearner(ParserSettings(folds=0, encoder=encoder), data, Runtime(seed=seed))
 
 
-def measured(system: str, folder: Path, count: int, draw: int, path: Path) -> dict[str, Any]:
+def measured(
+    system: str, folder: Path, count: int, draw: int, path: Path, encoder: str | None
+) -> dict[str, Any]:
     treebank = treebank_in(folder)
-    trees = drawn(treebank, count, draw)
+    trees = [
+        replace(t, lemmas=None, xpos=None, features=None) for t in drawn(treebank, count, draw)
+    ]
     if system == "udpipe":
         from udpipe import UdPipe
 
         return scored(UdPipe.train(trees, path.with_suffix(".udpipe")), treebank["test"])
     data, kept = from_raw_text(folder, system == "parser")
-    learner = learner_for(data, trees, draw)
+    learner = learner_for(data, trees, draw, encoder)
     while len(kept) < len(learner.budgets()):
         kept = [*kept, last_result(learner, kept)]
     return scored(learner.model(kept), treebank["test"])
@@ -97,7 +103,9 @@ def accuracy(
             path = options.runs / f"{system}-{language}-{count}-{draw}.json"
             if not path.exists():
                 folder = options.data / TREEBANKS[language]
-                path.write_text(json.dumps(measured(system, folder, count, draw, path)))
+                path.write_text(
+                    json.dumps(measured(system, folder, count, draw, path, options.encoder))
+                )
             reports.append(json.loads(path.read_text()))
         for measure in MEASURES:
             shares[count, system, measure].append(mean(report[measure] for report in reports))
@@ -132,6 +140,7 @@ if __name__ == "__main__":
         own.add_argument("--runs", type=Path, default=Path("runs/corrections"))
         own.add_argument("--languages", nargs="+", choices=TREEBANKS, default=names)
         own.add_argument("--trees", type=int, nargs="+", default=sizes)
+        own.add_argument("--encoder", help="model.encoder; give it its own --runs")
         own.add_argument("--draws", type=int, default=draws)
     own.add_argument("--systems", nargs="+", choices=SYSTEMS, default=["parser", "udpipe"])
     arguments = parser.parse_args()

@@ -10,3 +10,4 @@ size: null  # of each direction of their LSTMs; null: 64 to 128, by the number o
 folds: 4  # of the cross-validation, which also calibrates the confidence; 0 only calibrates, more roughly
 keep_placeholders: false  # true learns the tag X and the label dep, which otherwise count as _
 projective: null  # true: links never cross; false: they may; null: they may if 3% of the given links do
+encoder: null  # a pretrained one, such as FacebookAI/xlm-roberta-base, or its folder; needs the extra `encoder`

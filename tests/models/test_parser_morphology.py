@@ -14,7 +14,7 @@ VERBS = ["vid", "mon", "doc", "ten", "hab", "mov"]
 
 
 def clause(subject, number, thing, other_number, verb):
-    """A verb has a prefix for its subject's number. "le" agrees with its noun, but shows nothing."""
+    """A verb has a prefix for its subject's number. "le" agrees with its noun, unmarked."""
     words = [subject.title() + ENDINGS[number][0], "le", thing + ENDINGS[other_number][1]]
     words += [("ka" if number == "Sing" else "ke") + verb + "et", "."]
     tree = Tree(words, [4, 3, 4, 0, 4], 0, 0)

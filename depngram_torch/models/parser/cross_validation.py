@@ -1,7 +1,8 @@
-"""Accuracy on trees that a model did not learn from, and the temperature that calibrates it."""
+"""Accuracy on trees that a model did not learn from, and what is fitted on those trees."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from depngram_torch.models.parser.annotation import MISSING, Annotation
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
+from depngram_torch.models.parser.loss import GivenTrees
 from depngram_torch.runtime.indexing import total_by
 from depngram_torch.text.sentence import Sentence
 
@@ -18,6 +20,7 @@ ENOUGH_WORDS = 5000  # held out in all; a large treebank needs only a part of on
 MEASURES = ("directed", "labelled", "upos")  # as `task=attachment` names them
 USUAL_TEMPERATURE, USUAL_WEIGHT = 2.0, 50  # the weight is in held-out words
 TEMPERATURES = (0.5, 1.0, 1.4, 2.0, 2.8, 4.0, 8.0, 16.0)
+PROBE_SHARES = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9)
 
 
 def number_copies(trees: Sequence[Sentence]) -> Tensor:
@@ -94,3 +97,14 @@ def tally(ensemble: Ensemble, batch: TokenBatch, given: Annotation, calibrate: b
         posteriors = analysis.trees(analysis.arcs / temperature).marginals
         expected[number] = posteriors.gather(2, chosen[..., None]).cpu()[has_head].sum()
     return Tally(right.sum((1, 2)).double(), scored.sum((1, 2)).double(), expected)
+
+
+@torch.no_grad()
+def probe_share_losses(ensemble: Ensemble, batch: TokenBatch, given: Annotation) -> Tensor:
+    """[shares, temperatures]: -ln P(the given heads), for each share that the probe may have."""
+    assert ensemble.probe
+    others, probe = Analysis(replace(ensemble, probe_share=0.0), batch).arcs, ensemble.probe(batch)
+    trees = GivenTrees(batch.at(given.heads), batch.lengths, ensemble.linear.inventory.projective)
+    mixtures = (others.lerp(probe.arcs, share) for share in PROBE_SHARES)
+    losses = [[trees.loss(arcs / t).sum() for t in TEMPERATURES[1:6]] for arcs in mixtures]
+    return torch.tensor(losses, dtype=torch.float64)

@@ -14,6 +14,7 @@ from depngram_torch.corpus.batches import bucket
 from depngram_torch.corpus.vocabulary import Vocabulary
 from depngram_torch.learning.classifier import hashed
 from depngram_torch.models.dmv import LEAN, DmvModel, likely_heads
+from depngram_torch.models.parser.pretrained import Encoder
 from depngram_torch.models.parser.spelling import spelling_features
 from depngram_torch.models.parser.universal import UPOS, guess_upos
 from depngram_torch.models.parser.vectors import WordVectors
@@ -40,9 +41,16 @@ class EncodedText:
     roles: Tensor
     dmv_heads: Tensor  # [rows, DMV_HEADS]
     dmv_posteriors: Tensor
+    pretrained: Tensor  # the encoder's vectors; without one they have no dimensions
 
     @classmethod
-    def of(cls, sentences: Sequence[Sentence], dmv: DmvModel, word_vectors: WordVectors) -> Self:
+    def of(
+        cls,
+        sentences: Sequence[Sentence],
+        dmv: DmvModel,
+        word_vectors: WordVectors,
+        encoder: Encoder | None = None,
+    ) -> Self:
         text, heads, posteriors, log_probs = likely_heads(dmv, sentences, DMV_HEADS)
         own = Vocabulary.count(sentence.tokens for sentence in sentences)
         corpus, lexicon = own.encode_sentences(sentences), dmv.lexicon
@@ -56,7 +64,8 @@ class EncodedText:
             features[f"class{member}"] = text.token_classes[member % len(lexicon.sizes)]
         roles = text.token_roles.clone()
         roles[:, LEAN] = roles[:, LEAN].clamp(-4, 4) / 4
-        tables = (*word_vectors.look_up(text.types, features), roles, heads, posteriors)
+        pretrained = encoder.encode([s.words for s in sentences]) if encoder else roles[:, :0]
+        tables = (*word_vectors.look_up(text.types, features), roles, heads, posteriors, pretrained)
         edges = torch.tensor([ROOT, END])
         return cls(
             Corpus(torch.arange(corpus.words) + 2, corpus.lengths),

@@ -13,7 +13,7 @@ from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotati
 from depngram_torch.models.parser.crossing import tree_distribution, uncross_marks
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.linear import LinearParser
-from depngram_torch.models.parser.network import Network
+from depngram_torch.models.parser.network import Biaffine, Network, Probe
 
 # The least share of the linear scores in a sentence with all its tags given, which only they read.
 SHARE_WITH_TAGS = 0.6
@@ -24,11 +24,16 @@ class Ensemble:
     linear: LinearParser
     networks: Sequence[Network]
     linear_share: float  # of each score; the networks have equal parts of the rest
+    probe: Probe | None = None  # if there is a pretrained encoder
+    probe_share: float = 0.0  # of each score, against the mean of all the above
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = add_prefix("linear", self.linear.tensors())
         for number, network in enumerate(self.networks):
             tensors |= add_prefix(f"network.{number}", network.state_dict())
+        if self.probe:
+            tensors |= add_prefix("probe", self.probe.state_dict())
+            tensors["probe_share"] = torch.tensor(self.probe_share, dtype=torch.float64)
         share = torch.tensor(self.linear_share, dtype=torch.float64)
         return tensors | {"embedded_keys": self.networks[0].keys, "linear_share": share}
 
@@ -38,7 +43,10 @@ class Ensemble:
         while weights := select_prefix(f"network.{len(networks)}", tensors):
             networks.append(Network.restore(tensors["embedded_keys"], inventory, weights))
         linear = LinearParser.restore(inventory, select_prefix("linear", tensors))
-        return cls(linear, networks, float(tensors["linear_share"]))
+        weights = select_prefix("probe", tensors)
+        probe = Probe.restore(inventory, weights) if weights else None
+        linear_share, probe_share = tensors["linear_share"], tensors.get("probe_share", 0.0)
+        return cls(linear, networks, float(linear_share), probe, float(probe_share))
 
 
 class Analysis:
@@ -54,7 +62,10 @@ class Analysis:
         self.batch, self.given = batch, given
         self.linear, self.share = ensemble.linear, ensemble.linear_share
         self.inventory, self.like = self.linear.inventory, ensemble.networks[0].root
-        self.networks = ensemble.networks if self.share < 1 else []
+        self.networks: list[Biaffine] = [*ensemble.networks] if self.share < 1 else []
+        self.probe_share = ensemble.probe_share
+        if ensemble.probe and self.probe_share:
+            self.networks.append(ensemble.probe)
         self.outputs = [network(batch) for network in self.networks]
 
         scores = self._mixed(self.linear.tag_log_probs(batch), [own.tags for own in self.outputs])
@@ -81,7 +92,7 @@ class Analysis:
         return tree_distribution(scores, self.batch.lengths, self.inventory.projective)
 
     def surest_heads(self, trees: TreeDistribution) -> Tensor:
-        """The tree with the most expected correct heads; with UD's labels, no mark's link crosses."""
+        """The tree with the most expected correct heads. Under UD, no mark's link crosses."""
         # An arc that is ruled out, or lost at a cost, has a posterior of exactly 0.
         posteriors = trees.marginals
         heads = self.trees(posteriors.masked_fill(posteriors == 0, RULED_OUT)).argmax
@@ -120,10 +131,12 @@ class Analysis:
         return [network.label_scores(own.label_inputs, heads) for network, own in both]
 
     def _mixed(self, linear: Tensor, networks: list[Tensor], share: Tensor | None = None) -> Tensor:
-        if not networks:
-            return linear.to(self.like)
-        weight = self.share if share is None else share.to(self.like)
-        return torch.stack(networks).mean(0).lerp(linear.to(self.like), weight)
+        """The probe's scores are the last of the `networks`', if it has a share."""
+        mixed, lstms = linear.to(self.like), networks[:-1] if self.probe_share else networks
+        if lstms:
+            weight = self.share if share is None else share.to(self.like)
+            mixed = torch.stack(lstms).mean(0).lerp(mixed, weight)
+        return mixed.lerp(networks[-1], self.probe_share) if self.probe_share else mixed
 
 
 def _only_given(scores: Tensor, given: Tensor) -> Tensor:

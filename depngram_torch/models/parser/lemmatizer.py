@@ -7,8 +7,8 @@ the lemma of other words there too.
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from itertools import accumulate
-from os.path import commonprefix
+from itertools import accumulate, takewhile
+from operator import eq
 from typing import NamedTuple
 
 import numpy as np
@@ -131,7 +131,7 @@ class Lemmatizer:
         )
 
     def _count_raw_forms(self) -> KeyTable:
-        """For a tag and a lemma, how many of the raw text's types could be its forms, if several."""
+        """For a tag and a lemma, how many raw types could be its forms, if several."""
         types, keys = self.lexicon.spellings.words[: len(self.vectors) - 1], [torch.zeros(0).long()]
         for tag, rules in self.rules.items():
             if len(rules.prefixes) + len(rules.suffixes) > 2:
@@ -228,5 +228,5 @@ def _bucket(counts: Tensor) -> Tensor:
 
 def _with_capitals(lemma: str, spelling: str) -> str:
     """The lemma, with the start that it shares with the word as the word spells it."""
-    shared = len(commonprefix([lemma, spelling.lower()]))
+    shared = sum(takewhile(bool, map(eq, lemma, spelling.lower())))
     return spelling if lemma == spelling.lower() else spelling[:shared] + lemma[shared:]

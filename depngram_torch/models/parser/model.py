@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from depngram_torch.models.parser.encoding import EncodedText, TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
 from depngram_torch.models.parser.loss import keep_given_links
 from depngram_torch.models.parser.morphology import Morphology
+from depngram_torch.models.parser.pretrained import Encoder
 from depngram_torch.models.parser.settings import ParserSettings
 from depngram_torch.models.parser.vectors import WordVectors
 from depngram_torch.protocol.model import Stored
@@ -67,13 +68,24 @@ class ParserModel(
         self.morphology = Morphology(self.inventory, self.vectors, strings, morphology)
         self.tally = Tally(*(counts.cpu() for counts in listed("tally", tensors)))
         self.temperature = float(tensors["temperature"])
+        self.encoder_tensors = select_prefix("encoder", tensors)
         self.device = self.dmv.device
+
+    @cached_property
+    def encoder(self) -> Encoder | None:
+        """Loaded by the first parse."""
+        if not (self.settings.encoder and self.ensemble.probe_share):
+            return None
+        encoder = Encoder(self.settings.encoder, self.device)
+        encoder.check_fingerprint(self.encoder_tensors["fingerprint"])
+        return encoder
 
     def tensors(self) -> dict[str, Tensor]:
         tensors = self.dmv.tensors() | self.inventory.tensors() | self.ensemble.tensors()
         temperature = torch.tensor(self.temperature, dtype=torch.float64)
         tensors |= {"vectors": self.vectors.vectors, "temperature": temperature}
         tensors |= add_prefix("morphology", self.morphology.tensors)
+        tensors |= add_prefix("encoder", self.encoder_tensors)
         return tensors | numbered("tally", self.tally)
 
     def strings(self) -> dict[str, list[str]]:
@@ -91,6 +103,8 @@ class ParserModel(
         figures = self.tally.accuracy() | {"words": int(self.tally.scored[0])}
         cross_validated = {f"cross_validated_{name}": value for name, value in figures.items()}
         own = {"temperature": round(self.temperature, 3), "projective": self.inventory.projective}
+        if self.ensemble.probe:
+            own["encoder_share"] = self.ensemble.probe_share
         return super().summary() | cross_validated | own
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:
@@ -124,7 +138,7 @@ class ParserModel(
     ) -> Iterator[list[Tree]]:
         for start in range(0, len(sentences), ENCODED_AT_ONCE):
             some = sentences[start : start + ENCODED_AT_ONCE]
-            text = EncodedText.of(some, self.dmv, self.vectors)
+            text = EncodedText.of(some, self.dmv, self.vectors, self.encoder)
             given = self.inventory.annotation(some) if keep else None
             batches = text.batches(torch.arange(len(some)), BATCH_WORDS)
             trees: dict[int, list[Tree]] = {}

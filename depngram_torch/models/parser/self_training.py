@@ -16,7 +16,7 @@ from depngram_torch.models.parser.annotation import MISSING, RULED_OUT, Annotati
 from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Analysis, Ensemble
 from depngram_torch.models.parser.loss import GivenTrees
-from depngram_torch.models.parser.network import Network
+from depngram_torch.models.parser.network import Biaffine
 
 # The ensemble's scores are multiplied by these, so that a network learns to be surer than it.
 ARC_SHARPNESS, SHARPNESS = 1.8, 1.5
@@ -60,7 +60,7 @@ def predicted_targets(batch: TokenBatch, ensemble: Ensemble) -> Targets:
 
 
 def network_loss(
-    network: Network, targets: Targets, noise: torch.Generator | None = None
+    network: Biaffine, targets: Targets, noise: torch.Generator | None = None
 ) -> Tensor:
     """The cross-entropy of the tags, the trees and the labels, summed over the batch."""
     scores = network(targets.batch, noise)
@@ -80,7 +80,7 @@ def network_loss(
 class Epoch:
     """One network's pass over some batches, which is epoch `number` of `epochs`."""
 
-    network: Network  # changed in place
+    network: Biaffine  # changed in place
     moments: dict[str, Tensor]  # after the last epoch; empty before the first
     targets: Sequence[Targets]
     number: int
@@ -89,7 +89,7 @@ class Epoch:
 
     def run(self) -> tuple[float, dict[str, Tensor]]:
         """The loss in nats a token, and the new moments."""
-        peak, losses = min(0.5 / self.network.size, 0.01), []
+        peak, losses = self.network.peak_learning_rate(), []
 
         def loss_of(targets: Targets) -> Tensor:
             loss = network_loss(self.network, targets, self.generator)

@@ -19,6 +19,7 @@ class ParserSettings(DmvSettings):
     folds: int = 4
     keep_placeholders: bool = False
     projective: bool | None = None
+    encoder: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
