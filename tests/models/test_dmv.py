@@ -13,7 +13,7 @@ from depngram_torch.errors import UserError
 from depngram_torch.models.dmv.grammar import m_step
 from depngram_torch.models.dmv.model import DmvModel, tag
 from depngram_torch.models.dmv.settings import BIASES
-from depngram_torch.models.dmv.word_order import position_of
+from depngram_torch.models.dmv.word_order import OrderCues, position_of
 from depngram_torch.tasks.attachment import attachment
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.training.api import fit
@@ -304,8 +304,21 @@ def test_the_places_of_verbs_and_of_nouns_are_found_apart(verbs, has_preposition
     assert word_order(ordered_text(verbs, has_prepositions)) == (verbs, nouns)
 
 
+@pytest.mark.parametrize(
+    ("cues", "position"),
+    [
+        ((0.20, 0.37, 0.43, 0.09, 0.12, -0.15, 1500), "last"),  # informal Korean
+        ((3.60, 0.13, -3.06, 0.22, 0.08, -0.19, 5000), "last"),  # Persian
+        ((1.07, 0.09, -0.73, 0.10, 0.04, 0.13, 3000), "middle"),  # Russian
+        ((2.43, 0.11, -2.25, 0.34, 0.02, -0.48, 10_000), "middle"),  # German
+    ],
+)
+def test_the_cues_of_real_small_texts_give_their_verbs_place(cues, position):
+    assert position_of(OrderCues(*cues).verbs()) == position
+
+
 def test_a_doubtful_word_order_is_reported_unless_it_is_stated(caplog, monkeypatch):
-    monkeypatch.setattr("depngram_torch.models.dmv.learner.FEWEST_WORDS", 0)
+    monkeypatch.setattr("depngram_torch.models.dmv.learner.ENOUGH_WORDS", 0)
     rng = random.Random(0)
     assert word_order(toy_sentence(rng, False) for _ in range(400)) == ("middle", "middle")
     assert "in doubt" not in caplog.text

@@ -23,7 +23,7 @@ from depngram_torch.models.dmv.roles import NOUN_FINAL, VERB_FINAL, find_roles
 from depngram_torch.models.dmv.settings import DmvSettings
 from depngram_torch.models.dmv.spelling import Spellings
 from depngram_torch.models.dmv.type_counts import TypeCounts
-from depngram_torch.models.dmv.word_order import position_of
+from depngram_torch.models.dmv.word_order import ENOUGH_WORDS, position_of
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.indexing import add_at, take, total_by
 from depngram_torch.runtime.threads import side_by_side
@@ -31,8 +31,6 @@ from depngram_torch.runtime.threads import side_by_side
 logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
-
-FEWEST_WORDS = 20_000
 
 
 class DmvLearner(Learner[DmvSettings]):
@@ -53,10 +51,10 @@ class DmvLearner(Learner[DmvSettings]):
     def stage(self, kept: Sequence[StateDict], iterations: int) -> Stage:
         if kept:
             return _Em(self, Lexicon(self.data.vocabulary.words, kept[0]))
-        if self.alone and self.train.words < FEWEST_WORDS:
+        if self.alone and self.train.words < ENOUGH_WORDS:
             logger.warning(
                 f"{self.train.words:,} words are too few to learn trees from; model=dmv needs "
-                f"about {FEWEST_WORDS:,}, and does better with 100,000."
+                f"about {ENOUGH_WORDS:,}, and does better with 100,000."
             )
         if self.alone and any(s.heads or s.partial_heads for s in self.data.train.annotated or ()):
             logger.warning(
@@ -115,7 +113,7 @@ class _Classes(Stage):
 
     def _lexicon(self, classes: Tensor) -> StateDict:
         roles, traits, in_doubt = find_roles(self.text, classes, self.learner.settings)
-        if self.learner.alone and self.learner.train.words >= FEWEST_WORDS:
+        if self.learner.alone and self.learner.train.words >= ENOUGH_WORDS:
             _report_word_order(traits.tolist(), in_doubt)
         return Lexicon.learn(self.text, classes, self.sizes, roles, traits)
 

@@ -131,6 +131,7 @@ class _Cues:
             opening=float((-lean).tanh().clamp(min=0) @ shares),
             closing=float(lean.tanh().clamp(min=0) @ shares),
             first_stands_alone=self.first_stands_alone(verb),
+            words=int(self.tokens.sum()),
         )
 
     def first_stands_alone(self, verb: Tensor) -> float:

@@ -10,6 +10,7 @@ from typing import Literal
 
 Position = Literal["first", "middle", "last"]
 DEGREES: dict[Position, float] = {"first": -1.0, "middle": 0.0, "last": 1.0}
+ENOUGH_WORDS = 20_000  # to learn trees from
 
 
 def position_of(degree: float) -> Position:
@@ -27,11 +28,17 @@ class OrderCues:
     closing: float  # and that close one
     # From -1 to 1: of a phrase's two content words, the first is likelier to be a phrase alone.
     first_stands_alone: float
+    words: int  # in the text
 
     def verbs(self) -> float:
-        signs = [_ramp(math.log2(self.verb_ratio), 2, 3), _ramp(self.finality, 0.4, 0.55)]
+        signs = [_ramp(math.log2(self.verb_ratio), 1.6, 2.1), _ramp(self.finality, 0.4, 0.55)]
         if self.verb_ratio > 1.5:  # then postpositions will do, or a less marked last word
             signs += [_ramp(self.lean, 0.75, 1.5), _ramp(self.finality, 0.25, 0.4)]
+        if self.words < ENOUGH_WORDS:
+            # The verbs may not have been found. Most languages without prepositions have them last,
+            # and for the others that guess costs little.
+            prepositions = _ramp(self.opening - self.closing, 0.05, 0.1)
+            signs.append((1 - prepositions) * _ramp(self.finality, 0.12, 0.22))
         return max(signs)
 
     def nouns(self, verbs: float) -> float:
