@@ -19,7 +19,7 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from tables import heading, row
+from tables import LONGEST, SHORTEST, heading, row
 from trees import TREEBANKS, Treebank, bare_words, percent_row, read, scored
 
 from depngram_torch.corpus.dataset import Dataset, DataSettings, build_dataset
@@ -29,7 +29,6 @@ from depngram_torch.protocol.learner import Learner, StateDict
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.text.sentence import Sentence
 
-SHORTEST, LONGEST = 5, 40  # words, in a drawn tree
 MEASURES = {"directed": "heads", "labelled": "labelled", "upos": "tags"}
 SYSTEMS = ("parser", "unseen", "udpipe")  # "unseen" is `parser` with no test sentence in its text
 

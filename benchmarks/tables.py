@@ -1,12 +1,17 @@
 """What the scripts that print tables share: training each run once, evaluating it, and Markdown."""
 
+import gzip
 import json
+import random
+import re
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+SHORTEST, LONGEST = 5, 40  # words, in a drawn tree
+AS_NOVELS = "tokenizer=punctuation", "lowercase=true"  # reads typed text as that corpus is written
 SPOKEN = "data.tokenizer=punctuation", "data.lowercase=true", "data.drop_punctuation=true"
 
 
@@ -24,6 +29,31 @@ def splits(corpus: Path, suffix: str = "txt", train: str = "train") -> list[str]
             sys.exit(f"{corpus} has no {name}.{suffix}; see docs/results/corpora.md.")
         keys.append(f"data.{key}={found[0]}")
     return keys
+
+
+def read_blocks(folder: Path, split: str) -> list[str]:
+    """The CoNLL-U text of each sentence; none if the treebank lacks the split."""
+    blocks = []
+    for path in folder.glob(f"{split}.conllu*"):
+        data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        blocks += [f"{block}\n\n" for block in data.decode().strip().split("\n\n")]
+    return blocks
+
+
+def draw_blocks(treebank: Path, count: int, draw: int) -> list[str]:
+    """Random trees of the training file, or else of dev."""
+    blocks = read_blocks(treebank, "train") or read_blocks(treebank, "dev")
+    pool = [b for b in blocks if SHORTEST <= len(re.findall(r"(?m)^\d+\t", b)) <= LONGEST]
+    random.Random(draw).shuffle(pool)
+    return pool[:count]
+
+
+def drawn_trees(treebank: Path, count: int, runs: Path) -> Path:
+    """The first draw, as a file in `runs`."""
+    path = runs / f"{treebank.name}-{count}.conllu"
+    runs.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(draw_blocks(treebank, count, 0)), "utf-8")
+    return path
 
 
 def trained(folder: Path, *keys: str) -> dict[str, Any]:

@@ -8,30 +8,18 @@ else from its dev file. The raw text is the `# text` lines of every file but tes
 """
 
 import argparse
-import gzip
 import io
-import random
 import re
 from itertools import product
 from pathlib import Path
 from statistics import mean
 
-from tables import command, heading, row, trained
+from tables import command, draw_blocks, heading, read_blocks, row, trained
 from udpipe import annotate_with_udpipe
 from udtools import Validator, udeval
 
-SHORTEST, LONGEST = 5, 40  # words, in a drawn tree
 MEASURES = ("Words", "UPOS", "XPOS", "UFeats", "Lemmas", "UAS", "LAS")
 SYSTEMS = ("parser", "udpipe")
-
-
-def read_blocks(folder: Path, split: str) -> list[str]:
-    """The CoNLL-U text of each sentence; none if the treebank lacks the split."""
-    blocks = []
-    for path in folder.glob(f"{split}.conllu*"):
-        data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-        blocks += [f"{block}\n\n" for block in data.decode().strip().split("\n\n")]
-    return blocks
 
 
 def typed_lines(blocks: list[str]) -> list[str]:
@@ -40,11 +28,9 @@ def typed_lines(blocks: list[str]) -> list[str]:
 
 def write_inputs(treebank: Path, folder: Path, count: int, draw: int) -> None:
     train, dev, test = (read_blocks(treebank, split) for split in ("train", "dev", "test"))
-    pool = [b for b in train or dev if SHORTEST <= len(re.findall(r"(?m)^\d+\t", b)) <= LONGEST]
-    random.Random(draw).shuffle(pool)
     folder.mkdir(parents=True, exist_ok=True)
     for name, parts in {
-        "trees.conllu": pool[:count],
+        "trees.conllu": draw_blocks(treebank, count, draw),
         "raw.txt": typed_lines(train + dev),
         "test.txt": typed_lines(test),
         "gold.conllu": test,

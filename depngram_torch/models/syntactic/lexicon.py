@@ -1,7 +1,8 @@
 """From words to the network's rows, with what their endings say.
 
 Rare words that end alike share a row, as in `hybrid_neural`. An unknown word is predicted as
-`<unk>`, so perplexities compare with other models'; but it is read as a rare word with its ending.
+`<unk>`, so perplexities compare with other models'; but it is read as its lower-cased form, or else
+as a rare word with its ending.
 """
 
 from collections import Counter
@@ -26,7 +27,8 @@ class Lexicon(nn.Module):
         self.vocabulary = vocabulary
         self.rows = int(word_rows.max()) + 1
         members: list[list[str]] = [[] for _ in range(self.rows)]
-        for word, row in zip(vocabulary.words, word_rows.tolist(), strict=True):
+        self.listed_rows = word_rows.tolist()
+        for word, row in zip(vocabulary.words, self.listed_rows, strict=True):
             members[row].append(word if row > EOS else "")
         spellings = list(map(_shared_ending, members))
         self.shared_rows = {spellings[row]: row for row, own in enumerate(members) if own[1:]}
@@ -40,6 +42,8 @@ class Lexicon(nn.Module):
         """An unknown word's id names the row that it is read as."""
         if known := self.vocabulary.id(token):
             return known
+        if lower := self.vocabulary.id(token.lower()):
+            return FIRST_UNKNOWN - self.listed_rows[lower]
         rows = (self.shared_rows.get(token[-length:]) for length in ENDINGS)
         return next((FIRST_UNKNOWN - row for row in rows if row), UNK)
 
