@@ -114,8 +114,7 @@ def describe(annotation: Any) -> str:
     if origin in (Union, UnionType):
         return ", or ".join(map(describe, parts))
     if origin is tuple:
-        size = "" if parts[-1] is ... else f" of {len(parts)}"
-        return f"a list{size} in [ ], each {describe(parts[0])}"
+        return f"a list in [ ], each {describe(parts[0])}"
     return TYPE_NAMES.get(annotation, str(annotation))
 
 
@@ -133,11 +132,9 @@ def _convert(value: Any, annotation: Any) -> Any:
     elif origin is Literal:
         if any(value == part and type(value) is type(part) for part in parts):
             return value
-    elif origin is tuple:
+    elif origin is tuple:  # of any length
         items = value if isinstance(value, list | tuple) else [value]
-        kinds = parts[:1] * len(items) if parts[-1] is ... else parts
-        if len(kinds) == len(items):
-            return tuple(map(_convert, items, kinds))
+        return tuple(_convert(item, parts[0]) for item in items)
     elif annotation is int:
         if number and (isinstance(value, Integral) or float(value).is_integer()):
             return int(value)

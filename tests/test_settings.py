@@ -16,7 +16,6 @@ class Sample:
     path: str | None = None
     side: Literal["left", "right"] | None = None
     weights: float | tuple[float, ...] | None = None
-    pair: tuple[int, int] = (1, 2)
     tags: tuple[str, ...] = ()
 
 
@@ -31,7 +30,6 @@ class Sample:
         ("side", "left", "left"),
         ("weights", 1, 1.0),
         ("weights", [1, 0.5], (1.0, 0.5)),
-        ("pair", [3, 4], (3, 4)),
         ("tags", "NOUN", ("NOUN",)),
     ],
 )
@@ -51,7 +49,6 @@ def test_values_take_their_annotated_type(key, given, expected):
         ("path", ["a"], "text"),
         ("side", "up", "one of left, right"),
         ("weights", [1, "x"], "each a number"),
-        ("pair", [1, 2, 3], "a list of 2"),
     ],
 )
 def test_a_wrong_value_names_its_key_and_what_would_do(key, given, remedy):

@@ -1,7 +1,6 @@
 """The sentences of a file, whether it is plain text, CoNLL or records."""
 
 import logging
-import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -69,19 +68,18 @@ def sentences_in(
 
 
 def read_packed(
-    paths: Source | Sequence[Source],
+    paths: Sequence[Source],
     preprocessing: Preprocessing,
     encoding: str | None = None,
     layout: Layout = ANY_TEXT,
     or_plain: bool = False,
     ranks: Ranks = ALONE,
 ) -> PackedSentences:
-    """The sentences of one file or of several, in less time and memory than `read_sentences`.
+    """The sentences of these files, in less time and memory than `read_sentences`.
 
     With `or_plain`, a file that has no records is read as plain text or CoNLL.
     """
     treebanks: list[Sentence] = []
-    files = [paths] if isinstance(paths, str | os.PathLike) else paths
 
     def texts(path: Source) -> Iterable[Line]:
         name, field = source_name(path), layout.text_field
@@ -100,7 +98,7 @@ def read_packed(
         treebanks.extend(without_placeholder_heads(list(read_conll(lines, name, preprocessing))))
         return []
 
-    packed = PackedSentences.from_text(chain.from_iterable(map(texts, files)), preprocessing, ranks)
+    packed = PackedSentences.from_text(chain.from_iterable(map(texts, paths)), preprocessing, ranks)
     if not treebanks:
         return packed
     return packed.followed_by(treebanks) if packed else PackedSentences.from_sentences(treebanks)

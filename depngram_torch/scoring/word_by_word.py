@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, compress
+from itertools import compress
 from typing import Any
 
 import torch
@@ -30,7 +30,7 @@ SIDE_BY_SIDE = 256  # sentences that take a step together
 
 @ability(REFUSAL)
 class WordByWord(Sampling[S]):
-    """Scores each word given those before it. A model writes `_word_scorer`."""
+    """Scores each word given those before it. A model writes the two abstract methods."""
 
     def start(self, bos: bool = True) -> Any:
         """The state at the start of a sentence. States are immutable, hashable and cheap to keep.
@@ -124,7 +124,7 @@ class WordByWord(Sampling[S]):
         found = []
         for at in range(0, len(read), self._rows_at_once()):
             batch = read[at : at + self._rows_at_once()]
-            states, _ = self._walk([list(map(self.token_id, s.tokens)) for s in batch])
+            states = self._states_after([list(map(self.token_id, s.tokens)) for s in batch])
             best = scorer.next_probs(states).topk(min(top, len(words)))
             for probs, ids in zip(best.values.tolist(), best.indices.tolist(), strict=True):
                 found.append([(words[i], p) for i, p in zip(ids, probs, strict=True) if p > 0])
@@ -165,6 +165,10 @@ class WordByWord(Sampling[S]):
     @abstractmethod
     def _word_scorer(self) -> WordScorer[Any]: ...
 
+    @abstractmethod
+    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
+        """ln p of each sentence's words and then its `</s>`, end to end."""
+
     def _scorer_of(self, *states: Any) -> WordScorer[Any]:
         scorer = self.word_scorer
         for state in states:
@@ -179,25 +183,16 @@ class WordByWord(Sampling[S]):
     def _rows_at_once(self) -> int:
         return max(1, min(SIDE_BY_SIDE, SAMPLE_CELLS // len(self.vocabulary)))
 
-    def _token_log_probs(self, sentences: list[Sentence]) -> Tensor:
-        """ln p of each sentence's words and then its `</s>`, end to end."""
-        ids = [[*map(self.token_id, sentence.tokens), EOS] for sentence in sentences]
-        batches = (ids[at : at + SIDE_BY_SIDE] for at in range(0, len(ids), SIDE_BY_SIDE))
-        scores = chain.from_iterable(self._walk(batch)[1] for batch in batches)
-        return torch.tensor(list(chain.from_iterable(scores)), dtype=torch.float64)
-
-    def _walk(self, sentences: list[list[int]]) -> tuple[list[Any], list[list[float]]]:
-        """The last state of each sentence, and each word's ln p. They go forward side by side."""
+    def _states_after(self, sentences: list[list[int]]) -> list[Any]:
+        """The last state of each sentence. They go forward side by side."""
         states = [self.word_scorer.start(True)] * len(sentences)
-        scores: list[list[float]] = [[] for _ in sentences]
-        rows, position = list(range(len(sentences))), 0
-        while rows := [row for row in rows if len(sentences[row]) > position]:
+        for position in range(max(map(len, sentences))):
+            rows = [row for row, sentence in enumerate(sentences) if len(sentence) > position]
             words = [sentences[row][position] for row in rows]
             steps = self.word_scorer.steps([states[row] for row in rows], words)
-            for row, (log_prob, _, states[row]) in zip(rows, steps, strict=True):
-                scores[row].append(log_prob)
-            position += 1
-        return states, scores
+            for row, (_, _, state) in zip(rows, steps, strict=True):
+                states[row] = state
+        return states
 
     def _draws(self, seed: int, max_length: int) -> Draws:
         generator = torch.Generator().manual_seed(seed)
@@ -208,9 +203,8 @@ class WordByWord(Sampling[S]):
             while going and len(going[0]) <= max_length:
                 totals = scorer.next_probs(states).cumsum(1, dtype=torch.float64)
                 chance = 1 - torch.rand(len(going), 1, generator=generator, dtype=torch.float64)
-                words = torch.searchsorted(totals, chance.to(totals) * totals[:, -1:])[
-                    :, 0
-                ].tolist()
+                targets = chance.to(totals) * totals[:, -1:]
+                words = torch.searchsorted(totals, targets)[:, 0].tolist()
                 for sentence, word in zip(going, words, strict=True):
                     sentence.append(word)
                 goes = [word != EOS for word in words]

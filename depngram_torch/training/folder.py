@@ -49,9 +49,9 @@ def input_paths(keys: Mapping[str, Any]) -> Paths:
 
 
 class RunFolder:
-    def __init__(self, path: Path, name: str = "") -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self.name = name  # for a job of a sweep, such as "order=3,iterations=5"
+        self.name = ""  # for a job of a sweep, such as "order=3,iterations=5"
         self.description = path / "run.json"  # the settings, and checksums of the sentences
         self.state = path / "state"
         self.progress = self.state / "progress.json"
