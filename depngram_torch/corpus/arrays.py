@@ -149,8 +149,9 @@ class PackedSentences(Sequence[Sentence]):
     def checksum(self) -> str:
         """A hash of the tokens and any annotation. Stored runs hold it, so it must never change."""
         digest = hashlib.sha256()
-        for text in self._as_lines():
-            digest.update(encoded(text))
+        for number, tokens in enumerate(self.token_lists()):
+            line = "\t".join(tokens)
+            digest.update(encoded(f"\n{line}" if number else line))
         for name in ("tags", "heads", "labels", "readings"):
             values = [getattr(sentence, name) for sentence in self.annotated or ()]
             digest.update(json.dumps(values or [None] * len(self)).encode())
@@ -223,17 +224,6 @@ class PackedSentences(Sequence[Sentence]):
             bounds = self._bounds[first : first + UNPACKED_AT_ONCE + 1]
             flat = strings[self.types[bounds[0] : bounds[-1]]].tolist()
             yield from (flat[start:end] for start, end in pairwise((bounds - bounds[0]).tolist()))
-
-    def _as_lines(self) -> Iterator[str]:
-        """Yield the text in pieces, with tabs between tokens and line breaks between sentences."""
-        tokens = np.append(self.tokens, "")  # the last stands for an empty sentence
-        separated = np.concatenate(["\t" + tokens, "\n" + tokens])
-        for first in range(0, len(self), UNPACKED_AT_ONCE):
-            bounds = self._bounds[first : first + UNPACKED_AT_ONCE + 1]
-            starts, empty = bounds[:-1] - bounds[0], np.diff(bounds) == 0
-            types = np.insert(self.types[bounds[0] : bounds[-1]], starts[empty], len(self.tokens))
-            types[starts + empty.cumsum() - empty] += len(tokens)
-            yield "".join(separated[types].tolist())[first == 0 :]
 
     def _without_punctuation(self) -> "PackedSentences":
         marks = np.fromiter(map(is_punctuation, self.spellings), bool)[self.types]

@@ -51,11 +51,7 @@ class Contexts:
         self.sentences = len(text.lengths)
         self._word_types = np.where(text.is_word.numpy(), self.types, OUTSIDE)
         self._bounds = np.append(text.starts.numpy(), len(text))
-        # With its position in the low bits, a sort of the types serves as a stable argsort.
-        self._by_type = (
-            np.sort(self.types.astype(np.int64) << 32 | np.arange(len(text), dtype=np.int64))
-            & 0xFFFFFFFF
-        )
+        self._by_type = self.types.argsort(kind="stable")
         self._ends = self.counts.cumsum()
         # Each instance has its own caches, which go when it does.
         self.window = cache(self._window)
