@@ -216,18 +216,6 @@ class RunFolder:
             raise atomic.damaged(self.description, "it does not describe a run")
         return found
 
-    def _contents(self) -> dict[str, tuple[int, bytes]]:
-        """The files of a finished run: their sizes, and the text that has their checksums."""
-        paths = [self.metrics, *self.path.glob("model.*"), self.path / "vocabulary.json"]
-        return {
-            path.relative_to(self.path).as_posix(): (
-                path.stat().st_size,
-                path.read_bytes() if path == self.model else b"",
-            )
-            for path in paths
-            if path.exists()
-        }
-
     def _refuse_to_overwrite(self) -> None:
         if self.progress.exists() and not self.finished:
             raise UserError(
@@ -248,19 +236,12 @@ def _absolute(inputs: Paths) -> Paths:
 
 @contextmanager
 def first_ranks_folder(own: RunFolder | None, ranks: "Ranks") -> Iterator[RunFolder]:
-    """Rank 0's finished run, to read. A machine that does not see it is sent a passing copy."""
-    contents = ranks.gather_objects(own and own._contents())
-    if own and all(found == contents[0] for found in contents):
-        yield own
-        return
+    """Rank 0's finished run, to read. The other ranks may not see it, and are sent a copy."""
     with TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        has_it = own and contents[ranks.rank] == contents[0]
-        folder = own if own and has_it else RunFolder(Path(scratch))
-        for name, (size, _text) in (contents[0] or {}).items():
-            (folder.path / name).parent.mkdir(exist_ok=True)
-            with (folder.path / name).open("rb" if has_it else "wb") as file:
-                for _ in range(0, size, PIECE):
-                    piece = ranks.broadcast_object(file.read(PIECE) if ranks.writes else b"")
-                    if not has_it:
+        folder = own if own and ranks.writes else RunFolder(Path(scratch))
+        for name in (*overwriting.MODEL_FILES, "metrics.json") if ranks.size > 1 else ():
+            with (folder.path / name).open("rb" if ranks.writes else "wb") as file:
+                while piece := ranks.broadcast_object(file.read(PIECE) if ranks.writes else b""):
+                    if not ranks.writes:
                         file.write(piece)
         yield folder

@@ -149,6 +149,12 @@ def test_fit_gives_every_rank_the_whole_model_of_one_process(name, together):
         torch.testing.assert_close(torch.load(together / str(rank) / name), expected)
 
 
+def test_fit_gives_every_rank_a_finished_run_that_only_the_first_can_see(together):
+    for rank in range(RANKS):
+        torch.testing.assert_close(*torch.load(together / str(rank) / "fitted twice"))
+    assert not (together / "1" / "fitted").exists()
+
+
 @pytest.mark.parametrize("run", ["whole", "begun alone"])
 def test_the_command_saves_the_model_of_one_process(run, together, alone):
     assert_same_run(together / "0" / run, alone / "whole")
@@ -229,6 +235,8 @@ if __name__ == "__main__":
     Path("refusal").write_text(str(refusal.value))
     for name, keys in CALLS.items():
         torch.save(fit(**keys, **EXACT).model.tensors(), name)
+    keys = {"sentences": ["a b c", "b c a"], "iterations": 1, "folder": "fitted", **EXACT}
+    torch.save([fit(**keys, resume=True).model.tensors() for _ in range(2)], "fitted twice")
 
     def add_depth(table, local, real=ShardedTable.add_depth):
         shard = real(table, local)
