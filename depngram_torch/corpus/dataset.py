@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from hashlib import sha256
 from typing import Any, Literal
 
 from depngram_torch.corpus.arrays import PackedSentences
@@ -26,6 +25,7 @@ from depngram_torch.corpus.tokenizer_training import with_learned_tokenizer
 from depngram_torch.corpus.treebank import Treebank, read_treebanks, treebank_name
 from depngram_torch.corpus.vocabulary import SPECIALS, Vocabulary
 from depngram_torch.errors import UserError
+from depngram_torch.io.atomic import short_checksum
 from depngram_torch.io.files import check_encoding, check_readable, is_regular_file, source_name
 from depngram_torch.io.formats import Format, Layout, require_plain_text
 from depngram_torch.io.record_files import FileRecords
@@ -147,7 +147,7 @@ class Dataset:
         if self.trees:  # first, since a change to them changes `train` too
             cells = json.dumps([(tree.lemmas, tree.xpos, tree.features) for tree in self.trees])
             own = PackedSentences.from_sentences(self.trees).checksum()
-            return {"trees": own, "trees.columns": sha256(cells.encode()).hexdigest()[:16]} | sums
+            return {"trees": own, "trees.columns": short_checksum(cells)} | sums
         return sums
 
 

@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import regex
 
-from depngram_torch.corpus.groups import SEPARATE_ROWS, UNSPACED_SCRIPTS, Grouping, read_groups
+from depngram_torch.corpus.groups import SEPARATE_ROWS, Grouping, read_groups
 from depngram_torch.io.records import Record, Records
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.prose import numbered_sentences
 from depngram_torch.text.sentence import Sentence
-from depngram_torch.text.tokenizers import ASCII_SPACE
+from depngram_torch.text.tokenizers import ASCII_SPACE, UNSPACED_SCRIPTS
 
 UNSPACED = regex.compile(rf"[{UNSPACED_SCRIPTS}]{{2}}")
 LINE_BREAK = regex.compile(r"\r\n?|\n")

@@ -18,14 +18,13 @@ from depngram_torch.errors import UserError
 from depngram_torch.io.files import MisreadInput
 from depngram_torch.io.formats import join_names
 from depngram_torch.io.records import Record, Records, fold_label
-from depngram_torch.text.tokenizers import CJK
+from depngram_torch.text.tokenizers import UNSPACED_SCRIPTS
 
 SAMPLE_ROWS, LIVE_SAMPLE_ROWS = 5000, 50  # of a file and of a pipe, which show what a row holds
 NEARLY_ALL = 0.9
 BY_CHANCE = 2  # groups in which a column may show a pattern, for each in which it shows none
 SENTENCE_END = re.compile(r"""[.!?…。！？؟।][\s"'”’“»«)\]」』]*$""")
 REGION_COLUMN = re.compile("region|roi|segment|chunk|zone|position", re.IGNORECASE)
-UNSPACED_SCRIPTS = rf"{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}"
 # In a script without spaces, a longer cell may be a sentence.
 ONE_WORD = regex.compile(rf"[^\s{UNSPACED_SCRIPTS}]{{1,40}}|\S{{1,5}}")
 

@@ -8,7 +8,8 @@ from unicodedata import normalize
 
 from depngram_torch.corpus.keeping import ALL_COLUMNS
 from depngram_torch.corpus.treebank import NO_LABEL, NO_TAG
-from depngram_torch.io.conllu import SENT_ID, TEXT, ConlluSentence, Row, comment_name, unused_name
+from depngram_torch.io.conllu import SENT_ID, TEXT, ConlluSentence, Row, comment_name
+from depngram_torch.io.tables import unused_name
 
 PLACEHOLDERS = {"upos": NO_TAG, "deprel": NO_LABEL}
 SECTION = re.compile(r"#\s*(newdoc|newpar|parallel_id)\b")  # comments that may stand only once

@@ -7,7 +7,8 @@ import re
 
 from depngram_torch.corpus.unchecked import DRAFT_CHECKSUM
 from depngram_torch.diagrams.text import BLANK, IMPOSSIBLE, TOO_LONG, scientific
-from depngram_torch.io.conllu import ConlluSentence, Row, comment_name, unused_name
+from depngram_torch.io.conllu import ConlluSentence, Row, comment_name
+from depngram_torch.io.tables import unused_name
 from depngram_torch.text.sentence import Tree
 
 NUMBER = r"(-?[0-9][0-9.e+-]*|-?inf|nan)"

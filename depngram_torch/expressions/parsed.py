@@ -69,20 +69,17 @@ class ParsedText:
         type_of = array(
             "i", [numbers[lower(spelling, preprocessing.language)] for spelling in places]
         )
-        columns = {
-            "words": words,
-            "tokens": tokens,
-            "heads": heads,
-            "lengths": lengths,
-            "lines": lines,
-        }
         return cls(
             spellings=list(places),
+            words=_tensor(words),
+            tokens=_tensor(tokens),
+            heads=_tensor(heads),
+            lengths=_tensor(lengths),
+            lines=_tensor(lines),
             names=list(numbers),
             types=take(_tensor(type_of), _tensor(tokens)),
             preprocessing=preprocessing,
             has_lemmas=has_lemmas,
-            **{name: _tensor(values) for name, values in columns.items()},
         )
 
     def __len__(self) -> int:

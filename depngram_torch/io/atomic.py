@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import hashlib
 import json
 import math
 import os
@@ -127,6 +128,10 @@ def damaged(path: Path, symptom: str) -> UserError:
 def encoded(text: str) -> bytes:
     """UTF-8. A lone surrogate, as in an undecodable file name, becomes its JSON escape."""
     return text.encode("utf-8", "backslashreplace")
+
+
+def short_checksum(text: str) -> str:
+    return hashlib.sha256(encoded(text)).hexdigest()[:16]
 
 
 def finite(value: Any) -> Any:

@@ -1,9 +1,8 @@
 """A CoNLL-U sentence with all that its file says: comments, words, ranges and empty nodes."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import chain, count
 from operator import attrgetter
 from unicodedata import normalize
 
@@ -148,9 +147,3 @@ def comment_name(comment: str) -> str:
     """The name in `# name = value`; empty for any other comment."""
     name, equals, _ = comment[1:].partition("=")
     return name.strip() if equals else ""
-
-
-def unused_name(name: str, taken: Collection[str]) -> str:
-    """`name`, or else the first of `name_2`, `name_3` and so on that is free."""
-    names = chain([name], (f"{name}_{number}" for number in count(2)))
-    return next(candidate for candidate in names if candidate not in taken)

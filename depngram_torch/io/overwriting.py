@@ -11,11 +11,9 @@ from pathlib import Path
 
 from depngram_torch.errors import UserError
 from depngram_torch.io.conll import is_row
-from depngram_torch.io.files import COMPRESSED, read_lines
+from depngram_torch.io.files import COMPRESSED, Source, read_lines
 
 logger = logging.getLogger(__name__)
-
-PathName = str | os.PathLike[str]
 
 # The files that a run replaces, each with the JSON keys that tell ours from another program's.
 RUN_FILES = {
@@ -31,7 +29,7 @@ MODEL_FILES = ("model.json", "vocabulary.json", "model.safetensors")
 
 
 def refuse_to_overwrite(
-    written: Iterable[PathName], needed: Iterable[tuple[PathName, str]], remedy: str
+    written: Iterable[Source], needed: Iterable[tuple[Source, str]], remedy: str
 ) -> None:
     """Raise if a path to be `written` leads to a file that is `needed`, under whatever name.
 
@@ -45,7 +43,7 @@ def refuse_to_overwrite(
             )
 
 
-def _identity(path: PathName) -> tuple[int, int] | str | None:
+def _identity(path: Source) -> tuple[int, int] | str | None:
     """None for a terminal or a pipe, which may well be both read and written."""
     real = os.path.realpath(os.path.expanduser(path))  # noqa: PTH111 (Path's raises on ~nobody)
     try:

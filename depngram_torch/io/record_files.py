@@ -109,7 +109,7 @@ class FileRecords(Records):
             names = ["", *names]
         self.columns = []
         for name in names:
-            self.columns.append(tables.free_name(name, self.columns))
+            self.columns.append(tables.unused_name(name, self.columns))
         self._records = self._rows(rows, self.columns, header)
         self._field = fields[0]  # so that a header with no rows is noticed
 

@@ -2,9 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, islice, starmap, takewhile, tee
+from itertools import chain, count, islice, starmap, takewhile, tee
 from unicodedata import normalize
 
 from depngram_torch.io.files import LONGEST_LINE, Unreadable, check_readable
@@ -138,10 +138,7 @@ def may_be_several_rows(cells: list[str], delimiter: str) -> bool:
     return len(lines) > 1 and all(whole)
 
 
-def free_name(name: str, taken: Iterable[str]) -> str:
-    """`name`, or if that is taken, the first free one of `name_2`, `name_3` and so on."""
-    names, free, number = set(taken), name, 1
-    while free in names:
-        number += 1
-        free = f"{name}_{number}"
-    return free
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """`name`, or else the first of `name_2`, `name_3` and so on that is free."""
+    names = chain([name], (f"{name}_{number}" for number in count(2)))
+    return next(candidate for candidate in names if candidate not in taken)

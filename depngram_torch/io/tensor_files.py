@@ -93,11 +93,10 @@ def read_shared(
     if ranks.writes:
         verify(path, expected)
     tensors = {}
-    for name, (shape, dtype) in ranks.broadcast_object(
-        _forms(path) if ranks.writes else {}
-    ).items():
+    forms = ranks.broadcast_object(_forms(path) if ranks.writes else {})
+    for name, (shape, dtype) in forms.items():
         if is_sharded(name):
-            own = slices.scatter_slices(partial(_piece, path, name), shape[0], dtype, ranks)
+            own = slices.scatter_slices(partial(_copy, path, name), shape[0], dtype, ranks)
         else:
             own = _copy(path, name) if ranks.writes else torch.empty(shape, dtype=dtype)
             ranks.broadcast_(own, 0)
@@ -109,17 +108,14 @@ def _forms(path: Path) -> dict[str, tuple[torch.Size, torch.dtype]]:
     return {name: (tensor.shape, tensor.dtype) for name, tensor in load_file(path).items()}
 
 
-def _copy(path: Path, name: str) -> Tensor:
-    """The file is mapped anew each time, so that the pages that were read are given back."""
-    with safe_open(path, "pt") as file:
-        copy: Tensor = file.get_tensor(name).clone()
-    return copy
+def _copy(path: Path, name: str, *bounds: int) -> Tensor:
+    """A tensor, or its entries from a start to an end.
 
-
-def _piece(path: Path, name: str, start: int, end: int) -> Tensor:
+    The file is mapped anew each time, so that the pages that were read are given back.
+    """
     with safe_open(path, "pt") as file:
-        copy: Tensor = file.get_tensor(name)[start:end].clone()
-    return copy
+        tensor: Tensor = file.get_tensor(name)
+        return (tensor[slice(*bounds)] if bounds else tensor).clone()
 
 
 def checksum(path: Path) -> str:

@@ -1,7 +1,7 @@
 """The probability and the perplexity of each record's text."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +11,15 @@ from depngram_torch.corpus.chunks import chunks
 from depngram_torch.corpus.documents import Document, read_documents
 from depngram_torch.corpus.vocabulary import UNK
 from depngram_torch.io.records import GivenRecords
-from depngram_torch.io.tables import free_name
+from depngram_torch.io.tables import unused_name
 from depngram_torch.protocol.model import TrainedModel
 
 Scores = tuple[float | None, int, int, float | None]  # in the order of `score_names`
 
 
-def score_names(model: TrainedModel[Any], taken: Iterable[str] = ()) -> list[str]:
+def score_names(model: TrainedModel[Any], taken: Collection[str] = ()) -> list[str]:
     """What the scores are called beside the fields `taken`, to which they give way."""
-    return [free_name(name, taken) for name in ("log_prob", "words", "oov", model.measure)]
+    return [unused_name(name, taken) for name in ("log_prob", "words", "oov", model.measure)]
 
 
 def document_scores(model: TrainedModel[Any], documents: Sequence[Document]) -> list[Scores]:

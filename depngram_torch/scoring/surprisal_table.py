@@ -18,7 +18,7 @@ from depngram_torch.corpus.documents import (
 from depngram_torch.corpus.groups import Grouping
 from depngram_torch.errors import UserError
 from depngram_torch.io.records import GivenRecords, Record
-from depngram_torch.io.tables import free_name
+from depngram_torch.io.tables import unused_name
 from depngram_torch.scoring.measures import COMBINED, Measure, check_measures, measure_tokens
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.settings import checked
@@ -202,7 +202,7 @@ def _dictionaries(table: SurprisalTable, documents: Iterable[Document]) -> Itera
                     record,
                     {key: record.values[key] for key in table.kept_columns(record.values)},
                 )
-                names = [free_name(name, kept) for name in table.own_columns]
+                names = [unused_name(name, kept) for name in table.own_columns]
             yield kept | dict(zip(names, cells, strict=True))
 
 

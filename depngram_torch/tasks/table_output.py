@@ -13,7 +13,7 @@ from depngram_torch.io.atomic import encoded
 from depngram_torch.io.files import format_ending
 from depngram_torch.io.formats import join_names
 from depngram_torch.io.records import Record, TypedFloat
-from depngram_torch.io.tables import free_name
+from depngram_torch.io.tables import unused_name
 from depngram_torch.io.workbooks import WorkbookWriter
 from depngram_torch.tasks.request import Request
 
@@ -114,7 +114,7 @@ class RecordTable(TableWriter):
     ) -> None:
         self._kept, self._source, self._field = kept, request.source, request.field_name
         self._known = {*kept, self._field}
-        names = [free_name(name, kept) for name in own]
+        names = [unused_name(name, kept) for name in own]
         if renamed := [f"{a} is {b}" for a, b in zip(own, names, strict=True) if a != b]:
             logger.info(
                 f"Beside the columns of {self._source}, the table's {' and '.join(renamed)}."

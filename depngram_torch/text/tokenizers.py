@@ -15,6 +15,7 @@ Splitter = Callable[[str], list[str]]
 
 ASCII_SPACE = " \t\n\r\f\v"
 CJK = "\u2e80-\u2fdf\u3001-\u30ff\u3400-\u9fff\uf900-\ufaff\uff01-\uff9f\U00020000-\U0003ffff"
+UNSPACED_SCRIPTS = rf"{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}"
 WORD = re.compile(f"[^{ASCII_SPACE}]+")
 UNKNOWN = re.compile("(<unk>|<UNK>)")
 LONGEST_MOSES_LINE = 20_000  # characters; past it, each word is tokenised alone, once

@@ -4,7 +4,6 @@ A model's `Learner` lists its stages, such as EM at order 2 and then at order 3.
 one step an iteration; the loop keeps the step that is best on dev, logs it and saves it.
 """
 
-import hashlib
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -193,8 +192,9 @@ def _checksums(config: RunConfig, data: Dataset) -> dict[str, str]:
     """Of each split, and of the words if a file lists them."""
     if config.data.vocabulary is None:
         return data.checksums()
-    words = atomic.encoded("\n".join(data.vocabulary.words))
-    return {**data.checksums(), "vocabulary": hashlib.sha256(words).hexdigest()[:16]}
+    return data.checksums() | {
+        "vocabulary": atomic.short_checksum("\n".join(data.vocabulary.words))
+    }
 
 
 def _check_ranks_agree(

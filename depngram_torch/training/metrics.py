@@ -1,6 +1,5 @@
 """A model's perplexity or entropy on a text, and the figures of `metrics.json`."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.corpus.vocabulary import UNK
 from depngram_torch.counts.ngrams import Tokens
 from depngram_torch.errors import UserError
-from depngram_torch.io.atomic import encoded
+from depngram_torch.io.atomic import short_checksum
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.ngrams import SkippingZeros
 from depngram_torch.scoring.word_by_word import WordByWord
@@ -45,7 +44,7 @@ def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) 
         "skipped_sentences": data.skipped,
         "vocabulary_size": len(model.vocabulary),
         # Perplexities compare only between runs that agree in these two.
-        "vocabulary_checksum": _checksum("\n".join(sorted(model.vocabulary.words))),
+        "vocabulary_checksum": short_checksum("\n".join(sorted(model.vocabulary.words))),
         "test_checksum": tokens_checksum(data.test),
         "chosen_iterations": {stage.name: stage.chosen for stage in stages},
         "curves": {stage.name: {"train": stage.train, "dev": stage.dev} for stage in stages},
@@ -54,11 +53,7 @@ def measure(model: TrainedModel[Any], data: Dataset, stages: Sequence[History]) 
 
 
 def tokens_checksum(sentences: Sequence[Sentence]) -> str:
-    return _checksum("\n".join(map("\t".join, map(attrgetter("tokens"), sentences))))
-
-
-def _checksum(text: str) -> str:
-    return hashlib.sha256(encoded(text)).hexdigest()[:16]
+    return short_checksum("\n".join(map("\t".join, map(attrgetter("tokens"), sentences))))
 
 
 def evaluate_text(

@@ -8,10 +8,9 @@ from itertools import pairwise
 
 import regex
 
-from depngram_torch.text.tokenizers import CJK, WORD_OR_MARK, plain_typography
+from depngram_torch.text.tokenizers import UNSPACED_SCRIPTS, WORD_OR_MARK, plain_typography
 
-UNSPACED = rf"{CJK}\p{{Thai}}\p{{Lao}}\p{{Khmer}}\p{{Myanmar}}\p{{Tibetan}}"  # scripts
-UNSPACED_RUN = regex.compile(rf"[[{UNSPACED}]&&[\p{{L}}\p{{M}}]]+", regex.VERSION1)
+UNSPACED_RUN = regex.compile(rf"[[{UNSPACED_SCRIPTS}]&&[\p{{L}}\p{{M}}]]+", regex.VERSION1)
 LETTERS = r"\p{L}\p{M}\p{N}\u200c\u200d\xad"
 # A run of letters, with the character on either side.
 RUN = regex.compile(rf"(?<=(^|[^{LETTERS}]))([{LETTERS}]+)(?=(.?))")
