@@ -81,9 +81,6 @@ class Arguments:
     def set(self, key: str, text: str) -> None:
         self.overrides[key] = f"{key}={quoted(text)}"
 
-    def set_default(self, key: str, text: str) -> None:
-        self.overrides.setdefault(key, f"{key}={quoted(text)}")
-
 
 def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")

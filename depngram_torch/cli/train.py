@@ -37,8 +37,9 @@ def main(words: Sequence[str] | None = None) -> None:
             raise UserError("-m does not go with torchrun; start each job by itself.")
         if resumed := arguments.path("resume"):
             (_reopen_sweep if arguments.sweep else _recall_command)(resumed, arguments)
-        if arguments.sweep and (named := arguments.path("hydra.run.dir")):
-            arguments.set_default("hydra.sweep.dir", str(named))
+        needs_folder = arguments.sweep and "hydra.sweep.dir" not in arguments.overrides
+        if needs_folder and (named := arguments.path("hydra.run.dir")):
+            arguments.set("hydra.sweep.dir", str(named))
         OmegaConf.register_new_resolver("depngram_split", _sibling_split, replace=True)
         if placement.rank:
             arguments.set("hydra.run.dir", ".")  # rank 0 alone makes the folder

@@ -29,7 +29,7 @@ from depngram_torch.io.atomic import short_checksum
 from depngram_torch.io.files import check_encoding, check_readable, is_regular_file, source_name
 from depngram_torch.io.formats import Format, Layout, require_plain_text
 from depngram_torch.io.record_files import FileRecords
-from depngram_torch.io.records import GivenRecords
+from depngram_torch.io.records import GivenRecords, Records
 from depngram_torch.runtime.ranks import ALONE, Ranks
 from depngram_torch.settings import at_least
 from depngram_torch.text.old_revisions import preprocessing_class
@@ -237,11 +237,12 @@ def _pack(texts: Texts, name: str, layout: Layout, preprocessing: Preprocessing)
     given: list[Any] = list(texts)
     if layout.text_field is not None and given:
         fields = [layout.text_field]
-        records = (
-            FileRecords(_without_ends(given), name, fields, layout.format, layout.section)
-            if isinstance(given[0], str)
-            else GivenRecords(given, fields, name)
-        )
+        records: Records
+        if isinstance(given[0], str):
+            rows = (line.rstrip("\r\n") for line in given)
+            records = FileRecords(rows, name, fields, layout.format, layout.section)
+        else:
+            records = GivenRecords(given, fields, name)
         texts_of = record_texts(records, layout.text_field, preprocessing)
         return PackedSentences.from_text(texts_of, preprocessing)
     if all(isinstance(text, str) for text in given):
@@ -259,10 +260,6 @@ def _pack(texts: Texts, name: str, layout: Layout, preprocessing: Preprocessing)
         text if isinstance(text, Sentence) else preprocessing.sentence(text, line)
         for line, text in enumerate(given, 1)
     )
-
-
-def _without_ends(lines: Iterable[str]) -> Iterator[str]:
-    return (line.rstrip("\r\n") for line in lines)
 
 
 def _with_demo_defaults(settings: DataSettings) -> DataSettings:

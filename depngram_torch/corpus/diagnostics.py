@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any, TypeVar
@@ -53,17 +53,16 @@ def watch(
     vocabulary: Vocabulary,
     preprocessing: Preprocessing,
     name: str,
-    sentences_of: Callable[[T], list[Sentence]] | None = None,
     ignores_case: bool = False,
 ) -> Iterator[T]:
     """Pass a stream through, and give any warnings about its first thousand sentences.
 
-    The items are sentences, or else things from which `sentences_of` takes them.
+    The items are sentences, or things that have `sentences`, such as documents.
     """
     stream = iter(items)
     sample: list[Any] = []
     for item in stream:
-        sample += sentences_of(item) if sentences_of else [item]
+        sample += getattr(item, "sentences", [item])
         yield item
         if len(sample) >= SAMPLE_SENTENCES:
             break

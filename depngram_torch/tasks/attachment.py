@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from depngram_torch.corpus.chunks import chunks
 from depngram_torch.corpus.unchecked import without_placeholder_heads
 from depngram_torch.errors import UserError
 from depngram_torch.protocol.abilities import require
@@ -18,7 +19,7 @@ from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.trees import Decode, Parsing
 from depngram_torch.settings import at_least
 from depngram_torch.tasks.request import Request, results
-from depngram_torch.tasks.streaming import LongLines, chunks
+from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.text.preprocessing import without_punctuation
 from depngram_torch.text.sentence import NO_HEAD, Sentence, Tree
 

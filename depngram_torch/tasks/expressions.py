@@ -43,7 +43,10 @@ def run(options: Options, request: Request) -> int:
     long_lines = LongLines(model, source)
     finder = TreeFinder(model, options.keep)
     parse = partial(finder.trees, parse=partial(long_lines.scored, work=finder.parse))
-    parts = request.chunks() if request.input else chunks(_training_text(request))
+    if request.input:
+        parts = request.in_chunks(request.sentences())
+    else:
+        parts = chunks(_training_text(request))
     with results(request.output) as out:
         text = ParsedText.read(parts, parse, model.preprocessing)
         finder.check_something_was_kept()

@@ -80,14 +80,7 @@ def run(options: Options, request: Request) -> int:
     # A pair's two sides must not be split in different places.
     preprocessing = replace(model.preprocessing, split_sentences=bool(request.split_sentences))
     pairs = _pairs(records, options, preprocessing)
-    watched = watch(
-        pairs,
-        model.vocabulary,
-        preprocessing,
-        source,
-        lambda pair: pair.sentences,
-        model.ignores_case,
-    )
+    watched = watch(pairs, model.vocabulary, preprocessing, source, model.ignores_case)
     long_lines, skipped = LongLines(model, source), 0
     total, groups = Tally(), defaultdict[str, Tally](Tally)
     for chunk in chunks(watched):

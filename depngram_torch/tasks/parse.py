@@ -240,7 +240,11 @@ def _trees(
     elif options.samples:
         found = require(model, DrawingTrees).sample_parses(chunk, options.samples, seed)
     else:
-        return _best_trees(model, jobs, options.decode)
+        best = {}
+        for keep in {job.keep for job in jobs}:
+            alike = [job.sentence for job in jobs if job.keep == keep]
+            best[keep] = iter(model.parse(alike, options.decode, keep))
+        return [(next(best[job.keep]), job) for job in jobs]
     unparsed = iter(model.parse([s for s, trees in zip(chunk, found, strict=True) if not trees]))
     parsed = []
     for trees, job in zip(found, jobs, strict=True):
@@ -248,16 +252,6 @@ def _trees(
         numbered = [complete_tree(replace(t, number=n), given) for n, t in enumerate(trees, 1)]
         parsed += [(tree, job) for tree in numbered or [next(unparsed)]]
     return parsed
-
-
-def _best_trees(
-    model: Parsing[Any], jobs: list[Job], decode: Decode | None
-) -> list[tuple[Tree, Job]]:
-    trees = {
-        keep: iter(model.parse([job.sentence for job in jobs if job.keep == keep], decode, keep))
-        for keep in {job.keep for job in jobs}
-    }
-    return [(next(trees[job.keep]), job) for job in jobs]
 
 
 def _entry(tree: Tree, job: Job, form: Format | None, writer: ConlluWriter) -> Entry:

@@ -3,12 +3,10 @@
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from depngram_torch.corpus.arrays import PackedSentences
 from depngram_torch.corpus.chunks import chunks
 from depngram_torch.io.atomic import damaged, finite
-from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.tasks.request import Request, results
 from depngram_torch.tasks.streaming import LongLines
 from depngram_torch.text.sentence import Sentence
@@ -24,21 +22,14 @@ class Options:
 
 
 def run(options: Options, request: Request) -> int:
-    model = request.model
-    if request.input is None:
-        test_set = _verified_test_set(RunFolder.of_checkpoint(request.checkpoints[0]))
-        report = perplexity(model, test_set, "the test set")
-    else:
-        report = perplexity(model, request.sentences(), request.source)
-    with results(request.output) as out:
-        print(json.dumps(finite(report)), file=out)
-    return 1 if report["skipped"] or request.bad_records else 0
-
-
-def perplexity(
-    model: TrainedModel[Any], sentences: Iterable[Sentence], source: str = "the text"
-) -> dict[str, Any]:
     """Blank lines do not count. Lines past the length limit count only as `skipped`."""
+    model, source = request.model, request.source
+    sentences: Iterable[Sentence]
+    if request.input is None:
+        sentences = _verified_test_set(RunFolder.of_checkpoint(request.checkpoints[0]))
+        source = "the test set"
+    else:
+        sentences = request.sentences()
     long_lines = LongLines(model, source)
 
     def try_the_longest(chunk: list[Sentence]) -> None:
@@ -51,7 +42,10 @@ def perplexity(
         return chunk
 
     report = evaluate_text(model, map(noted, chunks(sentences)), source)
-    return {**report, "skipped": long_lines.close()}
+    report["skipped"] = long_lines.close()
+    with results(request.output) as out:
+        print(json.dumps(finite(report)), file=out)
+    return 1 if report["skipped"] or request.bad_records else 0
 
 
 def _verified_test_set(folder: RunFolder) -> list[Sentence]:

@@ -164,14 +164,7 @@ class Request:
         field, preprocessing = self.layout.text_field or "", model.preprocessing
         documents = read_documents(records, field, preprocessing, grouping, join_lines)
         name = self._source_for(model)
-        return watch(
-            documents,
-            model.vocabulary,
-            preprocessing,
-            name,
-            lambda d: d.sentences,
-            model.ignores_case,
-        )
+        return watch(documents, model.vocabulary, preprocessing, name, model.ignores_case)
 
     def sentences(
         self, model: TrainedModel[Any] | None = None, lines: Iterator[str] | None = None
@@ -189,7 +182,7 @@ class Request:
         else:
             sentences = sentences_in(lines, path, preprocessing, self.layout)
         name = self._source_for(model)
-        return watch(sentences, model.vocabulary, preprocessing, name, None, model.ignores_case)
+        return watch(sentences, model.vocabulary, preprocessing, name, model.ignores_case)
 
     def table(
         self,
@@ -223,10 +216,6 @@ class Request:
             opening = next(documents, [])
             seen, documents = (r for d in opening for r in d.records), chain([opening], documents)
         return list(dict.fromkeys(key for record in seen for key in record.values)), documents
-
-    def chunks(self) -> Iterator[list[Sentence]]:
-        """`sentences` in lists."""
-        return self.in_chunks(self.sentences())
 
     def in_chunks(self, items: Iterable[T]) -> Iterator[list[T]]:
         """What is read from `input`, in lists. A pause in a pipe ends one, to answer its writer."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from depngram_torch.corpus.chunks import chunks
 from depngram_torch.corpus.diagnostics import watch
 from depngram_torch.errors import UserError
 from depngram_torch.io.files import source_name
@@ -22,7 +23,6 @@ from depngram_torch.rescoring.line_search import fewest_errors
 from depngram_torch.rescoring.nbest import Hypothesis, NBest, is_folder, read_lists, write_choices
 from depngram_torch.settings import spell
 from depngram_torch.tasks.request import Request, results
-from depngram_torch.tasks.streaming import chunks
 from depngram_torch.text.tokenizers import split_words
 
 logger = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ def run(options: Options, request: Request) -> int:
             chosen = scored[request.input].choose(weights).tolist()
             write_choices(lists[request.input], chosen, is_folder(request.input), out)
     elif not report["references"]:
-        logging.getLogger(__name__).warning(
+        logger.warning(
             f"{request.source} has no references to score against; add output=FILE for the choices."
         )
     if request.output != "-":

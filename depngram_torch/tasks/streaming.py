@@ -8,7 +8,7 @@ from queue import Empty, Queue
 from threading import Thread
 from typing import Any, TypeVar
 
-from depngram_torch.corpus.chunks import CHUNK_SENTENCES, T, chunks  # noqa: F401
+from depngram_torch.corpus.chunks import T, chunks
 from depngram_torch.corpus.reader import UnreadLine
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.runtime.memory import is_exhaustion
@@ -63,21 +63,16 @@ class LongLines:
         self.longest = 0
         self._out_of_memory = False  # whether that, and not the user, set the model's limit
 
-    def note(self, sentences: list[Sentence]) -> list[Sentence]:
-        """Passes `sentences` through."""
+    def scored(self, sentences: list[Sentence], work: Callable[[list[Sentence]], R]) -> R:
+        """`work(sentences)`. A sentence that exhausts the memory loses no other.
+
+        The model's limit is then lowered to leave it out, and `work` is called again.
+        """
         for sentence in sentences:
             if isinstance(sentence, UnreadLine):
                 self._name(sentence, f"{sentence.fault}, so it is not scored; split it")
             elif sentence.tokens and not self.model.takes(sentence):
                 self._past_the_limit(sentence)
-        return sentences
-
-    def scored(self, sentences: list[Sentence], work: Callable[[list[Sentence]], R]) -> R:
-        """`work(sentences)`, after `note`. A sentence that exhausts the memory loses no other.
-
-        The model's limit is then lowered to leave it out, and `work` is called again.
-        """
-        self.note(sentences)
         while True:
             try:
                 return work(sentences)

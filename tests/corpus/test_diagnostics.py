@@ -121,5 +121,5 @@ def test_the_tokenizer_is_not_blamed_for_rare_words(keys, cause, caplog):
 )
 def test_lower_case_is_advised_only_where_it_helps(known, typed, ignores_case, advised, caplog):
     sentences, vocabulary = [Preprocessing().sentence(typed)], Vocabulary(known.split())
-    list(watch(sentences, vocabulary, Preprocessing(), "input", None, ignores_case))
+    list(watch(sentences, vocabulary, Preprocessing(), "input", ignores_case))
     assert ["lowercase=true" in message for message in caplog.messages] == [True] * advised
