@@ -1,16 +1,13 @@
 """The probability and the perplexity of each record's text."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from depngram_torch.corpus.chunks import chunks
-from depngram_torch.corpus.documents import Document, read_documents
+from depngram_torch.corpus.documents import Document
 from depngram_torch.corpus.vocabulary import UNK
-from depngram_torch.io.records import GivenRecords
 from depngram_torch.io.tables import unused_name
 from depngram_torch.protocol.model import TrainedModel
 
@@ -44,22 +41,3 @@ def document_scores(model: TrainedModel[Any], documents: Sequence[Document]) -> 
         (None, count, unknown, None) if math.isnan(measure) else (log_prob, count, unknown, measure)
         for log_prob, count, unknown, measure in zip(*columns, strict=True)
     ]
-
-
-def score_records(
-    model: TrainedModel[Any],
-    records: Iterable[Mapping[str, Any]],
-    field: str,
-    split_sentences: bool | None = None,
-) -> Iterator[dict[str, Any]]:
-    """See `SentenceModel.score_records`."""
-    preprocessing = model.preprocessing
-    if split_sentences is not None:
-        preprocessing = replace(preprocessing, split_sentences=split_sentences)
-    documents = read_documents(GivenRecords(records, [field]), field, preprocessing)
-    return (
-        {**values, **dict(zip(score_names(model, values), scores, strict=True))}
-        for chunk in chunks(documents)
-        for document, scores in zip(chunk, document_scores(model, chunk), strict=True)
-        for values in [document.records[0].values]
-    )

@@ -1,20 +1,25 @@
 """The base classes of models: each adds to an interface in `protocol/` the calls built on it."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from depngram_torch.corpus.chunks import chunks
+from depngram_torch.corpus.documents import Document, holds_stimuli, read_documents
+from depngram_torch.corpus.groups import Grouping
 from depngram_torch.expressions.parsed import ParsedText
 from depngram_torch.expressions.search import Search
 from depngram_torch.expressions.trees import TreeFinder
+from depngram_torch.io.records import GivenRecords
 from depngram_torch.protocol.abilities import REFUSALS, ability
 from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.protocol.trees import Parsing
-from depngram_torch.scoring.document_scores import score_records
+from depngram_torch.scoring.document_scores import document_scores, score_names
 from depngram_torch.scoring.kenlm_methods import KenlmMethods
 from depngram_torch.scoring.measures import Measure
-from depngram_torch.scoring.surprisal_table import Per, surprisal_table
-from depngram_torch.text.preprocessing import check_sentences
+from depngram_torch.scoring.surprisal_table import Per, SurprisalTable, plain_sentences
+from depngram_torch.settings import checked
+from depngram_torch.text.preprocessing import Preprocessing, check_sentences
 from depngram_torch.text.sentence import Sentence
 
 
@@ -41,7 +46,20 @@ class SentenceModel(TrainedModel[S]):
         >>> scored["id"], scored["words"], scored["oov"]
         (7, 4, 1)
         """
-        return score_records(self, records, field, split_sentences)
+        preprocessing = self._splitting(split_sentences)
+        documents = read_documents(GivenRecords(records, [field]), field, preprocessing)
+        return (
+            {**values, **dict(zip(score_names(self, values), scores, strict=True))}
+            for chunk in chunks(documents)
+            for document, scores in zip(chunk, document_scores(self, chunk), strict=True)
+            for values in [document.records[0].values]
+        )
+
+    def _splitting(self, split_sentences: bool | None) -> Preprocessing:
+        """The model's preprocessing, with `split_sentences` if that is given."""
+        if split_sentences is None:
+            return self.preprocessing
+        return replace(self.preprocessing, split_sentences=split_sentences)
 
 
 @ability(REFUSALS[Parsing])
@@ -125,6 +143,16 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         >>> [(row["words"], round(row["bits"], 1)) for row in rows]
         [('a dog', 2.0), ('barks', 0.2)]
         """
-        return surprisal_table(
-            self, records, field, per, group, split_sentences, order_by, measures
-        )
+        per = checked("per", per, Per)
+        names = checked("measures", measures, tuple[Measure, ...])
+        columns = checked("group", group, bool | tuple[str, ...] | None)
+        grouping = Grouping.from_keys(columns, checked("order_by", order_by, str | None), field)
+        preprocessing = self._splitting(split_sentences)
+        if field is None:
+            check_sentences(records)
+            texts = (Document([], plain_sentences(text, preprocessing)) for text in records)
+            return SurprisalTable(self, per, None, names).dictionaries(texts)
+        given = GivenRecords(records, [field, *grouping.fields])
+        join_lines = per == "row" or holds_stimuli(given, grouping, preprocessing)
+        documents = read_documents(given, field, preprocessing, grouping, join_lines)
+        return SurprisalTable(self, per, given.field_name(field), names).dictionaries(documents)

@@ -3,28 +3,20 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, pairwise
 from typing import Any, Literal
 
 from depngram_torch.corpus.chunks import chunks
-from depngram_torch.corpus.documents import (
-    Document,
-    Parts,
-    holds_stimuli,
-    read_documents,
-    sentences_of,
-)
-from depngram_torch.corpus.groups import Grouping
+from depngram_torch.corpus.documents import Document, Parts, sentences_of
 from depngram_torch.errors import UserError
-from depngram_torch.io.records import GivenRecords, Record
+from depngram_torch.io.records import Record
 from depngram_torch.io.tables import unused_name
 from depngram_torch.scoring.measures import COMBINED, Measure, check_measures, measure_tokens
 from depngram_torch.scoring.word_by_word import WordByWord
-from depngram_torch.settings import checked
 from depngram_torch.text.alignment import token_spans
 from depngram_torch.text.pieces import WORD_START
-from depngram_torch.text.preprocessing import Preprocessing, check_sentences, inside_markers
+from depngram_torch.text.preprocessing import Preprocessing, inside_markers
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import WORD
 
@@ -81,6 +73,17 @@ class SurprisalTable:
         return chain.from_iterable(
             self._in_input_order(d, rows(d, self._scored(d, values))) for d in documents
         )
+
+    def dictionaries(self, documents: Iterable[Document]) -> Iterator[dict[str, Any]]:
+        """The rows of any number of documents, each after the cells that its record keeps."""
+        last, kept, names = None, {}, list(self.own_columns)
+        for chunk in chunks(documents):
+            for record, cells in self.rows(chunk):
+                if record is not None and record is not last:
+                    last = record
+                    kept = {key: record.values[key] for key in self.kept_columns(record.values)}
+                    names = [unused_name(name, kept) for name in self.own_columns]
+                yield kept | dict(zip(names, cells, strict=True))
 
     def _in_input_order(self, document: Document, rows: Iterator[Row]) -> Iterable[Row]:
         if document.parts is None:
@@ -157,53 +160,12 @@ class SurprisalTable:
         return list(map(scored.parts.record_at, places))
 
 
-def surprisal_table(
-    model: WordByWord[Any],
-    records: Iterable[Any],
-    field: str | None = None,
-    per: Per = "token",
-    group: str | Sequence[str] | bool | None = None,
-    split_sentences: bool | None = None,
-    order_by: str | None = None,
-    measures: str | Sequence[str] = (),
-) -> Iterator[dict[str, Any]]:
-    """See `LeftToRightModel.surprisal_table`."""
-    per = checked("per", per, Per)
-    names = checked("measures", measures, tuple[Measure, ...])
-    columns = checked("group", group, bool | tuple[str, ...] | None)
-    grouping = Grouping.from_keys(columns, checked("order_by", order_by, str | None), field)
-    preprocessing = model.preprocessing
-    if split_sentences is not None:
-        preprocessing = replace(preprocessing, split_sentences=split_sentences)
-    if field is None:
-        check_sentences(records)
-        texts = (Document([], _plain_sentences(text, preprocessing)) for text in records)
-        return _dictionaries(SurprisalTable(model, per, None, names), texts)
-    given = GivenRecords(records, [field, *grouping.fields])
-    join_lines = per == "row" or holds_stimuli(given, grouping, preprocessing)
-    documents = read_documents(given, field, preprocessing, grouping, join_lines)
-    return _dictionaries(SurprisalTable(model, per, given.field_name(field), names), documents)
-
-
-def _plain_sentences(text: Any, preprocessing: Preprocessing) -> list[Sentence]:
+def plain_sentences(text: Any, preprocessing: Preprocessing) -> list[Sentence]:
     if isinstance(text, dict):
         raise UserError(f"These are records; add field=, with one of {', '.join(map(str, text))}.")
     if isinstance(text, str):
         return sentences_of(text, 0, preprocessing)
     return [text if isinstance(text, Sentence) else preprocessing.sentence(text)]
-
-
-def _dictionaries(table: SurprisalTable, documents: Iterable[Document]) -> Iterator[dict[str, Any]]:
-    last, kept, names = None, {}, list(table.own_columns)
-    for chunk in chunks(documents):
-        for record, cells in table.rows(chunk):
-            if record is not None and record is not last:
-                last, kept = (
-                    record,
-                    {key: record.values[key] for key in table.kept_columns(record.values)},
-                )
-                names = [unused_name(name, kept) for name in table.own_columns]
-            yield kept | dict(zip(names, cells, strict=True))
 
 
 def _filled_records(document: Document) -> list[bool]:
