@@ -14,7 +14,14 @@ from depngram_torch.errors import UserError
 from depngram_torch.io.conll import ANY_ID, is_row
 from depngram_torch.io.conll_reader import COLUMN_NAMES
 from depngram_torch.io.conllu import SENT_ID
-from depngram_torch.io.files import Source, Unreadable, is_regular_file, read_lines, source_name
+from depngram_torch.io.files import (
+    Source,
+    Unreadable,
+    format_ending,
+    is_regular_file,
+    read_lines,
+    source_name,
+)
 from depngram_torch.io.formats import Layout, require_plain_text
 from depngram_torch.io.record_files import FileRecords, NoRecords
 from depngram_torch.io.records import Records
@@ -28,7 +35,7 @@ logger = logging.getLogger(__name__)
 
 TABLE_ROW = re.compile(r"[^ \t]+(?: *\t| +-?[0-9][0-9.e+-]*$)")  # a word, then a tab or one number
 LONGEST_PREAMBLE = 1000  # blank and comment lines before a treebank's first row
-CONLL_NAME = re.compile(r"\.conll(u|x|up)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+CONLL_ENDINGS = (".conll", ".conllu", ".conllx", ".conllup")
 
 ANY_TEXT = Layout()  # plain text or CoNLL
 
@@ -166,5 +173,5 @@ def _is_conll(opening: list[str], name: str) -> bool:
     if is_row(first) or any(map(COLUMN_NAMES.match, preamble)):
         return True
     # A treebank whose first row is broken must get an error, and not be read as text.
-    announced = CONLL_NAME.search(name) or any(map(SENT_ID.match, preamble))
+    announced = format_ending(name) in CONLL_ENDINGS or any(map(SENT_ID.match, preamble))
     return bool(announced and ("\t" in first or ANY_ID.match(first)))

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from unicodedata import normalize
 
+from depngram_torch.io.files import format_ending
+
 COLUMNS = ("id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc")
 SENT_ID = re.compile(r"#\s*sent_id(?:\s*=\s*|\s+|$)(.*)")
 TEXT = re.compile(r"#\s*text\s*=\s*(.*)")
 NO_SPACE = "SpaceAfter=No"
-CONLL_X_NAME = re.compile(r"\.conllx?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 _cells = attrgetter(*COLUMNS)
 
@@ -108,7 +109,7 @@ class ConlluSentence:
     @property
     def is_conllu(self) -> bool:
         """As opposed to CoNLL-X, which has the same ten columns but other rules for them."""
-        if CONLL_X_NAME.search(self.source):
+        if format_ending(self.source) in (".conll", ".conllx"):
             return False
         return ".conllu" in self.source.lower() or bool(self.header or self.sent_id or self.text)
 

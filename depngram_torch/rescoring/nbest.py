@@ -12,7 +12,7 @@ from typing import Any, TextIO
 
 from depngram_torch.errors import UserError
 from depngram_torch.io.atomic import encoded
-from depngram_torch.io.files import read_lines, source_name
+from depngram_torch.io.files import COMPRESSED, read_lines, source_name
 from depngram_torch.text.tokenizers import split_words
 
 logger = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ RANK_FOLDER = re.compile(r"([0-9]+)best_recog")
 JOB_FOLDERS = ("", "output.*/", "logdir/output.*/")  # where ESPnet's recipes put those
 TENSOR = re.compile(r"tensor\(\[?([^],)]*)\]?(?:,.*)?\)")  # a score, as PyTorch prints it
 NOT_SPACE = re.compile(r"\S")
-SUFFIXES = ("", ".txt", ".gz", ".bz2", ".xz", ".txt.gz")
+SUFFIXES = ("", ".txt", *COMPRESSED, ".txt.gz")
 FOLDER_FILES = ("text", "ref", "score", "lm_cost", "ac_cost")
 
 Table = dict[str, tuple[int, str]]  # each key's line number and value

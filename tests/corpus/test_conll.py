@@ -2,6 +2,7 @@ import conllu
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from xopen import xopen
 
 from depngram_torch.corpus.reader import read_sentences
 from depngram_torch.errors import UserError
@@ -281,3 +282,15 @@ def test_a_damaged_treebank_gives_sentences_or_a_one_line_error(edits, column, d
         if sentence.block:
             forms = [row.form for row in read_rows(sentence)]
             assert forms == sentence.words
+
+
+@pytest.mark.parametrize("packing", ["gz", "zst"])
+def test_a_compressed_files_name_tells_its_format(packing, tmp_path):
+    def read_file(name, text):
+        with xopen(path := tmp_path / f"{name}.{packing}", "wt", threads=0) as file:
+            file.write(text)
+        return list(read_sentences(path, Preprocessing()))
+
+    assert read_file("x.conll", "# sent_id = 1\n" + tree(0, 0))[0].heads == [0, 1]
+    with pytest.raises(UserError, match="columns, found 2"):
+        read_file("broken.conllu", "1\tword\n")
