@@ -28,7 +28,7 @@ from depngram_torch.display.blocks import block_of
 from depngram_torch.display.conllu import ConlluWriter
 from depngram_torch.errors import UserError
 from depngram_torch.io.conllu import SENT_ID
-from depngram_torch.io.records import Record
+from depngram_torch.io.records import Record, TypedFloat
 from depngram_torch.protocol.abilities import require
 from depngram_torch.protocol.model import TrainedModel
 from depngram_torch.protocol.trees import (
@@ -137,7 +137,8 @@ def _with_comments(
     """Each of the record's other columns becomes a comment, and `sent_id` the sentence's id."""
     comments = []
     for name, value in record.values.items():
-        cell = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        is_typed = isinstance(value, str | TypedFloat)
+        cell = str(value) if is_typed else json.dumps(value, ensure_ascii=False)
         if name != field and value is not None and cell.strip():
             comments.append(" ".join(f"# {name.replace('=', '_')} = {cell}".split()))
     if not comments:
