@@ -40,12 +40,6 @@ class KeyRanges:
         # A memoryview gives plain integers, several times as fast as an array gives scalars.
         self.key_view, self.start_view = self.keys.data, self.starts.data
 
-    def find(self, parent: int, symbol: int) -> int:
-        """The key's number, or -1 if it is absent."""
-        key, end = parent * self.base + symbol, self.start_view[parent + 1]
-        place = bisect_left(self.key_view, key, self.start_view[parent], end)
-        return place if place < end and self.key_view[place] == key else -1
-
     def children(self, parent: int) -> tuple[slice, Ints]:
         """The numbers of a parent's keys, and their symbols."""
         numbers = slice(self.start_view[parent], self.start_view[parent + 1])
@@ -143,7 +137,7 @@ class BackoffQueries:
         words: Iterable[int],
         totals: list[float] | None = None,
     ) -> tuple[float, int, tuple[int, ...], tuple[int, ...]]:
-        # `KeyRanges.find` is written out, since calls would take a third of the time.
+        # The searches are written out, since calls would take a third of the time.
         base, levels, deeper, kept = self.base, self._levels, self._deeper, self.order - 1
         total, depth = 0.0, 0
         for word in words:

@@ -6,13 +6,7 @@ import torch
 
 from depngram_torch.chart import inside
 from depngram_torch.chart.planned import plan as plans
-from depngram_torch.chart.planned.executor import (
-    expectations,
-    log_max,
-    log_totals,
-    plain_counts,
-    plain_totals,
-)
+from depngram_torch.chart.planned.executor import expectations, log_max, log_totals, plain_totals
 from depngram_torch.chart.planned.plan import plan_for
 from depngram_torch.chart.planned.projective import Projective
 from depngram_torch.chart.planned.right_edge import RightEdge
@@ -140,17 +134,15 @@ def test_long_sentences_match_the_plain_chart(grammar, sentences):
     factors = (50 * scores_of("holes", (len(plan.factors), sentences))).requires_grad_()
     lengths = grammar.length - torch.arange(sentences)
     totals, counts = expectations(plan, factors, lengths)
-    torch.testing.assert_close(totals, plain_totals(plan, factors, lengths))
-    torch.testing.assert_close(counts, plain_counts(plan, factors, lengths))
+    plain = plain_totals(plan, factors, lengths)
+    torch.testing.assert_close(totals, plain)
+    torch.testing.assert_close(counts, torch.autograd.grad(plain.sum(), factors)[0])
 
 
-def test_totals_have_first_and_second_derivatives():
+def test_totals_are_differentiable():
     plan, lengths = plan_for(Projective(3, 3, stops=True), CPU), torch.tensor([3, 2])
     factors = scores_of("random", (len(plan.factors), 2)).requires_grad_()
     assert torch.autograd.gradcheck(lambda x: log_totals(plan, x, lengths), factors, fast_mode=True)
-    assert torch.autograd.gradgradcheck(
-        lambda x: log_totals(plan, x, lengths), factors, fast_mode=True
-    )
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from depngram_torch.chart.planned.plan import Plan
 from depngram_torch.runtime import memory
@@ -70,7 +71,7 @@ def batch_capacity(terms: int, device: torch.device, cpu_scale: int = 1) -> int:
 
 
 def log_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
-    """[batch]: ln of the sum over derivations, differentiable to any order."""
+    """[batch]: ln of the sum over derivations, differentiable once."""
     if factors.requires_grad and torch.is_grad_enabled():
         totals: Tensor = _LogTotals.apply(factors, plan, lengths)
         return totals
@@ -196,15 +197,13 @@ class _LogTotals(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, factors: Tensor, plan: Plan, lengths: Tensor) -> Tensor:
         totals, counts = expectations(plan, factors, lengths)
-        ctx.plan = plan
-        ctx.save_for_backward(factors, lengths, counts)
+        ctx.save_for_backward(counts)
         return totals
 
     @staticmethod
+    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        factors, lengths, counts = ctx.saved_tensors
-        if torch.is_grad_enabled():  # create_graph=True
-            counts = plain_counts(ctx.plan, factors, lengths)
+        (counts,) = ctx.saved_tensors
         return counts * grad, None, None
 
 
@@ -222,9 +221,3 @@ def plain_totals(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
         terms = operands.view(level.terms, -1, level.operands.shape[1], len(lengths)).sum(2)
         chart = torch.cat([chart, added(terms)])
     return added(_goal_operands(plan, chart, lengths).sum(0))
-
-
-def plain_counts(plan: Plan, factors: Tensor, lengths: Tensor) -> Tensor:
-    """The gradient of the totals, itself differentiable."""
-    totals = plain_totals(plan, factors, lengths)
-    return torch.autograd.grad(totals, factors, torch.ones_like(totals), create_graph=True)[0]

@@ -15,8 +15,6 @@ from depngram_torch.models.dmv.spelling import Spellings, is_capitalised
 from depngram_torch.models.dmv.type_counts import TypeCounts, number_types, types_of, with_edges
 from depngram_torch.runtime.indexing import take, total_by
 
-LOG_COUNT, IN_NAME, PHRASE = 4, 5, 6  # the columns of `ClassedText.cues` that follow the roles
-
 
 @dataclass(frozen=True)
 class ClassedText:
@@ -29,7 +27,7 @@ class ClassedText:
     token_lengths: Tensor  # [sentences]
     lengths: Tensor  # [sentences]; 0 for one that is all punctuation
     classes: Tensor  # [members, words]
-    cues: Tensor  # [words, 7]: what the biases read
+    cues: Tensor  # [words, 7]: the roles, ln count, whether in a name, and the phrase's number
     emissions: Tensor  # [members, sentences]: Σ ln p(word | class)
 
 
