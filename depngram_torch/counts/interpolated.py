@@ -9,7 +9,6 @@ from torch import Tensor
 from depngram_torch.chart.planned.projective import forbidden, forced_stops
 from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.counts.table import CountTable, listed, numbered
-from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.indexing import take
 
 
@@ -79,12 +78,6 @@ class Estimate:
 
 EVEN_STOP = 0.5  # the floor under the stops
 SUREST_STOP = 1 - 1e-6  # leaves room to go on, even in float32
-
-
-def uniform_floor(size: int, excluded: tuple[int, ...], runtime: Runtime) -> Tensor:
-    floor = torch.full((size,), 1 / (size - len(excluded)), dtype=runtime.dtype)
-    floor[list(excluded)] = 0
-    return floor.to(runtime.device)
 
 
 def over_valences(first: Tensor, later: Tensor) -> Tensor:

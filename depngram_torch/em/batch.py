@@ -10,7 +10,7 @@ from depngram_torch.corpus.batches import NONE, Batch
 @dataclass(frozen=True)
 class IndexedBatch(Batch):
     longest_link: int | None = None  # in its chart
-    heads: Tensor = NONE  # [length + 2]: of the trees that EM starts from
+    heads: Tensor = NONE  # [length + 2]: of the trees that a model learns from
     given: Tensor = NONE  # [length + 2]: the heads of `data.trees`, which EM keeps fixed
     # For each depth, the count table's numbers for the chart's factors, and their expected counts.
     contexts: tuple[Tensor, ...] = ()

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from depngram_torch.chart.planned.executor import log_totals
-from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import map_batches
 from depngram_torch.counts.expected import (
     WEIGHTS_A_DEPTH,
@@ -30,10 +29,9 @@ from depngram_torch.counts.interpolated import Estimate, Parameters
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors
-from depngram_torch.em.indexing import FactorsOf, grow, indexed, looked_up
+from depngram_torch.em.indexing import FactorsOf, grow, indexed
 from depngram_torch.em.pruning import grow_frequent
 from depngram_torch.em.tuning import tune
-from depngram_torch.errors import UserError
 from depngram_torch.protocol.learner import Learner, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.indexing import total_by
@@ -52,23 +50,6 @@ class Posteriors:
 
 def fold_estimate(state: StateDict, fold: int) -> Estimate:
     return Estimate.from_tensors(state, f"fold{fold}.")
-
-
-def with_given_trees(
-    folds: list[list[IndexedBatch]], learner: Learner[Any]
-) -> list[list[IndexedBatch]]:
-    """The training batches, with the heads that their sentences came with."""
-    flat: list[int] = []
-    for sentence in learner.data.train:
-        sentence.check_heads()
-        if sentence.heads is None:
-            raise UserError(
-                f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
-                "give a CoNLL-U file with trees, or use model.init=uniform."
-            )
-        flat += sentence.heads
-    heads = Corpus(torch.tensor(flat), learner.train.lengths)
-    return [[replace(batch, heads=batch.padded(heads, 0)) for batch in fold] for fold in folds]
 
 
 def takers_of(folds: list[int], ranks: int, imbalance: float) -> list[Tensor]:
@@ -155,10 +136,11 @@ class CrossValidatedEm(Stage):
         self.takers = [taker.unique().tolist() or [0] for taker in takers]
 
     @abstractmethod
-    def factors(self, length: int) -> Factors: ...
+    def factors_of(self, batch: IndexedBatch) -> Factors: ...
 
-    def factors_of(self, batch: IndexedBatch) -> Factors:
-        return self.factors(batch.length)
+    @abstractmethod
+    def look_up(self, batch: IndexedBatch) -> IndexedBatch:
+        """The batch with the table's numbers."""
 
     @abstractmethod
     def first_posteriors(self, fold: int, batch: IndexedBatch) -> Posteriors:
@@ -204,17 +186,11 @@ class CrossValidatedEm(Stage):
         depths = self.table.depth + 1
         return weights[: depths * WEIGHTS_A_DEPTH].view(depths, -1).to(self.runtime.dtype)
 
-    def _grow(self, folds: list[list[IndexedBatch]], depth: int, threshold: float) -> None:
-        batches = [batch for fold in folds for batch in fold]
-        start = partial(self.first_posteriors, 0)
-        fill_table(self.table, depth, batches, self.factors_of, start, threshold, self.runtime)
-
-    def _look_up(self, folds: list[list[IndexedBatch]], dev: list[IndexedBatch]) -> None:
+    def _index(self, folds: list[list[IndexedBatch]], dev: list[IndexedBatch]) -> None:
         """Empties `folds`, so that each fold's old batches are freed as its new ones are made."""
-        self.folds, self.dev = [], looked_up(self.table, dev, self.factors_of, self.runtime)
+        self.folds, self.dev = [], indexed(self.look_up, dev, self.runtime)
         while folds:
-            own = [replace(batch, unpruned=()) for batch in folds.pop(0)]
-            self.folds.append(looked_up(self.table, own, self.factors_of, self.runtime))
+            self.folds.append(indexed(self.look_up, folds.pop(0), self.runtime))
 
     def _first_sums(self) -> list[Statistics]:
         folds = range(len(self.folds))

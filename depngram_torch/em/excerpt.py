@@ -12,7 +12,7 @@ from depngram_torch.counts.keys import with_missing
 from depngram_torch.counts.sharded import ShardedTable
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.factors import Factors, ngram_factors
-from depngram_torch.em.indexing import bare_table, grow, looked_up, make_batches
+from depngram_torch.em.indexing import bare_table, grow, indexed, make_batches
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.ranks import Ranks
 
@@ -39,7 +39,7 @@ class Excerpt:
         return ngram_factors(self.grammar(batch.length), self.runtime.device)
 
     def indexed_batches(self) -> list[IndexedBatch]:
-        return looked_up(self.table, self.batches, self.factors, self.runtime)
+        return indexed(lambda b: self.factors(b).look_up(self.table, b), self.batches, self.runtime)
 
     def values(self, sharded: Interpolation, absent: float, depth: int = 0) -> Interpolation:
         """Fetch this table's entries of `sharded`, whose lists start at `depth`.

@@ -102,13 +102,6 @@ def _collect_keys(
     return keys if ranks.size == 1 else union(ranks.gather(keys), device)
 
 
-def looked_up(
-    table: CountTable, batches: Sequence[IndexedBatch], factors_of: FactorsOf, runtime: Runtime
-) -> list[IndexedBatch]:
-    """The batches with the table's numbers at every depth."""
-    return indexed(lambda batch: factors_of(batch).look_up(table, batch), batches, runtime)
-
-
 def indexed(
     index: Callable[[B], Indexed], batches: Sequence[B], runtime: Runtime, in_files: bool = False
 ) -> list[Indexed]:

@@ -76,7 +76,7 @@ def training_heads(data: Dataset) -> Corpus:
         if not (sentence.heads or sentence.partial_heads):
             raise UserError(
                 f"model.init=trees needs heads, and data.train has none at line {sentence.line}; "
-                "give a CoNLL-U file with trees, or use model.init=dmv."
+                "give a CoNLL-U file with trees, or use another model.init."
             )
     return heads_corpus([sentence.given_heads for sentence in data.train])
 

@@ -6,6 +6,7 @@ Order 2 is trained first, and each higher order starts from the posteriors of th
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -20,11 +21,12 @@ from depngram_torch.counts.expected import (
     default_weights,
     named_smoothing,
 )
-from depngram_torch.counts.interpolated import Estimate, Parameters, uniform_floor
+from depngram_torch.counts.interpolated import Estimate, Parameters
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.cross_validation import (
     CrossValidatedEm,
     Posteriors,
+    fill_table,
     fold_estimate,
 )
 from depngram_torch.em.factors import Factors, ngram_factors, ngram_log_probs
@@ -162,7 +164,8 @@ class _KneserNeyStage(CrossValidatedEm):
         lower = kept[-1] if order > 2 else None
         self.lower, self.is_last = lower, order == learner.settings.order
         runtime, size, device = self.runtime, len(learner.data.vocabulary), self.runtime.device
-        self.floor = uniform_floor(size, (BOS, EOS), runtime)
+        self.floor = torch.full((size,), 1 / (size - 2), dtype=runtime.dtype, device=device)
+        self.floor[[BOS, EOS]] = 0
         self.untuned = default_weights(order + 1).flatten().to(device)
         grammar = self.settings.grammar
         text, longest = (learner.data, learner.train), learner.longest_link()
@@ -180,12 +183,14 @@ class _KneserNeyStage(CrossValidatedEm):
         else:
             self.table = bare_table(size, device)
         self.full_depth = 1 if self.settings.min_pair_count else 2
-        self._grow(folds, order, 0 if lower else self.settings.min_pair_count)
+        start = partial(self.first_posteriors, 0)
+        least = 0 if lower else self.settings.min_pair_count
+        fill_table(self.table, order, list(chain(*folds)), self.factors_of, start, least, runtime)
         dev = make_batches(learner.dev, runtime.ranks.share(len(learner.dev)), grammar, device)
-        self._look_up(folds, dev)
+        self._index(folds, dev)
 
-    def factors(self, length: int) -> Factors:
-        return ngram_factors(self.settings.grammar(length), self.runtime.device)
+    def look_up(self, batch: IndexedBatch) -> IndexedBatch:
+        return self.factors_of(batch).look_up(self.table, replace(batch, unpruned=()))
 
     def factors_of(self, batch: IndexedBatch) -> Factors:
         grammar = self.settings.grammar(batch.length)

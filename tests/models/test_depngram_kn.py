@@ -44,7 +44,8 @@ TREE_WEIGHTS = {
 def test_each_start_has_the_posteriors_of_its_definition(init):
     data = build_dataset(treebank(CROSSING), None, None, DataSettings(holdout=0), None)
     stage = DepngramKnLearner(DepngramKnSettings(init=init), data, Runtime()).stage([], 1)
-    factors, found = stage.factors(4), stage.first_posteriors(0, stage.folds[0][0])
+    batch = stage.folds[0][0]
+    factors, found = stage.factors_of(batch), stage.first_posteriors(0, batch)
     ours, expected = torch.zeros(2, 5, 5)
     ours.index_put_((factors.dependent, factors.head), found.words[:, 0], accumulate=True)
     for heads in enumeration.trees(4):

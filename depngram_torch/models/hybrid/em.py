@@ -17,16 +17,17 @@ from depngram_torch.counts.expected import Continuations, ExpectedCounts, Statis
 from depngram_torch.counts.interpolated import Estimate
 from depngram_torch.counts.table import CountTable
 from depngram_torch.em.batch import IndexedBatch
+from depngram_torch.em.charted import padded_heads
 from depngram_torch.em.cross_validation import (
     Addition,
     CrossValidatedEm,
     Posteriors,
     additions_to,
     fill_table,
-    with_given_trees,
 )
 from depngram_torch.em.factors import Factors
-from depngram_torch.em.indexing import bare_table, indexed
+from depngram_torch.em.indexing import bare_table
+from depngram_torch.em.starts import training_heads
 from depngram_torch.hybrids.batches import NgramScores
 from depngram_torch.hybrids.pairs import chart_rows, pair_factors, pairs_of
 from depngram_torch.models.hybrid.dependency_terms import (
@@ -58,9 +59,7 @@ class HybridEm(CrossValidatedEm):
         self.untuned = terms.untuned_weights(self.dev_words > 0).to(device)
         folds = [held_out.chart_batches(rows, settings, device) for rows in self.rows]
         held_out.parts_and_masses = NONE  # the batches have them now
-        if settings.init == "trees":
-            folds = with_given_trees(folds, learner)
-
+        self.heads = training_heads(learner.data) if settings.init == "trees" else None
         threshold = settings.threshold(self.train_words)
         self.full_depth = 1 if threshold else 2
         owned = [self._table(term, list(chain(*folds)), threshold) for term in terms.dependency]
@@ -78,12 +77,13 @@ class HybridEm(CrossValidatedEm):
             dev = dev[ranks.rank :: ranks.size]
         else:
             dev = scores.chart_batches(ranks.share(count), settings, device)
-        self.folds, self.dev = [], indexed(self._looked_up, dev, self.runtime)
-        while folds:  # so that each fold's old batches are freed as its new ones are made
-            self.folds.append(indexed(self._looked_up, folds.pop(0), self.runtime))
+        self._index(folds, dev)
 
-    def factors(self, length: int) -> Factors:
-        return pair_factors(self.settings.grammar(length), self.runtime.device)
+    def factors_of(self, batch: IndexedBatch) -> Factors:
+        return pair_factors(self.settings.grammar(batch.length), self.runtime.device)
+
+    def look_up(self, batch: IndexedBatch) -> IndexedBatch:
+        return self.terms.look_up(self.settings.grammar(batch.length), self.table, batch)
 
     @cached_property
     def continuations(self) -> Continuations:
@@ -93,9 +93,10 @@ class HybridEm(CrossValidatedEm):
         grammar, device = self.settings.grammar(batch.length), self.runtime.device
         heads, words, _ = pairs_of(grammar, device)
         shares = self.floor.new_ones(len(self.terms.dependency), 1, 1)
-        if self.settings.init == "trees":
-            linked = take(batch.heads, words) == heads[:, None]
-            linked |= take(batch.heads, heads) == words[:, None]
+        if self.heads is not None:
+            given = padded_heads(self.heads, batch)
+            linked = take(given, words) == heads[:, None]
+            linked |= take(given, heads) == words[:, None]
             linked &= ((heads > 0)[:, None]) & (words[:, None] <= batch.lengths)
             half = self.floor.new_full(linked.shape, math.log(0.5))
             rows = chart_rows(grammar, LINK_BONUS * linked.to(half), half, half)
@@ -110,7 +111,7 @@ class HybridEm(CrossValidatedEm):
 
     def posteriors(self, batch: IndexedBatch, gathered: Estimate, weights: Tensor) -> Posteriors:
         rows, shares = self._mixed(batch, gathered, weights)
-        log_probs, used = expectations(self.factors(batch.length).plan, rows, batch.lengths)
+        log_probs, used = expectations(self.factors_of(batch).plan, rows, batch.lengths)
         return self._by_pair(batch, log_probs, used, shares)
 
     def _mixed(
@@ -164,9 +165,6 @@ class HybridEm(CrossValidatedEm):
 
     def _term_factors(self, term: DependencyTerm, length: int) -> Factors:
         return term.factors(self.settings.grammar(length), self.runtime.device)
-
-    def _looked_up(self, batch: IndexedBatch) -> IndexedBatch:
-        return self.terms.look_up(self.settings.grammar(batch.length), self.table, batch)
 
 
 class _EachTerm(Continuations):
