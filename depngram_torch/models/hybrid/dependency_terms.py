@@ -4,9 +4,8 @@ The outcome is the word itself or its class. The history is two words near the h
 classes; the second is dropped first in backing off. The counts are EM's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +26,6 @@ from depngram_torch.runtime.indexing import take
 Floats = NDArray[np.floating]
 
 DEPTH = 3  # of a context: the valence, and two words or classes
-LARGEST_SPAN = 1 << 21  # of keys that single queries find in a plain array, with no search
 
 
 @dataclass(frozen=True)
@@ -91,9 +89,6 @@ class DependencyQueries:
                 *(estimate.stops.own, estimate.stops.backoff),
             )
         )
-        self.find_contexts, self.find_events = (
-            list(map(_finder, by_depth)) for by_depth in (self.contexts, self.events)
-        )
         # Up to depth 1 there is only the valence, so everything is worked out in advance.
         valences = torch.arange(2, device=device)
         outcomes = torch.arange(len(parameters.floor), device=device)
@@ -112,7 +107,7 @@ class DependencyQueries:
         contexts, found = self.valence_contexts.take(valences), []
         backoffs = np.empty((2, *valences.shape))
         for level, own in enumerate(symbols):
-            contexts = self.find_contexts[level](contexts * self.base + own)
+            contexts = find_in_array(self.contexts[level], contexts * self.base + own)
             backoffs[level] = self.backoff[level].take(contexts)
             found.append(contexts)
         return Histories(valences, (found[0], found[1]), backoffs)
@@ -133,7 +128,7 @@ class DependencyQueries:
     def outcome_probs(self, histories: Histories, outcomes: Ints) -> Floats:
         probs = self.valence_probs[histories.valences, outcomes]
         for level, contexts in enumerate(histories.contexts):
-            events = self.find_events[level](contexts * self.base + outcomes)
+            events = find_in_array(self.events[level], contexts * self.base + outcomes)
             probs = self.own[level].take(events) + histories.backoffs[level] * probs
         return probs
 
@@ -144,23 +139,11 @@ def _unclamped_stops(table: CountTable, estimate: Estimate, valences: Tensor) ->
     return stops.probs(stops.own[0].new_tensor(EVEN_STOP))
 
 
-def _finder(keys: Ints) -> Callable[[Ints], Ints]:
-    """`keys.find` in these keys, for arrays."""
-    span = int(keys[-1]) + 1 if len(keys) else 0
-    if span > LARGEST_SPAN:
-        return partial(_search, keys)
-    places = np.full(span + 1, len(keys), np.int64)  # the last stands for all larger keys
-    places[keys] = np.arange(len(keys))
-    return partial(_look_up, places)
-
-
-def _look_up(places: Ints, queries: Ints) -> Ints:
-    return places.take(queries, mode="clip")
-
-
-def _search(keys: Ints, queries: Ints) -> Ints:
+def find_in_array(keys: Ints, queries: Ints) -> Ints:
+    """`keys.find`, for arrays."""
     places = keys.searchsorted(queries)
-    places[keys.take(places, mode="clip") != queries] = len(keys)
+    if len(keys):
+        places[keys.take(places, mode="clip") != queries] = len(keys)
     return places
 
 

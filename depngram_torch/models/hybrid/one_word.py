@@ -19,7 +19,7 @@ import numpy as np
 from depngram_torch.counts.interpolated import SUREST_STOP
 from depngram_torch.counts.key_hash import KeyHash
 from depngram_torch.hybrids.gate_features import LARGEST_LOGIT, SMALLEST_WEIGHT
-from depngram_torch.models.hybrid.dependency_terms import DependencyQueries, Floats
+from depngram_torch.models.hybrid.dependency_terms import DependencyQueries, Floats, find_in_array
 from depngram_torch.models.hybrid.gate import Gate
 
 LARGEST_TABLE = 1 << 20  # histories times outcomes, of a term that is worked out in advance
@@ -91,7 +91,8 @@ class HashedTerm:
     def __init__(self, arrays: DependencyQueries, of_backoffs: Floats) -> None:
         self.arrays, self.places, self.base = arrays, arrays.places, arrays.base
         keys = arrays.valence_contexts[:, None] * arrays.base + arrays.symbols[0]
-        self._twos = [row.data for row in arrays.find_contexts[0](keys)]  # [valence][word]
+        # [valence][word]
+        self._twos = [row.data for row in find_in_array(arrays.contexts[0], keys)]
         self._find_three, self._find_shorter, self._find_longer = (
             KeyHash(keys, arrays.base).find for keys in (arrays.contexts[1], *arrays.events)
         )
