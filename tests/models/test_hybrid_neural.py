@@ -11,8 +11,8 @@ from depngram_torch.chart.planned.right_edge import RightEdge
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS, EOS, SPECIALS, UNK
 from depngram_torch.learning import output_classes, rare_words, softmax
+from depngram_torch.learning.epochs import lstm_epochs
 from depngram_torch.models.hybrid_neural import NeuralSettings
-from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
 from depngram_torch.training.api import fit
 from tests.models.dependency_tools import DATA, DEV, SENTENCES, TINY
 
@@ -179,6 +179,6 @@ def test_unset_keys_follow_the_corpus():
     assert small.size < large.size
     assert small.batch_words < large.batch_words
     assert small.dropout > large.dropout
-    assert LstmNetwork.default_epochs(50_000) > LstmNetwork.default_epochs(5_000_000)
+    assert lstm_epochs(50_000) > lstm_epochs(5_000_000)
     given = NeuralSettings(size=7, dropout=0.0, batch_words=9)
     assert given.for_corpus(50_000) == given

@@ -1,6 +1,6 @@
 """The network of `model.lstm=false`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -18,26 +18,11 @@ from depngram_torch.runtime.indexing import take
 class FeedForwardNetwork(Network):
     """f sees the head word alone, and g the last `model.context` words."""
 
-    adam_betas = 0.9, 0.999
-    gate_is_tuned = False
-
     @classmethod
     def untrained(cls, settings: NeuralSettings, words: Sequence[str], corpus: Corpus) -> Self:
         network = cls(settings, len(words))
         network.softmax.start_at(word_counts(corpus, len(words)))
         return network
-
-    @classmethod
-    def from_state_dict(
-        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
-    ) -> Self:
-        network = cls(settings, words)
-        network.load_state_dict(tensors, assign=True)
-        return network
-
-    @staticmethod
-    def default_epochs(training_words: int) -> int:
-        return 6
 
     def add_layers(self, size: int) -> None:
         head, context = self.settings.head, self.settings.context

@@ -6,15 +6,12 @@ from collections.abc import Sequence
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.memory import host_bytes
 from depngram_torch.hybrids.learner import NgramLearner
-from depngram_torch.learning.epochs import Epochs
+from depngram_torch.learning.epochs import Epochs, lstm_epochs
 from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models.hybrid_neural import gate
-from depngram_torch.models.hybrid_neural.model import (
-    NeuralModel,
-    network_class,
-    network_from,
-    network_tensors,
-)
+from depngram_torch.models.hybrid_neural.feed_forward import FeedForwardNetwork
+from depngram_torch.models.hybrid_neural.lstm import LstmNetwork
+from depngram_torch.models.hybrid_neural.model import NeuralModel, network_from, network_tensors
 from depngram_torch.models.hybrid_neural.settings import NeuralSettings
 from depngram_torch.protocol.learner import Budget, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
@@ -26,7 +23,7 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         self.settings = settings.for_corpus(self.train.words)
 
     def budgets(self) -> list[Budget]:
-        return [Budget("epochs", network_class(self.settings).default_epochs(self.train.words))]
+        return [Budget("epochs", lstm_epochs(self.train.words) if self.settings.lstm else 6)]
 
     def memory(self) -> MemoryEstimate:
         size = self.settings.size or 0
@@ -66,17 +63,18 @@ class _Epochs(Stage):
 
     def __init__(self, learner: NeuralLearner, epochs: int) -> None:
         self.learner, self.settings, self.runtime = learner, learner.settings, learner.runtime
-        betas = network_class(self.settings).adam_betas
+        betas = (0.9, 0.99) if self.settings.lstm else (0.9, 0.999)
         self.epochs = Epochs(self.settings, self.runtime, epochs, betas)
         self.held_out = learner.held_out_scores()
-        tuned = network_class(self.settings).gate_is_tuned and len(learner.dev) > 0
+        tuned = self.settings.lstm and len(learner.dev) > 0
         ngrams = learner.word_ngrams()
         self.dev = gate.batches(ngrams, learner.dev, self.runtime) if tuned else []
 
     def start(self) -> StateDict:
         words, corpus = self.learner.data.vocabulary.words, self.learner.train
+        kind = LstmNetwork if self.settings.lstm else FeedForwardNetwork
         with self.epochs.seeded(0):
-            network = network_class(self.settings).untrained(self.settings, words, corpus)
+            network = kind.untrained(self.settings, words, corpus)
         return network_tensors(network.to(self.runtime.device, self.runtime.dtype))
 
     def step(self, state: StateDict, iteration: int) -> Step:

@@ -1,6 +1,6 @@
 """The default network, which reads the sentence with an LSTM."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.vocabulary import BOS
 from depngram_torch.learning.dropout import ByteDropout
-from depngram_torch.learning.epochs import lstm_epochs
 from depngram_torch.learning.output_classes import rows_by_class
 from depngram_torch.learning.rare_words import shared_rows, word_counts
 from depngram_torch.models.hybrid_neural.network import Network
@@ -21,8 +20,6 @@ from depngram_torch.runtime.indexing import take, total_by
 class LstmNetwork(Network):
     """f and g are linear in an LSTM's state, and in the last words' vectors."""
 
-    adam_betas = 0.9, 0.99
-    gate_is_tuned = True
     further_features = 1
 
     word_rows: Tensor
@@ -40,19 +37,6 @@ class LstmNetwork(Network):
         network = cls(settings, rows_by_class(corpus, rows), log_shares)
         network.softmax.start_at(total_by(network.word_rows, counts, network.softmax.words))
         return network
-
-    @classmethod
-    def from_state_dict(
-        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
-    ) -> Self:
-        network = cls(settings, tensors["word_rows"], tensors["log_shares"])
-        network.load_state_dict(tensors, assign=True)
-        network.lstm.flatten_parameters()  # cuDNN would otherwise copy them for each batch
-        return network
-
-    @staticmethod
-    def default_epochs(training_words: int) -> int:
-        return lstm_epochs(training_words)
 
     def add_layers(self, size: int) -> None:
         self.lstm = nn.LSTM(size, size, batch_first=True)

@@ -28,15 +28,18 @@ from depngram_torch.text.preprocessing import Preprocessing
 SCORED_WORDS = {"cpu": 3000, "cuda": 50_000}  # in one batch
 
 
-def network_class(settings: NeuralSettings) -> type[Network]:
-    return LstmNetwork if settings.lstm else FeedForwardNetwork
-
-
 def network_from(tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int) -> Network:
     """A network that holds these tensors, ready to score."""
     own = select_prefix("network", tensors)
     with torch.random.fork_rng(devices=[]):
-        return network_class(settings).from_state_dict(own, settings, words).eval()
+        if settings.lstm:
+            network: Network = LstmNetwork(settings, own["word_rows"], own["log_shares"])
+        else:
+            network = FeedForwardNetwork(settings, words)
+    network.load_state_dict(own, assign=True)
+    if isinstance(network, LstmNetwork):
+        network.lstm.flatten_parameters()  # cuDNN would otherwise copy them for each batch
+    return network.eval()
 
 
 def network_tensors(network: Network) -> dict[str, Tensor]:

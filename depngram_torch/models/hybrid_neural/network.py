@@ -5,7 +5,7 @@ word adds to g as the head of a later one. A gate then mixes that prediction wit
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import ClassVar, NamedTuple, Self
 
@@ -37,10 +37,8 @@ class GateInput(NamedTuple):
 
 
 class Network(nn.Module, ABC):
-    """All but the reading of the words, which is a subclass's, as is the way it is trained."""
+    """All but the reading of the words, which is a subclass's."""
 
-    adam_betas: ClassVar[tuple[float, float]]
-    gate_is_tuned: ClassVar[bool]  # on dev, after each epoch
     further_features: ClassVar[int] = 0  # that `gate_features` adds to the N-gram model's
 
     def __init__(self, settings: NeuralSettings, rows: int) -> None:
@@ -64,17 +62,6 @@ class Network(nn.Module, ABC):
     @abstractmethod
     def untrained(cls, settings: NeuralSettings, words: Sequence[str], corpus: Corpus) -> Self:
         """A network that predicts the unigram distribution of `corpus`."""
-
-    @classmethod
-    @abstractmethod
-    def from_state_dict(
-        cls, tensors: Mapping[str, Tensor], settings: NeuralSettings, words: int
-    ) -> Self:
-        """The network whose `state_dict` is `tensors`, for a vocabulary of so many `words`."""
-
-    @staticmethod
-    @abstractmethod
-    def default_epochs(training_words: int) -> int: ...
 
     @abstractmethod
     def add_layers(self, size: int) -> None:
