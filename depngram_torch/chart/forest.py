@@ -79,7 +79,7 @@ class Forest:
         """The tree with the most expected correct heads, among those that the model allows."""
         factors, (totals, counts) = self.factors, self.posterior
         if isinstance(factors.grammar, Projective):  # at any order, a first-order chart will do
-            arcs = self._matrices(counts)
+            arcs = self.by_arc(counts)
             heads = pad(best_heads(arcs.masked_fill(arcs == 0, -math.inf), self.lengths), (0, 1)).T
         else:  # the sentence may be too long for a matrix
             links, link = (factors.dependent * self._size + factors.head).unique(
@@ -126,6 +126,12 @@ class Forest:
         narrowed = self._plus(constraint.penalties)
         heads = pad(pick(narrowed).heads.T, (0, 0, 1, 0))
         return self._parses(heads, *self._only(heads), self.totals(), narrowed.posterior[1])
+
+    def by_arc(self, values: Tensor) -> Tensor:
+        """From [factors, batch] to [batch, dependent, head], adding up each arc's factors."""
+        size = self._size - 1
+        arcs = total_by(self.factors.dependent * size + self.factors.head, values, size * size)
+        return arcs.T.unflatten(1, (size, size))
 
     def _plus(self, penalties: Tensor) -> Self:
         return replace(self, inputs=self.inputs + penalties)
@@ -179,14 +185,8 @@ class Forest:
 
     def _arc_scores(self, inputs: Tensor) -> Tensor:
         """Every tree has each word's two stops, which are row 0, so they go with its arcs."""
-        scores = self._matrices(inputs)
+        scores = self.by_arc(inputs)
         return scores + scores[:, 0, :, None]
-
-    def _matrices(self, values: Tensor) -> Tensor:
-        """From [factors, batch] to [batch, dependent, head], adding up each arc's factors."""
-        size = self._size - 1
-        arcs = total_by(self.factors.dependent * size + self.factors.head, values, size * size)
-        return arcs.T.unflatten(1, (size, size))
 
     @property
     def _size(self) -> int:

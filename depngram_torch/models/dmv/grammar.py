@@ -26,7 +26,7 @@ from depngram_torch.em.indexing import make_batches
 from depngram_torch.models.dmv.biases import link_penalties
 from depngram_torch.models.dmv.lexicon import ClassedText, Lexicon
 from depngram_torch.models.dmv.settings import DmvSettings
-from depngram_torch.runtime.indexing import take, total_by
+from depngram_torch.runtime.indexing import take
 
 Result = TypeVar("Result")
 
@@ -93,12 +93,6 @@ class BatchInput:
     @property
     def grammar(self) -> Projective:
         return grammar(self.batch.length)
-
-    def by_arc(self, values: Tensor) -> Tensor:
-        """[dependent, head, ...]: the factors' values, summed over valence."""
-        size = self.batch.length + 1
-        arcs = total_by(self.dependent * size + self.head, values, size * size)
-        return arcs.unflatten(0, (size, size))
 
 
 @dataclass(frozen=True, kw_only=True)

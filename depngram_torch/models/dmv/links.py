@@ -28,8 +28,10 @@ def likely_heads(model: DmvModel, sentences: Sequence[Sentence], k: int) -> Like
 
     @torch.no_grad()
     def of_batch(chart: BatchInput) -> tuple[Tensor, ...]:
-        batch, (totals, counts) = chart.batch, EnsembleForest.of(chart, model.members).posterior
-        posteriors, heads = pad(chart.by_arc(counts)[1:], (0, 0, 0, k)).topk(k, dim=1)
+        batch, forest = chart.batch, EnsembleForest.of(chart, model.members)
+        totals, counts = forest.posterior
+        arcs = forest.by_arc(counts).movedim(0, 2)
+        posteriors, heads = pad(arcs[1:], (0, 0, 0, k)).topk(k, dim=1)
         heads = heads.masked_fill(posteriors == 0, 0)
         hosts = punctuation.hosts(heads[:, 0], batch.lengths)
         by_rank = heads.transpose(0, 1), posteriors.transpose(0, 1)
