@@ -101,14 +101,6 @@ def warn_of_repeats(path: str | Path, ngram: str, repeats: int) -> None:
 
 def _number_contexts(groups: list[_Rows], base: int) -> Ints:
     """Read one more word of every row. Returns the sorted keys of the contexts that result."""
-    if groups[0].contexts is None:  # single words need no sorting
-        seen = np.zeros(base, dtype=bool)
-        for group in groups:
-            seen[group.words[-1]] = True
-        numbers = seen.cumsum(dtype=np.int32) - 1
-        for group in groups:
-            group.contexts = numbers[group.words.pop()]
-        return np.flatnonzero(seen)
     # A group at a time, which needs a third of the memory that one sort of all would.
     found = []
     for group in groups:
@@ -165,7 +157,7 @@ def _complete(model: BackoffModel, interpolated: bool) -> None:
         below, missing = table.events[depth - 1], []
         for keys in table.events[depth].split(BLOCK):
             keys = distinct(_shortened(table, depth, keys))
-            missing.append(_absent(keys, below))
+            missing.append(keys[find(below, keys) == len(below)])
         gaps = torch.cat(missing).unique()
         if len(gaps):
             places = torch.searchsorted(below, gaps).numpy()
@@ -188,11 +180,3 @@ def _shortened(table: CountTable, depth: int, keys: Tensor) -> Tensor:
     contexts = keys.numpy() // table.base  # NumPy divides by a constant far faster than torch
     shorter = table.contexts[depth].numpy().take(contexts) // table.base
     return keys + torch.from_numpy((shorter - contexts) * table.base)
-
-
-def _absent(ordered: Tensor, keys: Tensor) -> Tensor:
-    """Those of the sorted queries that are not among `keys`."""
-    if not len(keys):
-        return ordered
-    places = keys.numpy().searchsorted(ordered.numpy())
-    return ordered[torch.from_numpy(keys.numpy().take(places, mode="clip")) != ordered]
