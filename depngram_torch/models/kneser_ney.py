@@ -58,24 +58,18 @@ class KneserNeySettings(ModelSettings):
             )
 
 
-class NgramScorer(WordScorer[NgramState]):
+class NgramScorer(BackoffQueries, WordScorer[NgramState]):
     state_type = NgramState
 
     def __init__(self, ngrams: BackoffModel, owner: int) -> None:
-        self.ngrams, self.queries = ngrams, BackoffQueries(ngrams, owner)
-        self.order, self.device = ngrams.order, ngrams.device
+        super().__init__(ngrams, owner)
+        self.ngrams, self.device = ngrams, ngrams.device
 
     def owns(self, state: object) -> bool:
-        return isinstance(state, NgramState) and state.owner == self.queries.owner
+        return isinstance(state, NgramState) and state.owner == self.owner
 
     def start(self, bos: bool) -> NgramState:
-        return self.queries.begun if bos else self.queries.empty
-
-    def step(self, state: NgramState, word: int) -> tuple[float, int, NgramState]:
-        return self.queries.step(state, word)
-
-    def total(self, state: NgramState, words: Sequence[int]) -> float:
-        return self.queries.total(state, words)
+        return self.begun if bos else self.empty
 
     def next_probs(self, states: Sequence[NgramState]) -> Tensor:
         histories = [state.words + (-1,) * (self.order - len(state.words)) for state in states]
@@ -162,7 +156,7 @@ class KneserNeyModel(
     def _token_scores(self, corpus: Corpus) -> Tensor:
         if self.ngrams.device.type != "cpu":
             return self.ngrams.log_probs(*self.ngrams.histories(corpus))
-        queries = cast(NgramScorer, self.word_scorer).queries
+        queries = cast(NgramScorer, self.word_scorer)
         return torch.from_numpy(queries.token_log_probs(corpus.ids.numpy(), corpus.lengths.numpy()))
 
     def _encode_lines(self, lines: Sequence[str]) -> Corpus:

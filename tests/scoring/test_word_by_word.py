@@ -166,7 +166,7 @@ def test_queries_read_a_saved_run_from_its_file(maps, tmp_path, monkeypatch):
     depngram_torch.save(trained("kneser_ney", order=3), tmp_path)
     model = depngram_torch.load(tmp_path, "cpu")
     assert model.score("the dog") == trained("kneser_ney", order=3).score("the dog")
-    address = model.word_scorer.queries.events[-1].keys.ctypes.data
+    address = model.word_scorer.events[-1].keys.ctypes.data
     spans = [
         [int(end, 16) for end in line.split()[0].split("-")]
         for line in Path("/proc/self/maps").read_text().splitlines()
