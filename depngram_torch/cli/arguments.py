@@ -16,6 +16,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from depngram_torch.errors import UserError
+from depngram_torch.settings import spell
 
 DATA_KEYS = ("data.train", "data.dev", "data.test", "data.trees", "data.vocabulary")
 FOLDER_KEYS = ("resume", "overwrite")  # about this start, not about the run
@@ -105,7 +106,7 @@ def _respell(key: str, value: str, sweep: bool) -> str:
         if call[1] == "glob" and key in PATH_KEYS:
             return ",".join(map(quoted, _matching_files(key, call[2])))
         if _parses(value):
-            return value
+            return _quote_choices(value) if key in PATH_KEYS | WORD_KEYS | NAME_KEYS else value
     if key in WORD_KEYS or (key in NAME_KEYS and value != "null" and value[:1] != "["):
         pieces = value.split(",") if sweep and value != "," else [value]
         return ",".join(quoted(piece.replace("${", r"\${")) for piece in pieces)
@@ -121,6 +122,16 @@ def _respell(key: str, value: str, sweep: bool) -> str:
     if not exists and os.path.exists(unescaped):  # noqa: PTH110
         value = unescaped
     return quoted(os.path.expanduser(value))  # noqa: PTH111  # Path would tidy the spelling
+
+
+def _quote_choices(call: str) -> str:
+    """The values of a sweep such as `choice('é',a)`, whose quotes Hydra itself would drop."""
+    override = OverridesParser.create().parse_override(f"key={call}")
+    if not override.is_discrete_sweep():
+        return call
+    return ",".join(
+        quoted(x) if isinstance(x, str) else spell(x) for x in override.sweep_iterator()
+    )
 
 
 def _matching_files(key: str, patterns: str) -> list[str]:
