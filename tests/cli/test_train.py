@@ -3,7 +3,7 @@ import json
 import re
 import shutil
 import signal
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -12,7 +12,7 @@ import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from depngram_torch import load
+from depngram_torch import load, upgrade
 from depngram_torch.corpus.dataset import DataSettings
 from depngram_torch.models.registry import KINDS, family
 from depngram_torch.settings import CONFIGS, from_mapping
@@ -84,8 +84,7 @@ def test_a_resumed_run_takes_no_default_of_a_later_release(train, train_cli, mon
     description = json.loads(Path("run/run.json").read_text())
     del description["settings"]["data.language"]
     Path("run/run.json").write_text(json.dumps(description))
-    (language,) = (key for key in fields(Preprocessing) if key.name == "language")
-    monkeypatch.setattr(language, "metadata", {"before": "fr"})
+    monkeypatch.setitem(upgrade.OLD_RUN_VALUES, "language", "fr")
 
     assert "language=fr, not en" in train_cli("resume=run", "data.language=en").refusal
     assert train_cli("resume=run").status == 0
@@ -246,7 +245,8 @@ def test_the_configs_defaults_are_those_of_python(kind):
 
 def test_the_data_configs_defaults_are_those_of_python():
     written = yaml.safe_load((CONFIGS / "data" / "default.yaml").read_text(encoding="utf-8"))
-    assert written == asdict(DataSettings())
+    assert "revision" not in written
+    assert written | {"revision": Preprocessing.revision} == asdict(DataSettings())
 
 
 def test_the_closing_example_is_in_the_models_language(train_cli):

@@ -61,7 +61,7 @@ def test_predict_gives_the_next_words_of_each_line(evaluate_cli):
 def test_other_models_refuse(evaluate_cli, task, tiny_path):
     run = DATA / "saved" / "format1" / "depngram"
     done = evaluate_cli(f"checkpoint={run}", f"task={task}", f"input={tiny_path}")
-    assert "model=hybrid_neural" in done.refusal
+    assert "model=kneser_ney, hybrid, hybrid_neural or syntactic" in done.refusal
 
 
 def test_perplexity_without_unknown_words(evaluate_cli):
