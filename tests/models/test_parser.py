@@ -229,3 +229,10 @@ def test_without_a_given_head_there_is_nothing_to_learn():
     tagged.tags = ["NOUN", "VERB"]
     with pytest.raises(UserError, match="fill in the HEAD column"):
         fit(None, "parser", treebank=[tagged])
+
+
+def test_words_that_the_vocabulary_leaves_out_count_as_unseen():
+    text = (EXAMPLES / "text.txt").read_text().splitlines()
+    model = fit(text, "parser", treebank=CORRECTED, data={"min_count": 2}, **SMALL).model
+    encoded = EncodedText.of([model.preprocessing.sentence(WORDS)], model.dmv, model.vectors)
+    assert "zebras" not in model.vocabulary and encoded.relatives.isfinite().all()

@@ -78,3 +78,11 @@ def test_no_mark_is_left_with_a_crossing_link(tmp_path):
     moved = uncross_marks(heads, posteriors, is_mark)
     assert found(heads) == {"punct-is-nonproj", "punct-causes-nonproj"}
     assert not found(moved) and torch.equal(moved[~is_mark], heads[~is_mark])
+
+
+def test_only_the_further_of_two_subjects_is_the_second():
+    """In "man who saw me", with all three under the verb."""
+    labels = torch.tensor([[0, *map(LABELS.index, ["nsubj", "nsubj", "dep", "obj"])]])
+    probs = torch.eye(len(LABELS))[labels] * torch.tensor([0, 0.9, 0.5, 1, 1])[:, None]
+    found = RULES.second_of_a_kind(probs, torch.tensor([[0, 3, 3, 0, 3]]))
+    torch.testing.assert_close(found, torch.tensor([[0, 0.45, 0, 0, 0]]))

@@ -128,6 +128,13 @@ class Rules(NamedTuple):
                 return tags, labels
             scores[gives_way, labels[gives_way]] = -torch.inf
 
+    def second_of_a_kind(self, label_probs: Tensor, heads: Tensor) -> Tensor:
+        """[batch, n + 1]: the chance that a word is a subject or an object of a head that has a
+        nearer one. `label_probs` is [batch, n + 1, labels], and 0 where there is no word."""
+        clashes = label_probs @ self.siblings.to(label_probs) @ label_probs.mT
+        lengths = (heads - torch.arange(heads.shape[1])).abs()
+        return (clashes * (_siblings(heads) & (lengths[:, None] < lengths[..., None]))).amax(2)
+
 
 def _siblings(heads: Tensor) -> Tensor:
     """[batch, n + 1, n + 1]: two words under one word."""

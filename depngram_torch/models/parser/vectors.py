@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot, pad
 
+from depngram_torch.corpus.vocabulary import UNK
 from depngram_torch.counts.keys import find, number_keys, with_missing
 from depngram_torch.learning.classifier import hashed
 from depngram_torch.learning.word_vectors import count_neighbours, principal_axes
@@ -81,7 +82,7 @@ class WordVectors:
 
         An unseen word gets the mean of the types that have its classes or its suffix.
         """
-        types = types.clamp(max=len(self.vectors))
+        types = types.clamp(max=len(self.vectors)).masked_fill(types == UNK, len(self.vectors))
         own, seen = (take(with_missing(x, 0), types) for x in (self.vectors, self.seen))
 
         def mean_of_others(name: str) -> Tensor:
