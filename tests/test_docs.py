@@ -155,8 +155,9 @@ def own_files(tmp_path, tiny_path, monkeypatch):
     """Stand-ins for the reader's own files, which the pages under docs/ may name."""
     monkeypatch.chdir(tmp_path)
     text = tiny_path.read_text() * 2
-    for name in ("corpus.txt", "raw.txt", "text.txt", "europarl.en.txt"):
+    for name in ("corpus.txt", "raw.txt", "europarl.en.txt"):
         Path(name).write_text(text)
+    Path("text.txt").write_text("".join(f"stop {line}\n" for line in text.splitlines()))
     Path("corpus.txt.gz").write_bytes(gzip.compress(text.encode()))
     hypotheses = [{"text": sentence, "score": -1.0} for sentence in SENTENCES]
     for name in ("dev.jsonl", "test.jsonl"):

@@ -1,6 +1,6 @@
 """Ding & Yamamoto's dependency N-gram model, as published.
 
-EM (`dependency/em.py`) trains each order alone. Held-out text is scored as in their section 5.2.2,
+EM (`em/steps.py`) trains each order alone. Held-out text is scored as in their section 5.2.2,
 by p_N' = λ_N p_N + (1-λ_N) p_(N-1)'. At the bottom a word has λ_uni times its unigram
 probability, and a stop has 1 - λ_uni.
 """

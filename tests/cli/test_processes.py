@@ -57,6 +57,7 @@ def start(tmp_path):
 def keys(tiny_path):
     """For `pdg`, the EM model that starts quickest."""
     splits = [f"data.{split}={tiny_path}" for split in ("train", "dev", "test")]
+    splits.append("data.tune_on_repeats=true")
     return [*splits, "model=pdg", "train.iterations=3", "device=cpu"]
 
 

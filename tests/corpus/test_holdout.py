@@ -13,8 +13,8 @@ from depngram_torch.training.api import fit
 from depngram_torch.training.monitor import Monitor
 
 DATA = Path(__file__).parents[1] / "data"
-TEXT = [f"word{n % 7} sees word{n}" for n in range(100)]
-NEW = ["word1 sees word2", "sees word3 word3"]  # the second has a training line's words
+TEXT = [f"so word{n % 7} sees word{n}" for n in range(100)]
+NEW = ["so word1 sees word2", "so sees word3 word3"]  # the second has a training line's words
 
 
 def sets(train, dev=None, test=None, **keys):

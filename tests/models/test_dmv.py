@@ -300,7 +300,10 @@ def word_order(text, **keys):
     ("verbs", "has_prepositions", "nouns"),
     [("last", True, "first"), ("last", False, "last"), ("middle", False, "last")],
 )
-def test_the_places_of_verbs_and_of_nouns_are_found_apart(verbs, has_prepositions, nouns):
+def test_the_places_of_verbs_and_of_nouns_are_found_apart(
+    verbs, has_prepositions, nouns, monkeypatch
+):
+    monkeypatch.setattr("depngram_torch.models.dmv.word_order.ENOUGH_WORDS", 0)
     assert word_order(ordered_text(verbs, has_prepositions)) == (verbs, nouns)
 
 
@@ -319,6 +322,7 @@ def test_the_cues_of_real_small_texts_give_their_verbs_place(cues, position):
 
 def test_a_doubtful_word_order_is_reported_unless_it_is_stated(caplog, monkeypatch):
     monkeypatch.setattr("depngram_torch.models.dmv.learner.ENOUGH_WORDS", 0)
+    monkeypatch.setattr("depngram_torch.models.dmv.word_order.ENOUGH_WORDS", 0)
     rng = random.Random(0)
     assert word_order(toy_sentence(rng, False) for _ in range(400)) == ("middle", "middle")
     assert "in doubt" not in caplog.text

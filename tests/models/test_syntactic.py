@@ -157,6 +157,15 @@ def test_an_unknown_word_is_read_by_its_ending_but_predicted_as_unk(monkeypatch,
             assert by_word[1][2] == (sentence.split()[1] not in own)
 
 
+def test_an_unknown_capital_mark_or_number_is_read_as_a_known_one():
+    text = ["the dog , 12 bark", "the cat bark !"]
+    model = fit(text, "syntactic", data={"holdout": 0}, iterations=1, head=False, size=8).model
+    known, unknown = model.surprisals(
+        ["the bark ! bark , bark 12 bark", "The bark !! bark ( bark 7th bark"]
+    )
+    assert torch.equal(known[1::2], unknown[1::2]) and (known[:-1:2] != unknown[:-1:2]).all()
+
+
 def test_given_trees_go_to_the_teacher_alone():
     text = ["one two three", "two one", "three"]
     outcome = fit(text, "syntactic", treebank=TREEBANK, iterations=1, size=8, data={"holdout": 0})

@@ -93,7 +93,7 @@ class ShiftReduce:
         return np.asarray(((2 * kind + on_root) * size + i) * size + j, np.int64)
 
     def _item(self, step: int, kind: int, on_root: Nodes | int, i: Nodes | int, j: Nodes) -> Nodes:
-        level = FIRST_ITEM_LEVEL + LEVELS * (j - i) + step
+        level = np.asarray(FIRST_ITEM_LEVEL + LEVELS * (j - i) + step, np.int64)
         return np.asarray(level * LEVEL + (2 * kind + on_root) * (self.length + 1) + i, np.int64)
 
     def _a(self, on_root: Nodes, i: Nodes, j: Nodes) -> Nodes:

@@ -31,7 +31,7 @@ class OrderCues:
     words: int  # in the text
 
     def verbs(self) -> float:
-        signs = [_ramp(math.log2(self.verb_ratio), 1.6, 2.1), _ramp(self.finality, 0.4, 0.55)]
+        signs = [_ramp(math.log2(self.verb_ratio), 1.5, 2), _ramp(self.finality, 0.4, 0.55)]
         if self.verb_ratio > 1.5:  # then postpositions will do, or a less marked last word
             signs += [_ramp(self.lean, 0.75, 1.5), _ramp(self.finality, 0.25, 0.4)]
         if self.words < ENOUGH_WORDS:

@@ -23,6 +23,8 @@ from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Sta
 from depngram_torch.runtime.device import Runtime
 from depngram_torch.runtime.indexing import total_by
 
+MORE_EPOCHS = 1.2  # than `hybrid_neural`, which has an N-gram model beside its network
+
 
 class SyntacticLearner(Learner[SyntacticSettings]):
     shares_work = True
@@ -33,7 +35,7 @@ class SyntacticLearner(Learner[SyntacticSettings]):
 
     def budgets(self) -> list[Budget]:
         first = self.teacher.budgets() if self.teacher else []
-        return [*first, Budget("epochs", lstm_epochs(self.train.words))]
+        return [*first, Budget("epochs", round(MORE_EPOCHS * lstm_epochs(self.train.words)))]
 
     def memory(self) -> MemoryEstimate:
         size = self.settings.size or 0

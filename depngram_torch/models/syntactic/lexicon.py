@@ -1,8 +1,8 @@
 """From words to the network's rows, with what their endings say.
 
 Rare words that end alike share a row, as in `hybrid_neural`. An unknown word is predicted as
-`<unk>`, so perplexities compare with other models'; but it is read as its lower-cased form, or else
-as a rare word with its ending.
+`<unk>`, so perplexities compare with other models'; but it is read as a known word that is spelt
+like it, or else as a rare word with its ending.
 """
 
 from collections import Counter
@@ -25,6 +25,7 @@ class Lexicon(nn.Module):
     def __init__(self, vocabulary: Vocabulary, word_rows: Tensor, log_shares: Tensor) -> None:
         super().__init__()
         self.vocabulary = vocabulary
+        self.commonest_number = next(filter(str.isdigit, vocabulary.words), "")
         self.rows = int(word_rows.max()) + 1
         members: list[list[str]] = [[] for _ in range(self.rows)]
         self.listed_rows = word_rows.tolist()
@@ -42,10 +43,16 @@ class Lexicon(nn.Module):
         """An unknown word's id names the row that it is read as."""
         if known := self.vocabulary.id(token):
             return known
-        if lower := self.vocabulary.id(token.lower()):
-            return FIRST_UNKNOWN - self.listed_rows[lower]
+        for spelling in self._stand_ins(token):
+            if alike := self.vocabulary.id(spelling):
+                return FIRST_UNKNOWN - self.listed_rows[alike]
         rows = (self.shared_rows.get(token[-length:]) for length in ENDINGS)
         return next((FIRST_UNKNOWN - row for row in rows if row), UNK)
+
+    def _stand_ins(self, token: str) -> tuple[str, ...]:
+        if not any(map(str.isalnum, token)):  # or else a quote or a bracket would read as a noun
+            return token[:1], ","
+        return (self.commonest_number,) if token[0].isdigit() else (token.lower(),)
 
     def input_rows(self, words: Tensor) -> Tensor:
         return take(self.word_rows, words.clamp(min=UNK)).where(words >= UNK, FIRST_UNKNOWN - words)

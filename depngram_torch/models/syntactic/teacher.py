@@ -22,6 +22,7 @@ from depngram_torch.settings import from_mapping
 from depngram_torch.text.projective import lift
 
 PARSED_AT_ONCE = 4096  # sentences
+PARSER_EPOCHS, FEW_TREES = 16, 30_000  # with fewer given words, more self-training pays
 
 
 class Teacher:
@@ -37,6 +38,8 @@ class Teacher:
 
     def budgets(self) -> list[Budget]:
         own = self.learner.budgets() if self.learner else []
+        if own and 0 < sum(map(len, self.data.trees)) < FEW_TREES:
+            own[-1] = replace(own[-1], iterations=PARSER_EPOCHS)
         named = (Budget(f"teacher_{b.name}", b.iterations, adjustable=False) for b in own)
         return [*named, Budget("teacher_trees", 1, adjustable=False)]
 
