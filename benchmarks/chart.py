@@ -2,8 +2,9 @@
 
 pip install --no-deps supar==1.1.4 torch-struct==0.5
 python benchmarks/chart.py [table=batches|classes|quantities] [treebank=FILE] [device=cuda]
+    [class=DependencyCRF|MatrixTree|Dependency2oCRF]
 
-Without `treebank`, the ragged batches' lengths are those of the demo corpus.
+`class` is for the quantities. Without `treebank`, the lengths are those of the demo corpus.
 """
 
 import importlib.util
@@ -30,6 +31,7 @@ from depngram_torch.text.preprocessing import Preprocessing
 Chart = Callable[[Tensor, Tensor], Tensor]
 Problem = tuple[Tensor, Tensor]
 
+OURS = DependencyCRF, MatrixTree, Dependency2oCRF
 RAGGED_BATCHES = 10
 SECONDS_A_CELL = 0.8  # for all the charts together
 
@@ -172,7 +174,7 @@ def classes_table(device: torch.device) -> None:
 
 
 def partial_score(trees: Any, known: Tensor) -> Tensor:
-    if isinstance(trees, DependencyCRF):
+    if isinstance(trees, OURS):
         return trees.score(known, partial=True)
     # supar 1.1.4's own `partial=True` fails, so give its chart the mask that it means.
     others = (torch.arange(known.shape[1]).to(known) != known[..., None]) & (known[..., None] >= 0)
@@ -181,7 +183,17 @@ def partial_score(trees: Any, known: Tensor) -> Tensor:
     ).log_partition
 
 
-def quantities_table(lengths: list[int], device: torch.device) -> None:
+def nearest_siblings(heads: Tensor) -> Tensor:
+    """[batch, dependent, head]: each arc's sibling as supar's `score` takes it; 0 is none."""
+    siblings = torch.zeros(*heads.shape, heads.shape[1], dtype=torch.long)
+    for sentence, own in enumerate(heads.tolist()):
+        for word, head in enumerate(own):
+            between = range(word + 1, head) if word < head else range(word - 1, head, -1)
+            siblings[sentence, word, head] = next((k for k in between if own[k] == head), 0)
+    return siblings
+
+
+def quantities_table(kind: str, lengths: list[int], device: torch.device) -> None:
     """Values and gradients are compared in float64, with one root and with several.
 
     `sample()` is left out, since supar 1.1.4's raises an error.
@@ -206,20 +218,36 @@ def quantities_table(lengths: list[int], device: torch.device) -> None:
         "topk(5)": lambda p, q: p.topk(5),
     }
 
+    siblings = []
+    if kind == "MatrixTree":  # supar's has neither
+        del quantities["kmax(5)"], quantities["topk(5)"]
+    elif kind == "Dependency2oCRF":
+        siblings = [torch.randn(*scores.shape, scores.shape[1], device=device)]
+        in_sentence = DependencyCRF(scores, sizes).mask[..., None]
+        pair = heads, nearest_siblings(heads).to(device) * in_sentence
+        quantities["log_prob(heads)"] = lambda p, q: p.log_prob(pair)
+        del quantities["score(heads, partial=True)"]
+
     def results(crf: Any, name: str, dtype: torch.dtype, multiroot: bool) -> list[Tensor]:
-        inputs = [x.detach().to(dtype).requires_grad_() for x in (scores, others)]
-        value = quantities[name](*(crf(x, sizes, multiroot) for x in inputs))
+        inputs = [x.detach().to(dtype).requires_grad_() for x in (scores, others, *siblings)]
+        # Copies, since supar's MatrixTree writes on its scores.
+        given = ([x, inputs[2]] if siblings else x.clone() for x in inputs[:2])
+        value = quantities[name](*(crf(own, sizes, multiroot) for own in given))
         if not value.requires_grad:
             return [value]
         return [value, *torch.autograd.grad(value.square().sum(), inputs, materialize_grads=True)]
 
     heading("quantity", "largest difference", "ours, ms", "supar, ms", "times as fast")
-    crfs = DependencyCRF, supar_crf()
+    crfs = next(crf for crf in OURS if crf.__name__ == kind), supar_crf(kind)
+    # supar's MatrixTree rounds its sum to float32.
+    tolerance = 1e-4 if kind == "MatrixTree" else 1e-7
     for name in quantities:
         difference = 0.0
         for multiroot in (False, True):
             ours, theirs = (results(crf, name, torch.float64, multiroot) for crf in crfs)
-            torch.testing.assert_close(ours, theirs)
+            torch.testing.assert_close(
+                ours, theirs, rtol=tolerance, atol=tolerance, check_dtype=False
+            )
             gaps = (float((a - b).abs().max()) for a, b in zip(ours, theirs, strict=True))
             difference = max(difference, *gaps)
         times = medians([partial(results, crf, name, torch.float32, False) for crf in crfs])
@@ -233,7 +261,7 @@ def quantities_table(lengths: list[int], device: torch.device) -> None:
 
 
 def main() -> None:
-    options = {"table": "batches", "treebank": "", "device": "cpu"}
+    options = {"table": "batches", "treebank": "", "device": "cpu", "class": "DependencyCRF"}
     options |= dict(argument.split("=") for argument in sys.argv[1:])
     device = torch.device(options["device"])
     warnings.simplefilter("ignore")
@@ -253,7 +281,7 @@ def main() -> None:
     elif options["table"] == "classes":
         classes_table(device)
     elif options["table"] == "quantities":
-        quantities_table(lengths, device)
+        quantities_table(options["class"], lengths, device)
     else:
         sys.exit(__doc__)
 

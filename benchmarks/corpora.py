@@ -8,6 +8,7 @@ This writes data/tanaka-ja. docs/results/corpora.md says what to download for ea
 import argparse
 import csv
 import gzip
+import io
 import json
 import random
 import re
@@ -93,8 +94,22 @@ def tanaka(source: Path) -> Files:
 
 
 def blimp(source: Path) -> Files:
-    paradigms = (lines_of(source, f"data/{path.name}") for path in files_in(source, "data/*.jsonl"))
-    return {"pairs.jsonl.gz": [line for lines in paradigms for line in lines[:BLIMP_PAIRS]]}
+    files: Files = defaultdict(list)
+    for path in files_in(source, "data/*.jsonl"):
+        lines = lines_of(source, f"data/{path.name}")
+        files["pairs.jsonl.gz"] += lines[:BLIMP_PAIRS]
+        if re.search("distractor_agreement|subject_verb_agreement", path.stem):
+            files["agreement-dev.jsonl.gz"] += lines[BLIMP_PAIRS : 5 * BLIMP_PAIRS]
+    return files
+
+
+def natural_stories(source: Path) -> Files:
+    lines = lines_of(source, "naturalstories_RTS/processed_wordinfo.tsv")
+    rows = csv.DictReader(lines, delimiter="\t", quoting=csv.QUOTE_NONE)
+    words = sorted((int(r["item"]), int(r["zone"]), r["word"], r["meanItemRT"]) for r in rows)
+    text = io.StringIO()
+    csv.writer(text).writerows([("item", "zone", "word", "mean_rt"), *words])
+    return {"words.csv": text.getvalue().splitlines()}
 
 
 def weibo(source: Path) -> Files:
@@ -121,6 +136,14 @@ def kaist(source: Path) -> Files:
 
 def treebank(source: Path, splits: tuple[str, ...] = SPLITS) -> Files:
     return {f"{split}.conllu.gz": lines_of(source, f"*-ud-{split}.conllu") for split in splits}
+
+
+def divided_treebank(source: Path, published: str, turns: tuple[str, ...]) -> Files:
+    """The sentences of the `published` file go in turn to the splits that the treebank lacks."""
+    files = defaultdict(list, {} if "test" in turns else treebank(source, ("test",)))
+    for number, block in enumerate(blocks(lines_of(source, f"*-ud-{published}.conllu"))):
+        files[f"{turns[number % len(turns)]}.conllu.gz"] += [*block, ""]
+    return files
 
 
 def gum(source: Path) -> Files:
@@ -255,6 +278,9 @@ CORPORA: dict[str, Callable[[Path], Files]] = {
     "kaist-ko": kaist,
     "novels-en": novels,
     "blimp": blimp,
+    "natural-stories": natural_stories,
+    "ud/la": partial(divided_treebank, published="train", turns=("dev", *["train"] * 3)),
+    "ud/quc": partial(divided_treebank, published="test", turns=("dev", "train", "test", "train")),
     "ptb": penn,
     "gum-en": gum,
     "wikipedia-ja": wikipedia,

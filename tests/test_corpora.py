@@ -57,6 +57,18 @@ def test_blimp_keeps_the_first_pairs_of_each_paradigm(prepare):
     assert made == {"pairs.jsonl.gz": pairs["a"][:100] + pairs["b"][:100]}
 
 
+def test_natural_stories_are_put_in_reading_order(prepare):
+    table = "word\tzone\titem\tmeanItemRT\nend,\t10\t1\t300\nThe\t9\t1\t350\n"
+    made = prepare("natural-stories", {"naturalstories_RTS/processed_wordinfo.tsv": table})
+    assert made == {"words.csv": ["item,zone,word,mean_rt", "1,9,The,350", '1,10,"end,",300']}
+
+
+def test_a_treebank_of_one_file_is_dealt_into_three(prepare):
+    made = prepare("ud/quc", {"quc_iu-ud-test.conllu": "".join(map(conllu, "abcd"))})
+    words = {name[:-10]: [s.split()[1] for s in lines if s] for name, lines in made.items()}
+    assert words == {"dev": ["a"], "train": ["b", "d"], "test": ["c"]}
+
+
 def test_tatoeba_has_each_sentence_once(prepare, monkeypatch):
     monkeypatch.setattr(corpora, "TATOEBA_HELD_OUT", 2)
     text = "".join(f"Count {n}.\t¿Ves {n % 7} gatos?\tCC-BY 2.0\n" for n in range(20))

@@ -37,7 +37,10 @@ class ListingDependents(TrainedModel[S]):
 class ListingPatterns(TrainedModel[S]):
     @abstractmethod
     def patterns(self, phrase: Text) -> list[Pattern]:
-        """Every dependency N-gram over the words of `phrase`, the likeliest first."""
+        """Every dependency N-gram over the words of `phrase`, the likeliest first.
+
+        Each has `words`, from the dependent up; their `sides` of their heads; and a `probability`.
+        """
 
     def _read_phrase(self, phrase: Text) -> Sentence:
         (sentence,) = self.read([phrase])

@@ -370,6 +370,13 @@ def test_wrong_arguments_are_named():
             kind(torch.zeros(1, *[4] * kind.order), [4]).log_prob(torch.zeros(1, 4))
 
 
+def test_a_large_charts_block_of_memory_changes_no_value(monkeypatch):
+    scores = ragged([5, 2, 4], kind=KINDS["order 3"])
+    small = DependencyNgramCRF(scores, [5, 2, 4]).marginals
+    monkeypatch.setattr("depngram_torch.chart.planned.dense.LARGE_CHART", 0)
+    close(DependencyNgramCRF(scores, [5, 2, 4]).marginals, small)
+
+
 def test_a_chart_too_large_for_memory_is_refused_at_once():
     scores = torch.zeros(()).expand(1, *[201] * 6)
     with pytest.raises(ValueError, match=r"order 6 for 200 words needs about .* lower the order"):

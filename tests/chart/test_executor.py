@@ -8,7 +8,7 @@ from depngram_torch.chart import inside
 from depngram_torch.chart.planned import plan as plans
 from depngram_torch.chart.planned.executor import expectations, log_max, log_totals, plain_totals
 from depngram_torch.chart.planned.plan import plan_for
-from depngram_torch.chart.planned.projective import Projective
+from depngram_torch.chart.planned.projective import LONG_SUMS, Projective
 from depngram_torch.chart.planned.right_edge import RightEdge
 from tests import enumeration
 
@@ -137,6 +137,19 @@ def test_long_sentences_match_the_plain_chart(grammar, sentences):
     plain = plain_totals(plan, factors, lengths)
     torch.testing.assert_close(totals, plain)
     torch.testing.assert_close(counts, torch.autograd.grad(plain.sum(), factors)[0])
+
+
+@pytest.mark.parametrize("multiroot", [False, True])
+def test_the_splits_of_a_long_chart_change_no_value(multiroot):
+    def counts(length):
+        grammar = Projective(length, 3, multiroot=multiroot)
+        plan = plan_for(grammar, CPU)
+        positions = tuple(grammar.positions(plan.factors))
+        totals, used = expectations(plan, scores[positions], torch.tensor([7, 12]))
+        return totals, torch.zeros_like(scores).index_put_(positions, used)
+
+    scores = scores_of("random", (LONG_SUMS + 1,) * 3 + (2,))
+    torch.testing.assert_close(counts(LONG_SUMS), counts(12))
 
 
 def test_totals_are_differentiable():

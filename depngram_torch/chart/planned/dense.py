@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Protocol
 
+import numpy as np
 import torch
 from cachetools import LRUCache, cached
 from torch import Tensor
 
 from depngram_torch.chart.planned.derivations import best_derivations, drawn_derivations
 from depngram_torch.chart.planned.executor import (
+    Derivative,
+    Reduction,
     batch_capacity,
     expectations,
     hessian_product,
     log_max,
+    log_sum,
     log_totals,
     plain_totals,
 )
@@ -27,6 +31,7 @@ from depngram_torch.runtime.indexing import add_at, total_by
 
 CACHED_POSITIONS = 25_000_000  # 200 MB
 BYTES_A_TERM = 40  # at the peak of compiling a plan, or of running it on one sentence
+LARGE_CHART = 1 << 24  # terms times sentences
 # What a further chart costs on a CPU, besides its sentences' terms: as much as so many sentences,
 # and so many terms for each word of its length.
 SENTENCES_A_CHART, TERMS_A_WORD = 8, 30_000
@@ -141,7 +146,7 @@ class Group:
             add_at(result.view(-1), self._places(self.positions[:2]).view(-1), used.flatten())
             return totals
         if values is None:
-            totals, counts = expectations(plan, factors, lengths)
+            totals, counts = expectations(plan, factors, lengths, _log_sum_for(plan, factors))
         else:
             totals, counts = hessian_product(plan, factors, lengths, self.gather(values))
         result.view(-1).scatter_(0, self.places.view(-1), counts.flatten())
@@ -156,6 +161,24 @@ class Group:
         """[factors, sentences]: where these positions are in a flattened [batch, size, ...]."""
         within = reduce(lambda place, position: place * self.size + position, positions)
         return within[:, None] + self.rows * self.size ** len(positions)
+
+
+def _log_sum_for(plan: Plan, factors: Tensor) -> Reduction:
+    """`log_sum`, which for a large chart keeps its weights in one block of NumPy's.
+
+    NumPy asks for huge pages. With small ones, page faults take a third of such a chart's time.
+    """
+    cells = (plan.terms + plan.goals.shape[1]) * factors.shape[1]
+    if not factors.is_cpu or cells < LARGE_CHART:
+        return log_sum
+    free = torch.from_numpy(np.empty(cells * factors.element_size(), np.uint8)).view(factors.dtype)
+
+    def reduction(terms: Tensor, out: Tensor) -> Derivative:
+        nonlocal free
+        kept, free = free[: terms.numel()], free[terms.numel() :]
+        return log_sum(kept.view_as(terms).copy_(terms), out)
+
+    return reduction
 
 
 def _best(plan: Plan, factors: Tensor, lengths: Tensor, k: int) -> tuple[Tensor, Tensor]:

@@ -28,6 +28,7 @@ Direction = Literal["both", "left", "right"]
 
 LEFT, RIGHT = 0, 1
 KINDS = SPLIT, LINK, OPEN, SEQ = range(4)  # of item, in the order that one width fills them
+LONG_SUMS = 30  # from so many words, a Split also pays above order 2: it leaves p out of the sum
 
 # A history starts with its side: ROOT under the root, and else `side_and_valence`.
 ROOT = 0
@@ -95,7 +96,8 @@ class Projective:
             return product(self._item(OPEN, above, side, width), stop)
         dependent = head + outward * width
         if kind == LINK and self._has_splits:
-            split = self._item(SPLIT, np.minimum(head, dependent), RIGHT, width)
+            shared = np.minimum(head, dependent), RIGHT
+            split = self._item(SPLIT, *(shared if self.order == 2 else (above, side)), width)
             return product(split, self._factor(side_and_valence(side, 0), above, dependent))
         # With one direction, m has no dependents that face h: so k + 1 = m.
         filled = np.arange(0 if self.direction == "both" else width - 1, width, dtype=np.int64)[
@@ -140,7 +142,8 @@ class Projective:
 
     @property
     def _has_splits(self) -> bool:
-        return self.order == 2 and self.direction == "both" and not self.valence
+        pays = self.order == 2 or (self.length >= LONG_SUMS and not self.stops)
+        return pays and self.direction == "both" and not self.valence
 
     @property
     def _head_digit(self) -> int:
