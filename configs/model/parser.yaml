@@ -11,3 +11,4 @@ folds: 4  # of the cross-validation, which also calibrates the confidence; 0 onl
 keep_placeholders: false  # true learns the tag X and the label dep, which otherwise count as _
 projective: null  # true: links never cross; false: they may; null: they may if 3% of the given links do
 encoder: null  # a pretrained one, such as FacebookAI/xlm-roberta-base, or its folder; needs the extra `encoder`
+second_subject: 0.0  # self-training's penalty on a head's second subject or object; syntactic's teacher has 20

@@ -202,7 +202,8 @@ class NetworkTraining(Stage):
         ensemble = ensembles[split]
         if epoch - 1 < LINEAR_ALONE * self.epochs - 0.5 or epoch == 1:
             ensemble = replace(ensemble, linear_share=1.0)
-        return [predicted_targets(batch, ensemble) for batch in text.batches(rows, RAW_BATCH)]
+        penalty = self.material.settings.second_subject
+        return [predicted_targets(b, ensemble, penalty) for b in text.batches(rows, RAW_BATCH)]
 
     def _test(self, ensembles: list[Ensemble], calibrate: bool) -> Tally:
         """Each fold's ensemble on its held-out trees."""

@@ -20,7 +20,6 @@ from depngram_torch.models.parser.network import Biaffine
 
 # The ensemble's scores are multiplied by these, so that a network learns to be surer than it.
 ARC_SHARPNESS, SHARPNESS = 1.8, 1.5
-SECOND_SUBJECT = 20.0  # the penalty of its arc
 TAG_WEIGHT, LABEL_WEIGHT = 0.5, 0.5  # in the loss, where the arcs have 1
 WARM_UP = 0.04  # of training; the learning rate then stays until halfway, and falls to 0
 BETAS = 0.9, 0.95
@@ -49,9 +48,10 @@ def given_targets(
     return Targets(batch, tags, trees, batch.at(completed_heads), labels)
 
 
-def predicted_targets(batch: TokenBatch, ensemble: Ensemble) -> Targets:
+def predicted_targets(batch: TokenBatch, ensemble: Ensemble, second_subject: float) -> Targets:
     analysis = Analysis(ensemble, batch)
-    posteriors = analysis.trees(ARC_SHARPNESS * _without_second_subjects(analysis)).marginals
+    arcs = _without_second_subjects(analysis, second_subject)
+    posteriors = analysis.trees(ARC_SHARPNESS * arcs).marginals
     heads, mask = posteriors.argmax(2).cpu(), batch.mask[..., None].to(posteriors.device)
     tags, labels = (
         (SHARPNESS * log_probs).softmax(2) * mask
@@ -60,17 +60,17 @@ def predicted_targets(batch: TokenBatch, ensemble: Ensemble) -> Targets:
     return Targets(batch, tags, posteriors, heads, labels)
 
 
-def _without_second_subjects(analysis: Analysis) -> Tensor:
+def _without_second_subjects(analysis: Analysis, penalty: float) -> Tensor:
     """The arcs' scores, less a penalty where the best tree gives a head two subjects or objects.
 
     Scores of single arcs cannot see that, and make "the man who left" a clause with two subjects.
     """
     arcs, rules = analysis.arcs, analysis.inventory.rules
-    if rules is None:
+    if rules is None or not penalty:
         return arcs
     heads = analysis.trees(arcs).argmax.cpu()
     label_probs = analysis.label_log_probs(heads).exp().cpu() * analysis.batch.mask[..., None]
-    penalties = SECOND_SUBJECT * rules.second_of_a_kind(label_probs, heads)
+    penalties = penalty * rules.second_of_a_kind(label_probs, heads)
     return arcs - (one_hot(heads, heads.shape[1]) * penalties[..., None]).to(arcs)
 
 

@@ -20,10 +20,12 @@ class ParserSettings(DmvSettings):
     keep_placeholders: bool = False
     projective: bool | None = None
     encoder: str | None = None
+    second_subject: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         within("model.networks", self.networks, 1, 32)
+        within("model.second_subject", self.second_subject, 0, 50)
         within("model.size", self.size, 1, 2048)
         if self.folds == 1 or not 0 <= self.folds <= 20:
             raise UserError(f"model.folds={self.folds} is out of range; use 2 to 20, or 0.")

@@ -22,6 +22,8 @@ from depngram_torch.settings import from_mapping
 from depngram_torch.text.projective import lift
 
 PARSED_AT_ONCE = 4096  # sentences
+# The penalty finds the relative clauses that agreement must cross.
+PARSER_KEYS = {"folds": 0, "projective": True, "second_subject": 20}
 PARSER_EPOCHS, FEW_TREES = 16, 30_000  # with fewer given words, more self-training pays
 
 
@@ -55,7 +57,7 @@ class Teacher:
 
 
 def _learner(data: Dataset, runtime: Runtime) -> Learner[Any]:
-    kind, keys = ("parser", {"folds": 0, "projective": True}) if data.trees else ("dmv", {})
+    kind, keys = ("parser", PARSER_KEYS) if data.trees else ("dmv", {})
     text = data.train.followed_by(data.trees) if data.trees else data.train
     vocabulary = Vocabulary.ranked(text.token_counts())
     trees = [replace(tree, lemmas=None, xpos=None, features=None) for tree in data.trees]
