@@ -21,7 +21,7 @@ OPENING = """\
 ```
 
 These are the public names, with [KenLM's](../guides/kenlm.md#calls) and the
-[chart's](../guides/chart.md). `help()` shows an example of each. A sentence is a string or a list
+[charts'](../guides/chart.md). `help()` shows an example of each. A sentence is a string or a list
 of words. Mistakes raise `depngram_torch.UserError`, a `ValueError`, and so does a call that a model
 lacks. Warnings go to the logger `depngram_torch`.
 """
@@ -31,6 +31,7 @@ SECTIONS = {
     "Trees": [
         *(MODEL + name for name in ["parse", "best_parses", "sample_parses", "expressions"]),
         "text.sentence:Tree",
+        *(MODEL + name for name in ["dependents", "patterns"]),
     ],
     "Word by word": [
         *(MODEL + name for name in ["surprisals", "surprisal_table", "predict", "start"]),

@@ -186,7 +186,7 @@ def test_examples_run(page, own_files, run_examples):
 
 def test_the_decoder_example_corrects_the_sound(train_cli, train_once, capsys):
     pytest.importorskip("pyctcdecode")
-    command, code = examples(ROOT / "docs/guides/decoders.md")
+    command, code = (found for found in examples(README) if "runs/speech" in found[0])
     train_once(train_cli, command["rest"].split())
     capsys.readouterr()
     exec(code["code"], {})
