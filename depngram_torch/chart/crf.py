@@ -64,6 +64,8 @@ class DependencyNgramCRF(TreeDistribution):
     def __init__(
         self, scores: Tensor, lens: Lengths | None = None, multiroot: bool = False
     ) -> None:
+        if not isinstance(scores, Tensor):
+            raise ValueError("scores must be one tensor, such as arcs[..., None] + grandparents")
         self._order = max(2, scores.dim() - 1)
         super().__init__(scores, lens, multiroot)
         if not torch.compiler.is_compiling():  # there the chart checks when it runs

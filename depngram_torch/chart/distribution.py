@@ -192,6 +192,8 @@ class TreeDistribution:
         """
         heads = self._checked_heads(value)
         if not partial:
+            if heads.is_cpu and not torch.compiler.is_compiling() and (heads < 0).any():
+                raise ValueError("a head is negative; if it is unknown, add partial=True")
             return self._tree_scores(heads)[:, 0]
         others = (torch.arange(heads.shape[1], device=heads.device) != heads) & (heads >= 0)
         others = others.view(*others.shape, *[1] * (self._order - 2))

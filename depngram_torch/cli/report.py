@@ -60,7 +60,7 @@ def format_summary(folder: RunFolder, metrics: dict[str, Any]) -> str:
     place = shlex.quote(str(folder.path))
     evaluate = f"{command_name('evaluate')} checkpoint={place}"
     parses = issubclass(family(metrics["model"]).model, (Parsing, Linking))
-    task = "task=parse format=text" if parses else "task=score"
+    task = "task=parse format=text" if parses and metrics.get("has_trees", True) else "task=score"
     example = _example_sentence(folder)
     command = f"{evaluate} {task} input={'-' if example else 'FILE'}"
     steps = [

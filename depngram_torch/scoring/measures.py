@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from depngram_torch.corpus.vocabulary import EOS, UNK
-from depngram_torch.protocol.abilities import require
+from depngram_torch.protocol.abilities import missing_ability
 from depngram_torch.protocol.measures import STACK_MEASURES, MeasuringStack
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.sentence import Sentence
@@ -29,9 +29,10 @@ COMBINED: dict[str, Callable[[Sequence[float]], float]] = {
 }
 
 
-def check_measures(model: WordByWord[Any], names: Sequence[str]) -> None:
-    if set(names) & set(STACK_MEASURES):
-        require(model, MeasuringStack)
+def check_measures(models: Sequence[WordByWord[Any]], names: Sequence[str]) -> None:
+    """One of the models must have each measure. The others then get nan for it."""
+    if set(names) & set(STACK_MEASURES) and not any(isinstance(m, MeasuringStack) for m in models):
+        raise missing_ability(models[0], MeasuringStack)
 
 
 @torch.no_grad()
@@ -59,9 +60,10 @@ def _measure(
     if "frequency" in names:
         words = torch.tensor(list(chain.from_iterable(ids))).clamp(min=UNK)
         columns["frequency"] = -_unigrams(model)[words].log2()
-    if set(STACK_MEASURES) & set(names):
-        found = require(model, MeasuringStack)._stack_measures(sentences)
-        columns |= dict(zip(STACK_MEASURES, found.T, strict=True))
+    if not isinstance(model, MeasuringStack):
+        columns |= dict.fromkeys(STACK_MEASURES, torch.full((sum(map(len, ids)),), math.nan))
+    elif set(STACK_MEASURES) & set(names):
+        columns |= dict(zip(STACK_MEASURES, model._stack_measures(sentences).T, strict=True))
     return torch.stack([columns[name] for name in names], 1).split(list(map(len, ids)))
 
 

@@ -16,7 +16,7 @@ from depngram_torch.protocol.model import S, Text, TrainedModel
 from depngram_torch.protocol.trees import Parsing
 from depngram_torch.scoring.document_scores import document_scores, score_names
 from depngram_torch.scoring.kenlm_methods import KenlmMethods
-from depngram_torch.scoring.measures import Measure
+from depngram_torch.scoring.measures import Measure, check_measures
 from depngram_torch.scoring.surprisal_table import Per, SurprisalTable, plain_sentences
 from depngram_torch.settings import checked
 from depngram_torch.text.preprocessing import Preprocessing, check_sentences
@@ -80,12 +80,7 @@ class TreeModel(Parsing[S], SentenceModel[S]):
 
         Args:
             sentences: each a string or a list of words. They are read once, a few at a time.
-            top: how many expressions to give, at most.
-            gaps: whether to give only those with a gap, which is written `…`.
-            word: a word that each must have.
-            min_count: the fewest sentences that have each. None is 5, or more for a large text.
-            examples: how many sentences to give for each.
-            keep: as in `task=expressions`; ["lemma"] counts by the lemmas that the model gives.
+            top, gaps, word, min_count, examples, keep: as in `task=expressions`.
 
         Returns:
             For each, its `expression`, `count` and `score`; `fillers`, for each gap the commonest
@@ -145,6 +140,7 @@ class LeftToRightModel(KenlmMethods[S], SentenceModel[S]):
         """
         per = checked("per", per, Per)
         names = checked("measures", measures, tuple[Measure, ...])
+        check_measures([self], names)
         columns = checked("group", group, bool | tuple[str, ...] | None)
         grouping = Grouping.from_keys(columns, checked("order_by", order_by, str | None), field)
         preprocessing = self._splitting(split_sentences)

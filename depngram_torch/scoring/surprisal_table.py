@@ -12,11 +12,11 @@ from depngram_torch.corpus.documents import Document, Parts, sentences_of
 from depngram_torch.errors import UserError
 from depngram_torch.io.records import Record
 from depngram_torch.io.tables import unused_name
-from depngram_torch.scoring.measures import COMBINED, Measure, check_measures, measure_tokens
+from depngram_torch.scoring.measures import COMBINED, Measure, measure_tokens
 from depngram_torch.scoring.word_by_word import WordByWord
 from depngram_torch.text.alignment import token_spans
 from depngram_torch.text.pieces import WORD_START
-from depngram_torch.text.preprocessing import Preprocessing, inside_markers
+from depngram_torch.text.preprocessing import Preprocessing, inside_markers, is_punctuation
 from depngram_torch.text.sentence import Sentence
 from depngram_torch.text.tokenizers import WORD
 
@@ -47,7 +47,6 @@ class SurprisalTable:
     def __init__(
         self, model: WordByWord[Any], per: Per, field: str | None, measures: Sequence[Measure] = ()
     ) -> None:
-        check_measures(model, measures)
         self.model, self.per, self.field = model, per, field
         self.measures = list(dict.fromkeys(measures))
         self._sentences = 0
@@ -98,12 +97,23 @@ class SurprisalTable:
         vocabulary = self.model.vocabulary
         for index, sentence in enumerate(document.sentences):
             self._sentences += 1
-            (*bits, end_bits), (*measures, at_end) = (own.tolist() for own in next(values))
+            (*bits, end_bits), measured = (own.tolist() for own in next(values))
+            *measures, at_end = self._tidied(measured, sentence)
             unknown = [int(token not in vocabulary) for token in sentence.tokens]
             parts = document.parts[index] if document.parts else ONE_RECORD
             yield _Scored(
                 sentence, self._sentences, parts, bits, end_bits, unknown, measures, at_end
             )
+
+    def _tidied(self, measured: list[list[float]], sentence: Sentence) -> list[list[float]]:
+        """Ranks are whole numbers, and a mark adds nothing to the frequency of its word or row."""
+        for column, name in enumerate(self.measures):
+            for values, token in zip(measured, [*sentence.tokens, ""], strict=True):
+                if name == "rank" and math.isfinite(values[column]):
+                    values[column] = int(values[column])
+                elif name == "frequency" and self.per != "token" and is_punctuation(token):
+                    values[column] *= 0
+        return measured
 
     def _by_token(self, document: Document, sentences: Iterator[_Scored]) -> Iterator[Row]:
         records: Sequence[Record | None] = document.records or [None]

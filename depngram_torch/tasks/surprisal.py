@@ -28,8 +28,7 @@ class Options:
 def run(options: Options, request: Request) -> int:
     grouping = Grouping.from_keys(options.group, options.order_by, request.layout.text_field)
     models = [require(model, WordByWord) for model in request.models]
-    for model in models:  # before the first has written its rows
-        check_measures(model, options.measures)
+    check_measures(models, options.measures)
     # A pipe can be read only once, so its lines are kept for the later models.
     again = request.can_reread
     readings = [request.lines() for _ in models] if again else tee(request.lines(), len(models))

@@ -359,6 +359,10 @@ def test_wrong_arguments_are_named():
         trees.topk(0)
     with pytest.raises(ValueError, match="one shape"):
         trees.kl(DependencyCRF(torch.zeros(1, 4, 4)))
+    with pytest.raises(ValueError, match="add partial=True"):
+        trees.log_prob(torch.tensor([[0, 2, 0, -1]] * 2))
+    with pytest.raises(ValueError, match="one tensor"):
+        DependencyNgramCRF((trees.scores, trees.scores))
     with pytest.raises(ValueError, match="must be a pair"):
         Dependency2oCRF(trees.scores)
     with pytest.raises(ValueError, match=r"siblings' scores must be \[2, 4, 4, 4\]"):

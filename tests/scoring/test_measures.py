@@ -90,3 +90,22 @@ def test_the_command_adds_a_column_for_each_and_nan_for_a_long_line(evaluate_cli
 def test_a_measure_that_the_model_lacks_is_refused(name, message):
     with pytest.raises(UserError, match=message):
         trained("kneser_ney").surprisal_table(SENTENCES, measures=[name])
+
+
+def test_beside_a_model_with_a_stack_one_without_gets_nan(train_cli, evaluate_cli, tiny_path):
+    depngram_torch.save(syntactic(), "trees")
+    keys = "model=syntactic model.head=false model.size=8 train.iterations=1 hydra.run.dir=control"
+    assert "task=parse" not in train_cli(*keys.split(), f"data.train={tiny_path}").out
+    Path("text.txt").write_text("the dog barks\n")
+    keys = "task=surprisal input=text.txt per=row measures=[rank,storage]"
+    done = evaluate_cli("checkpoint=[control,trees]", *keys.split())
+    control, trees = csv.DictReader(done.out.splitlines(), delimiter="\t")
+    assert control["storage"] == "NaN" != trees["storage"] and control["rank"].isdigit()
+    assert "out of measures=" in evaluate_cli("checkpoint=control", *keys.split()).refusal
+
+
+def test_a_words_frequency_leaves_its_punctuation_out():
+    keys = {"tokenizer": "punctuation", "holdout": 0}
+    model = depngram_torch.train(["a, a a a b b b"], "kneser_ney", data=keys)
+    with_mark, bare, _ = model.surprisal_table(["a, a"], per="word", measures=["frequency"])
+    assert with_mark["frequency"] == bare["frequency"] == 1

@@ -32,6 +32,7 @@ from depngram_torch.scoring.models import LeftToRightModel, TreeModel
 from depngram_torch.text.preprocessing import Preprocessing
 from depngram_torch.text.sentence import Sentence, Tree
 
+NO_TREES = "has no trees, since it has model.head=false."
 BATCH_PAIRS = {"cpu": 40_000, "cuda": 1 << 20}  # of positions; without trees, a word counts as ten
 
 
@@ -39,9 +40,10 @@ class LstmModel(LeftToRightModel[SyntacticSettings]):
     """`model.head=false`: each word is drawn from the LSTM's last state."""
 
     kind = "syntactic"
-    refusals: ClassVar[Mapping[type, str]] = dict.fromkeys(
-        [Parsing, TreeModel, MeasuringStack], "has no trees, since it has model.head=false."
-    )
+    refusals: ClassVar[Mapping[type, str]] = {
+        **dict.fromkeys([Parsing, TreeModel], NO_TREES),
+        MeasuringStack: f"{NO_TREES} Leave storage, integration and reanalysis out of measures=.",
+    }
 
     def __init__(
         self,
@@ -67,7 +69,8 @@ class LstmModel(LeftToRightModel[SyntacticSettings]):
         return [batch.with_tokens(corpus).extended(IndexedBatch) for batch in buckets]
 
     def summary(self) -> dict[str, Any]:
-        return {"parameters": sum(weights.numel() for weights in self.network.parameters())}
+        parameters = sum(weights.numel() for weights in self.network.parameters())
+        return {"parameters": parameters, "has_trees": self.settings.head}
 
     def tensors(self) -> dict[str, Tensor]:
         return add_prefix("network", self.network.state_dict())
