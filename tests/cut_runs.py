@@ -67,8 +67,8 @@ def make(kind, keys, left):
     with patch.object(Monitor, "end_iteration", interrupt), suppress(SystemExit):
         main([*words, f"hydra.run.dir={kind}"])
     assert Path(kind, "state/progress.json").exists()
-    record = Path(kind, ".hydra/overrides.yaml")
-    record.write_text(record.read_text().replace(f"{Path.cwd()}{os.sep}", ""))
+    for record in (Path(kind, ".hydra/overrides.yaml"), Path(kind, "run.json")):
+        record.write_text(record.read_text().replace(f"{Path.cwd()}{os.sep}", ""))
 
 
 @contextmanager

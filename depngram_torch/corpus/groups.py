@@ -175,10 +175,10 @@ class _Checker:
                 f"the rows of {self.describe(group.key)} are not in the order of {column}. "
                 f"Add order_by={column}, or name a column that numbers them as they are read",
             )
-        if not counted and (group := self._doubtful):
+        if not counted and (apart := self._doubtful):
             raise self.error(
-                group.records[0],
-                f"the rows of {self.describe(group.key)} lie apart, and do not read as one text. "
+                apart.records[0],
+                f"the rows of {self.describe(apart.key)} lie apart, and do not read as one text. "
                 "Add order_by=COLUMN, or add to group the column that tells the texts apart",
             )
 
@@ -319,7 +319,8 @@ def _separating_columns(group: Group, starts: list[int], columns: Sequence[str])
     after_end = sum(bool(SENTENCE_END.search(group.texts[at - 1])) for at in starts)
     if after_end < len(starts) / 2 and any(map(SENTENCE_END.search, group.texts)):
         return []  # these are not where its texts start
-    found, marked = [], set()
+    found = []
+    marked: set[int] = set()
     for column in columns:
         cells = _cells(group, column)
         changes = {at for at in range(1, len(cells)) if cells[at] != cells[at - 1]}

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from depngram_torch.chart.forest import Forest, Parses, decoder
+from depngram_torch.chart.forest import Forest, Links, Parses, decoder
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import Batch, map_batches
 from depngram_torch.em.batch import IndexedBatch
-from depngram_torch.em.factors import Factors
 from depngram_torch.protocol.model import S
 from depngram_torch.protocol.trees import Decode, DrawingTrees, KeepingLinks, ListingTrees
 from depngram_torch.scoring.models import TreeModel
@@ -35,7 +34,7 @@ class ChartModel(TreeModel[S], ListingTrees[S], DrawingTrees[S], KeepingLinks[S]
     def batches(self, corpus: Corpus) -> list[IndexedBatch]: ...
 
     @abstractmethod
-    def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
+    def chart_input(self, batch: IndexedBatch) -> tuple[Links, Tensor]:
         """The batch's factors, and their [factors, batch] log-probabilities."""
 
     def _log_probs(self, sentences: list[Sentence]) -> Tensor:

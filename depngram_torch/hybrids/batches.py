@@ -40,7 +40,7 @@ class NgramScores:
         found = [torch.cat([term.parts(own).cpu() for term in terms], 1) for own in selected]
         return cls(corpus, torch.cat(found, 2))
 
-    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[IndexedBatch]:
+    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[NgramBatch]:
         """Batches of the sentences `rows`, with at most `capacity(length)` sentences in each."""
         buckets = bucket(self.corpus.lengths, rows, capacity)
         return [self._add_scores(batch.with_tokens(self.corpus)) for batch in buckets]
@@ -53,7 +53,7 @@ class NgramScores:
         batches = make_batches(self.corpus, rows, settings.grammar, device, fill)
         return list(map(self._add_scores, batches))
 
-    def _add_scores(self, batch: Batch) -> IndexedBatch:
+    def _add_scores(self, batch: Batch) -> NgramBatch:
         """The batch with `<s>` first, and with its `parts` and `masses`."""
         batch.tokens[0] = BOS
         positions = (torch.arange(batch.length + 2)[:, None] - 1).clamp_(min=0)

@@ -77,8 +77,8 @@ class Ranks:
             return values
         outgoing = values.to(self.card or values.device).contiguous()
         incoming = outgoing.new_empty(sum(received))
-        sizes = ([count * values.element_size() for count in side] for side in (received, sent))
-        dist.all_to_all_single(_as_bytes(incoming), _as_bytes(outgoing), *sizes)
+        bytes_in, bytes_out = ([n * values.element_size() for n in own] for own in (received, sent))
+        dist.all_to_all_single(_as_bytes(incoming), _as_bytes(outgoing), bytes_in, bytes_out)
         return incoming.to(values.device)
 
     def gather_objects(self, value: T) -> list[T]:

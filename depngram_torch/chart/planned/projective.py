@@ -96,8 +96,9 @@ class Projective:
             return product(self._item(OPEN, above, side, width), stop)
         dependent = head + outward * width
         if kind == LINK and self._has_splits:
-            shared = np.minimum(head, dependent), RIGHT
-            split = self._item(SPLIT, *(shared if self.order == 2 else (above, side)), width)
+            split = self._item(SPLIT, above, side, width)
+            if self.order == 2:
+                split = self._item(SPLIT, np.minimum(head, dependent), RIGHT, width)
             return product(split, self._factor(side_and_valence(side, 0), above, dependent))
         # With one direction, m has no dependents that face h: so k + 1 = m.
         filled = np.arange(0 if self.direction == "both" else width - 1, width, dtype=np.int64)[

@@ -110,7 +110,8 @@ class HashedTerm:
     def read(self, valences: list[int], words: Words) -> tuple[list[History], list[float]]:
         twos, symbols, find = self._twos, self._far, self._find_three
         backoff_two, backoff_three = self._backoff
-        histories, logits, log, least = [], [], math.log, SMALLEST_WEIGHT
+        histories: list[Any] = []  # mypy takes a memoryview's items for whole numbers
+        logits, log, least = [], math.log, SMALLEST_WEIGHT
         for valence, near, far in zip(valences, words[self.places[0]], words[self.places[1]]):
             two = twos[valence][near]
             three = find(two, symbols[far])

@@ -175,8 +175,8 @@ class ParserModel(
                 heads[:, 1:].tolist(),
                 posteriors[:, 1:].tolist(),
             )
-            scores = zip(rows, log_probs.tolist(), totals.tolist(), strict=True)
-            for place, (row, log_prob, total) in enumerate(scores):
+            by_row = zip(rows, log_probs.tolist(), totals.tolist(), strict=True)
+            for place, (row, log_prob, total) in enumerate(by_row):
                 if is_tree[place]:
                     words = sentences[row].words
                     own = {name: values[place][: len(words)] for name, values in columns.items()}

@@ -54,7 +54,8 @@ class Morphology:
 
     def tag(self, batch: TokenBatch, tree: Annotation) -> dict[str, list[list[str]]]:
         """For each column, each sentence's values; with its padding, but without the root."""
-        columns, evidence, words = {}, [], _as_rows(tree)
+        columns, words = {}, _as_rows(tree)
+        evidence: list[Tensor] = []
         for column, tagger in self.taggers.items():
             examples = morphology_examples(batch, tree, self.inventory.upos, evidence)
             scores = tagger.scores(examples, words)
@@ -114,7 +115,9 @@ class GivenMorphology:
 
     def fit(self, vectors: WordVectors, generator: torch.Generator) -> dict[str, Tensor]:
         """The tensors of a `Morphology`."""
-        strings, tensors, evidence = self.strings(), {}, []
+        strings = self.strings()
+        tensors: dict[str, Tensor] = {}
+        evidence: list[Tensor] = []
         batches = self.text.batches(torch.arange(len(self.trees)), BATCH_WORDS)
         trees = [self.completed.of_batch(batch) for batch in batches]
         rows = torch.cat([batch.tokens.flatten() for batch in batches])

@@ -84,7 +84,7 @@ def _load(name: str) -> tuple[Any, Any]:
         raise UserError("model.encoder needs a package: pip install -e '.[encoder]'") from None
     transformers.logging.set_verbosity_error()  # it would list the layers that are left out
     transformers.logging.disable_progress_bar()
-    options = {"trust_remote_code": False}
+    options: dict[str, Any] = {"trust_remote_code": False}
     try:
         config = transformers.AutoConfig.from_pretrained(name, **options)
         config.num_hidden_layers = math.ceil(DEPTH * config.num_hidden_layers)

@@ -132,7 +132,8 @@ class SyntacticModel(LstmModel, ChartModel[SyntacticSettings], MeasuringStack[Sy
     def _read_along(self, batch: Batch, measured: bool) -> Tensor:
         pairs = ShiftReduce(batch.length).pairs().to(self.device)
         log_words, decisions = self.network.score_pairs(with_markers(batch), pairs)
-        return read_along(log_words, *decisions.unbind(2), measured=measured)
+        reduce, left = decisions.unbind(2)
+        return read_along(log_words, reduce, left, measured)
 
     def _with_choices(self, tree: Tree, sentence: Sentence, choices: list[int]) -> Tree:
         return replace(tree, link_probs=None)  # a word is drawn before it has its link
