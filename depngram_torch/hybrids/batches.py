@@ -40,7 +40,7 @@ class NgramScores:
         found = [torch.cat([term.parts(own).cpu() for term in terms], 1) for own in selected]
         return cls(corpus, torch.cat(found, 2))
 
-    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> list[NgramBatch]:
+    def batches(self, rows: Tensor, capacity: Callable[[int], int]) -> Sequence[NgramBatch]:
         """Batches of the sentences `rows`, with at most `capacity(length)` sentences in each."""
         buckets = bucket(self.corpus.lengths, rows, capacity)
         return [self._add_scores(batch.with_tokens(self.corpus)) for batch in buckets]

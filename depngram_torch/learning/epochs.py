@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from depngram_torch.corpus.batches import B
 from depngram_torch.learning.adam import Adam
 from depngram_torch.runtime.device import Runtime
+from depngram_torch.runtime.ranks import Ranks
 from depngram_torch.settings import at_least, within
+from depngram_torch.text.sentence import Sentence
 
 MILLION = 1_000_000
 WARM_UP = 0.02  # of all the steps; the learning rate then falls in a straight line to 0
@@ -51,6 +53,16 @@ class NetworkSettings:
 def lstm_epochs(training_words: int) -> int:
     """The default number: fewer passes over more words."""
     return round(clip(12 * (training_words / MILLION) ** -0.4, 3, 15))
+
+
+def perplexity(
+    log_probs: Callable[[list[Sentence]], Tensor], sentences: Sequence[Sentence], ranks: Ranks
+) -> float | None:
+    """None without sentences. Each rank scores its share."""
+    if not sentences:
+        return None
+    total = log_probs([sentences[row] for row in ranks.share(len(sentences)).tolist()]).sum()
+    return math.exp(-float(ranks.sum_(total)) / sum(map(len, sentences)))
 
 
 def clip(value: float, lowest: float, highest: float) -> float:

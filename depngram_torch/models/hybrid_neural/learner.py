@@ -1,12 +1,11 @@
 """Minibatch gradient ascent on ln P(S), through the chart."""
 
-import math
 from collections.abc import Sequence
 
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.memory import host_bytes
 from depngram_torch.hybrids.learner import NgramLearner
-from depngram_torch.learning.epochs import Epochs, lstm_epochs
+from depngram_torch.learning.epochs import Epochs, lstm_epochs, perplexity
 from depngram_torch.learning.state import add_prefix, select_prefix
 from depngram_torch.models.hybrid_neural import gate
 from depngram_torch.models.hybrid_neural.feed_forward import FeedForwardNetwork
@@ -49,13 +48,9 @@ class NeuralLearner(NgramLearner[NeuralSettings]):
         return NeuralModel(self.settings, vocabulary, self.data.preprocessing, network, ngrams)
 
     def dev_perplexity(self, result: StateDict) -> float | None:
-        dev, ranks = self.data.dev, self.runtime.ranks
-        if not dev:
-            return None
         model = self.model([result])
         model.length_limit = None
-        total = model.log_probs([dev[row] for row in ranks.share(len(dev)).tolist()]).sum()
-        return math.exp(-float(ranks.sum_(total)) / self.dev.words)
+        return perplexity(model.log_probs, self.data.dev, self.runtime.ranks)
 
 
 class _Epochs(Stage):

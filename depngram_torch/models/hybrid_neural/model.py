@@ -62,9 +62,8 @@ class NeuralModel(RightEdgeModel[NeuralSettings]):
 
     def batches(self, corpus: Corpus) -> list[IndexedBatch]:
         words = SCORED_WORDS.get(self.device.type, SCORED_WORDS["cpu"])
-        return NgramScores.of([WordNgrams(self.ngrams)], corpus).batches(
-            torch.arange(len(corpus)), lambda length: max(1, words // length)
-        )
+        scores, rows = NgramScores.of([WordNgrams(self.ngrams)], corpus), torch.arange(len(corpus))
+        return list(scores.batches(rows, lambda length: max(1, words // length)))
 
     def chart_input(self, batch: IndexedBatch) -> tuple[Factors, Tensor]:
         return pair_factors(self.settings.grammar(batch.length), self.device), self.network(batch)

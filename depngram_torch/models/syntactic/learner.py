@@ -1,6 +1,5 @@
 """Training: the teacher's stages, and then epochs on ln P(S, the teacher's tree)."""
 
-import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from depngram_torch.corpus.batches import Batch, bucket
 from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.memory import host_bytes
-from depngram_torch.learning.epochs import Epochs, lstm_epochs
+from depngram_torch.learning.epochs import Epochs, lstm_epochs, perplexity
 from depngram_torch.learning.output_classes import rows_by_class
 from depngram_torch.learning.rare_words import shared_rows, word_counts
 from depngram_torch.learning.state import add_prefix, select_prefix
@@ -59,13 +58,9 @@ class SyntacticLearner(Learner[SyntacticSettings]):
 
     def dev_perplexity(self, result: StateDict) -> float | None:
         """From P(S), summed over all trees."""
-        dev, ranks = self.data.dev, self.runtime.ranks
-        if not dev:
-            return None
         model = self.model([result])
         model.length_limit = None
-        total = model.log_probs([dev[row] for row in ranks.share(len(dev)).tolist()]).sum()
-        return math.exp(-float(ranks.sum_(total)) / self.dev.words)
+        return perplexity(model.log_probs, self.data.dev, self.runtime.ranks)
 
 
 class _Epochs(Stage):
