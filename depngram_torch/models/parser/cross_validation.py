@@ -106,5 +106,5 @@ def probe_share_losses(ensemble: Ensemble, batch: TokenBatch, given: Annotation)
     others, probe = Analysis(replace(ensemble, probe_share=0.0), batch).arcs, ensemble.probe(batch)
     trees = GivenTrees(batch.at(given.heads), batch.lengths, ensemble.linear.inventory.projective)
     mixtures = (others.lerp(probe.arcs, share) for share in PROBE_SHARES)
-    losses = [[trees.loss(arcs / t).sum() for t in TEMPERATURES[1:6]] for arcs in mixtures]
+    losses = [[float(trees.loss(arcs / t).sum()) for t in TEMPERATURES[1:6]] for arcs in mixtures]
     return torch.tensor(losses, dtype=torch.float64)
