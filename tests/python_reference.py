@@ -21,7 +21,7 @@ OPENING = """\
 ```
 
 These are the public names, with [KenLM's](../guides/kenlm.md#calls) and the
-[charts'](../guides/chart.md). `help()` shows an example of each. A sentence is a string or a list
+[charts'](../guides/chart.md). `help()` has more on each. A sentence is a string or a list
 of words. Mistakes raise `depngram_torch.UserError`, a `ValueError`, and so does a call that a model
 lacks. Warnings go to the logger `depngram_torch`.
 """
@@ -39,6 +39,8 @@ SECTIONS = {
     ],
     "Decoders": ["decoders:pyctcdecode_decoder", "decoders:FlashlightLM"],
 }
+# Their arguments are those of a command or a library, which a guide names.
+IN_GUIDES = {"pyctcdecode_decoder", "FlashlightLM", "surprisal_table", "score_records"}
 
 
 def title(path, thing):
@@ -76,6 +78,8 @@ def page():
                 thing = resolve_name(f"depngram_torch.{path}".replace(".:", ":"))
             parts.append(f"### `{title(path, thing)}`")
             text = inspect.cleandoc(thing.__doc__).partition(">>>")[0].strip()
+            if thing.__name__ in IN_GUIDES:
+                text = text.partition("\n\nArgs:")[0]
             parts += map(markdown, text.split("\n\n"))
     return "\n\n".join(parts) + "\n"
 

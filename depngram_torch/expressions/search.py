@@ -1,4 +1,14 @@
-"""The search for expressions, from a parsed text to the entries that a user reads."""
+"""The search for expressions, from a parsed text to the entries that a user reads.
+
+1. `pieces` counts the sets of joined words.
+2. A set's strength is that of its weakest cut into two sides: their pointwise mutual information,
+   weighted by how well the rarer side foretells the whole.
+3. A word that mostly comes with the set is taken in, so that no fragment is left. What grows past
+   seven words is boilerplate, and is dropped.
+4. The score is the strength times the log of the count. It is lower if the fillers hardly vary, or
+   if the occurrences keep to one part of the text.
+5. Near-copies are grouped, by shared words and by forms of one word.
+"""
 
 import logging
 from collections import Counter
