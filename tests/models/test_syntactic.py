@@ -212,4 +212,4 @@ def test_without_the_head_there_are_no_trees_and_no_stack():
     with pytest.raises(UserError, match=r"model\.head=false"):
         plain.parse(["the dog"])
     with pytest.raises(UserError, match=r"model\.head=false"):
-        measure_tokens(plain, plain.read(["the dog"]), ["storage"])
+        plain.surprisal_table(["the dog"], measures=["storage"])
