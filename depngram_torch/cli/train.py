@@ -111,7 +111,6 @@ def _train(
 ) -> "Outcome":
     # PyTorch is imported late, so that --help and typing errors are quick.
     from depngram_torch.corpus.dataset import Dataset, load_dataset
-    from depngram_torch.runtime.memory import reuse_freed_memory
     from depngram_torch.runtime.ranks import Ranks
     from depngram_torch.training.config import RunConfig
     from depngram_torch.training.loop import run
@@ -131,7 +130,6 @@ def _train(
         text, joins = config.model.default_text, config.model.trees_join_text
         return load_dataset(config.data, config.longest, text, fixed, ranks, joins)
 
-    reuse_freed_memory()
     return run(config, read_data, folder, bool(keys["resume"]), begin, needs_model=False)
 
 

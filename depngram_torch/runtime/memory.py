@@ -27,7 +27,6 @@ CGROUP_FILES = {
         ("total_active_file", "total_inactive_file"),
     ),
 }
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from glibc's malloc.h
 TRIM_AFTER = 128 << 20  # bytes, for each thread that works on batches
 # What a plain RuntimeError says when memory has run out.
 OUT_OF_MEMORY = re.compile(
@@ -79,17 +78,6 @@ class Trimmer:
         if held > self.least + threads * TRIM_AFTER:
             trim()
             self.least = math.inf  # the next batch takes its working room back, which is no growth
-
-
-def reuse_freed_memory() -> None:
-    """Make glibc keep a batch's freed memory for the next. For commands, which own the process.
-
-    By default it gives that memory back, and every batch then pays for fresh pages.
-    """
-    if glibc := _glibc():
-        glibc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
-        glibc.mallopt(M_TRIM_THRESHOLD, 256 << 20)
-        glibc.mallopt(M_TOP_PAD, 64 << 20)  # or a worker thread's empty heaps go back at once
 
 
 @cache
