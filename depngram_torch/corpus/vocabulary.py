@@ -50,11 +50,6 @@ class Vocabulary:
     def id(self, word: str) -> int:
         return self._ids.get(word, UNK)
 
-    def count_words(self, text: PackedSentences) -> None:
-        """Set `counts`, with a `</s>` for each sentence."""
-        self.counts = self.encode_sentences(text).ids.bincount(minlength=len(self)).tolist()
-        self.counts[EOS] = len(text)
-
     def encode_sentences(self, sentences: Iterable[Sentence]) -> Corpus:
         if isinstance(sentences, PackedSentences):
             ids = self.encode([sentences.tokens.tolist()]).ids.numpy()[sentences.types]

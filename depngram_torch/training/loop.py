@@ -17,6 +17,7 @@ from depngram_torch.corpus.dataset import Dataset
 from depngram_torch.errors import UserError
 from depngram_torch.io import atomic, tensor_files
 from depngram_torch.io.tensor_files import IsSharded
+from depngram_torch.learning.rare_words import word_counts
 from depngram_torch.models import store
 from depngram_torch.models.registry import family
 from depngram_torch.protocol.learner import ShardedLearner, StateDict
@@ -149,7 +150,9 @@ def run(
             model, contents = learner.model(progress.kept), None
         model.length_limit = config.longest
         if isinstance(model, WordByWord) and data.train:  # for `measures=[frequency]`
-            model.vocabulary.count_words(data.train)
+            text = model.vocabulary.encode_sentences(data.train)
+            model.vocabulary.counts = word_counts(text, len(model.vocabulary)).tolist()
+            del text
         del learner, sharded, is_sharded, progress.kept[:]
         if folder:
             store.write(model, folder.path, contents)
