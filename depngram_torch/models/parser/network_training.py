@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain
-from typing import cast
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from depngram_torch.counts.table import numbered
 from depngram_torch.learning.state import add_prefix, select_prefix
-from depngram_torch.models.parser.annotation import Inventory
+from depngram_torch.models.parser.annotation import Annotation, Inventory
 from depngram_torch.models.parser.cross_validation import (
     PROBE_SHARES,
     Tally,
     probe_share_losses,
     tally,
 )
+from depngram_torch.models.parser.encoding import TokenBatch
 from depngram_torch.models.parser.ensemble import Ensemble
 from depngram_torch.models.parser.linear import LinearParser
 from depngram_torch.models.parser.material import Material
@@ -31,6 +32,9 @@ from depngram_torch.models.parser.self_training import (
 )
 from depngram_torch.protocol.learner import Stage, StateDict, Step
 from depngram_torch.runtime.threads import side_by_side
+
+T = TypeVar("T")
+B = TypeVar("B", bound=Biaffine)
 
 RAW_WORDS_AN_EPOCH = 14_000  # at the least; more trees take more
 GIVEN_BATCH, RAW_BATCH = 400, 640  # words
@@ -71,7 +75,7 @@ class NetworkTraining(Stage):
             state |= self._start_probes(state)
         return state
 
-    def _new(self, name: str, kind: Callable[[Inventory], Biaffine]) -> Biaffine:
+    def _new(self, name: str, kind: Callable[[Inventory], B]) -> B:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.set_state(self.material.generator(name).get_state())
             network = kind(self.material.inventory)
@@ -79,27 +83,16 @@ class NetworkTraining(Stage):
 
     def _start_probes(self, state: StateDict) -> StateDict:
         """Each split's probe learns from the trees alone, and so can teach the LSTMs."""
-        own, passes = (
-            self.material,
-            int(np.clip(PROBE_WORDS // self.material.given_words, *PROBE_PASSES)),
-        )
-        vectors, names = own.text.pretrained[2:], [f"{split}.probe" for split in self.splits]
+        own, names = self.material, [f"{split}.probe" for split in self.splits]
+        passes = int(np.clip(PROBE_WORDS // own.given_words, *PROBE_PASSES))
+        untrained = partial(Probe, own.text.pretrained[2:])
+        probes = [self._new(name, untrained) for name in names]
         epochs = [
-            Epoch(
-                self._new(name, partial(Probe, vectors)),
-                {},
-                targets * passes,
-                1,
-                1,
-                own.generator(name),
-            )
-            for name, targets in zip(names, self._given_targets, strict=True)
+            Epoch(probe, {}, targets * passes, 1, 1, own.generator(name))
+            for name, probe, targets in zip(names, probes, self._given_targets, strict=True)
         ]
         list(side_by_side(Epoch.run, epochs, self.device))
-        probes, lstms = (
-            [cast(Probe, epoch.network) for epoch in epochs],
-            self._ensemble(state, 0).networks,
-        )
+        lstms = self._ensemble(state, 0).networks
         ensembles = [
             Ensemble(linear, lstms, 1.0, probe)
             for linear, probe in zip(self.linear, probes, strict=True)
@@ -111,15 +104,8 @@ class NetworkTraining(Stage):
 
     def _fit_probe_share(self, ensembles: list[Ensemble]) -> Tensor:
         """The likeliest on the held-out trees: small, in a language that the encoder never saw."""
-        own = self.material
-
-        def losses(split: int) -> Tensor:
-            batches = own.text.batches(own.held_out[split], 2000)
-            return torch.stack(
-                [probe_share_losses(ensembles[split], b, own.given) for b in batches]
-            ).sum(0)
-
-        by_fold = list(side_by_side(losses, range(1, len(ensembles)), self.device))
+        folds = self._on_held_out(probe_share_losses, ensembles)
+        by_fold = [torch.stack(losses).sum(0) for losses in folds]
         best = int(torch.stack(by_fold).sum(0).amin(1).argmin()) if by_fold else 0
         return torch.tensor(PROBE_SHARES[best], dtype=torch.float64)
 
@@ -206,14 +192,20 @@ class NetworkTraining(Stage):
         return [predicted_targets(b, ensemble, penalty) for b in text.batches(rows, RAW_BATCH)]
 
     def _test(self, ensembles: list[Ensemble], calibrate: bool) -> Tally:
-        """Each fold's ensemble on its held-out trees."""
+        folds = self._on_held_out(partial(tally, calibrate=calibrate), ensembles)
+        return Tally.total(list(map(Tally.total, folds)))
+
+    def _on_held_out(
+        self, measure: Callable[[Ensemble, TokenBatch, Annotation], T], ensembles: list[Ensemble]
+    ) -> list[list[T]]:
+        """For each fold, its ensemble's `measure` of each batch of its held-out trees."""
         own = self.material
 
-        def test(split: int) -> Tally:
+        def of_fold(split: int) -> list[T]:
             batches = own.text.batches(own.held_out[split], 2000)
-            return Tally.total([tally(ensembles[split], b, own.given, calibrate) for b in batches])
+            return [measure(ensembles[split], batch, own.given) for batch in batches]
 
-        return Tally.total(list(side_by_side(test, range(1, len(ensembles)), self.device)))
+        return list(side_by_side(of_fold, range(1, len(ensembles)), self.device))
 
 
 def _copied_weights(state: StateDict, name: str) -> StateDict:
