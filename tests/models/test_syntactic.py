@@ -12,9 +12,10 @@ import torch
 import depngram_torch
 from depngram_torch import UserError
 from depngram_torch.chart.planned.shift_reduce import ShiftReduce
-from depngram_torch.corpus.vocabulary import BOS, EOS
+from depngram_torch.corpus.vocabulary import BOS, EOS, UNK
 from depngram_torch.learning import rare_words
 from depngram_torch.models.syntactic import teacher
+from depngram_torch.models.syntactic.network import Network
 from depngram_torch.scoring.measures import measure_tokens
 from depngram_torch.training.api import fit
 from tests import enumeration
@@ -110,7 +111,8 @@ def test_training_scores_each_tree_as_the_parser_builds_it(model):
     words = torch.tensor([[BOS, *map(model.token_id, sentence.split()), EOS, EOS, EOS]])
     for heads, prob in tree_probs(model, sentence).items():
         with torch.no_grad():
-            found = model.network(words, torch.tensor([5]), torch.tensor([[0, *heads, 0, 0]]))
+            padded = torch.tensor([[0, *heads, 0, 0]])
+            found = model.network(words, words[:, :-1], torch.tensor([5]), padded)
         assert found == pytest.approx(math.log(prob))
 
 
@@ -164,6 +166,38 @@ def test_an_unknown_capital_mark_or_number_is_read_as_a_known_one():
         ["the bark ! bark , bark 12 bark", "The bark !! bark ( bark 7th bark"]
     )
     assert torch.equal(known[1::2], unknown[1::2]) and (known[:-1:2] != unknown[:-1:2]).all()
+
+
+def test_the_forms_of_a_word_share_a_stem():
+    families = ["walk walks walked walker walkers", "cat cats", "conceals concealed"]
+    text = [*families, "talk a an"]
+    model = fit(text, "syntactic", data={"holdout": 0}, iterations=1, head=False, size=8).model
+    lexicon = model.network.lexicon
+    *shared, alone = (
+        {int(lexicon.row_stems[lexicon.word_rows[model.token_id(word)]]) for word in line.split()}
+        for line in text
+    )
+    assert sorted(map(list, shared)) == [[1], [2], [3]] and alone == {0}
+
+
+@pytest.mark.parametrize("keys", [{"head": False}, {"teacher": TEACHER}])
+def test_training_reads_rarer_words_as_unknown_more_often_and_still_predicts_them(
+    monkeypatch, keys
+):
+    forward, seen = Network.forward, []
+
+    def spy(network, words, inputs, *rest):
+        seen.append(torch.stack([words[:, :-1].flatten(), inputs.flatten()]))
+        return forward(network, words, inputs, *rest)
+
+    monkeypatch.setattr(Network, "forward", spy)
+    text = [f"the rare{n % 100} common{n % 10}" for n in range(400)]
+    model = fit(text, "syntactic", data={"holdout": 0}, iterations=2, size=8, **keys).model
+    words, inputs = torch.cat(seen, 1)
+    assert UNK not in words and ((inputs == words) | (inputs == UNK)).all()
+    for start, count in (("rare", 4), ("common", 40), ("the", 400), ("<s>", math.inf)):
+        own = torch.tensor([word.startswith(start) for word in model.vocabulary.words])[words]
+        assert (inputs[own] == UNK).double().mean() == pytest.approx(4 / (4 + count), abs=0.04)
 
 
 def test_given_trees_go_to_the_teacher_alone():

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor, nn
 
 from depngram_torch.corpus.arrays import Corpus
 from depngram_torch.corpus.batches import Batch, bucket
 from depngram_torch.corpus.dataset import Dataset
+from depngram_torch.corpus.vocabulary import EOS
 from depngram_torch.em.batch import IndexedBatch
 from depngram_torch.em.memory import host_bytes
 from depngram_torch.learning.epochs import Epochs, lstm_epochs, perplexity
@@ -20,9 +22,10 @@ from depngram_torch.models.syntactic.settings import SyntacticSettings
 from depngram_torch.models.syntactic.teacher import Teacher
 from depngram_torch.protocol.learner import Budget, Learner, MemoryEstimate, Stage, StateDict, Step
 from depngram_torch.runtime.device import Runtime
-from depngram_torch.runtime.indexing import total_by
+from depngram_torch.runtime.indexing import take, total_by
 
 MORE_EPOCHS = 1.2  # than `hybrid_neural`, which has an N-gram model beside its network
+WORD_DROPOUT = 4  # a word seen c times is read as unknown with the chance 4 / (4 + c)
 
 
 class SyntacticLearner(Learner[SyntacticSettings]):
@@ -69,12 +72,12 @@ class _Epochs(Stage):
     def __init__(self, learner: SyntacticLearner, trees: Corpus | None, epochs: int) -> None:
         self.learner, self.trees = learner, trees
         self.epochs = Epochs(learner.settings, learner.runtime, epochs)
+        self.counts = word_counts(learner.train, len(learner.data.vocabulary))
 
     def start(self) -> StateDict:
         """A network that predicts the unigram distribution."""
-        learner, words = self.learner, self.learner.data.vocabulary.words
-        counts = word_counts(learner.train, len(words))
-        rows, log_shares = shared_rows(words, counts)
+        learner, counts = self.learner, self.counts
+        rows, log_shares = shared_rows(learner.data.vocabulary.words, counts)
         with self.epochs.seeded(0):
             rows = rows_by_class(learner.train, rows)
             lexicon = Lexicon(learner.data.vocabulary, rows, log_shares)
@@ -87,8 +90,8 @@ class _Epochs(Stage):
         learner, copies = self.learner, {name: tensor.clone() for name, tensor in state.items()}
         network = learner.model([copies]).network
         batches = self.epochs.shuffled_batches(iteration, len(learner.train), self._batches)
-        moments = select_prefix("adam", state)
-        epoch = self.epochs.run(iteration, network, moments, batches, self._log_likelihood)
+        moments, objective = select_prefix("adam", state), self._objective(network.lexicon)
+        epoch = self.epochs.run(iteration, network, moments, batches, objective)
         result = add_prefix("network", network.state_dict())
         state, dev = result | add_prefix("adam", epoch.moments), learner.dev_perplexity(result)
         return Step(state, result, epoch.perplexity, dev, {"learning_rate": epoch.learning_rate})
@@ -100,6 +103,19 @@ class _Epochs(Stage):
         heads = {} if self.trees is None else {"heads": batch.padded(self.trees, 0)}
         return batch.with_tokens(self.learner.train).extended(IndexedBatch, **heads)
 
-    def _log_likelihood(self, network: nn.Module, batch: IndexedBatch) -> Tensor:
-        heads = None if self.trees is None else batch.heads[:-1].T
-        return network(with_markers(batch), batch.lengths, heads)
+    def _objective(self, lexicon: Lexicon) -> Callable[[nn.Module, IndexedBatch], Tensor]:
+        """The log-likelihood with word dropout, which teaches the network to go by endings."""
+        device = self.learner.runtime.device
+        as_unknown = torch.tensor([*map(lexicon.id_by_ending, lexicon.vocabulary.words)]).to(device)
+        chances = (WORD_DROPOUT / (WORD_DROPOUT + self.counts)).to(device)
+        chances[: EOS + 1] = 0
+
+        def log_likelihood(network: nn.Module, batch: IndexedBatch) -> Tensor:
+            words = with_markers(batch)
+            inputs = words[:, :-1]
+            chance = take(chances, inputs)
+            inputs = inputs.where(torch.rand_like(chance) >= chance, take(as_unknown, inputs))
+            heads = None if self.trees is None else batch.heads[:-1].T
+            return network(words, inputs, batch.lengths, heads)
+
+        return log_likelihood

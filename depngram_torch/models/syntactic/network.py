@@ -45,6 +45,7 @@ class Network(nn.Module):
         self.softmax = ClassSoftmax(lexicon.rows, size, never=(BOS, EOS) if self.head else (BOS,))
         self.vectors = nn.Parameter(0.1 * torch.randn(self.softmax.rows, size))
         self.ending_vectors = nn.Parameter(torch.zeros(len(lexicon.shorter_endings), size))
+        self.stem_vectors = nn.Parameter(torch.zeros(lexicon.stems, size))
         self.lstm = nn.LSTM(size, size, batch_first=True)
         self.from_state = nn.Linear(size, size)
         self.word_scales = nn.Parameter(torch.zeros(size))
@@ -59,10 +60,12 @@ class Network(nn.Module):
             self.to_decisions = nn.Linear(hidden, 4)
 
     def embeddings(self) -> Tensor:
-        """[rows, size], for input and output: a row's own vector, and those of its endings."""
-        endings = take(self.ending_vectors, self.lexicon.shorter_endings).sum(1)
-        row_endings = pad(self.lexicon.row_endings, (0, len(self.vectors) - self.lexicon.rows))
-        return self.vectors + take(endings, row_endings)
+        """[rows, size], for input and output: a row's own vector, its endings' and its stem's."""
+        lexicon, padding = self.lexicon, (0, len(self.vectors) - self.lexicon.rows)
+        endings = take(self.ending_vectors, lexicon.shorter_endings).sum(1)
+        # Not `take`: adding in place to its view would copy the whole table in the backward pass.
+        summed = self.stem_vectors.index_select(0, pad(lexicon.row_stems, padding))
+        return summed.add_(take(endings, pad(lexicon.row_endings, padding))).add_(self.vectors)
 
     def read(self, embeddings: Tensor, words: Tensor) -> Features:
         """Of [batch, positions] words, sentence after sentence."""
@@ -105,17 +108,20 @@ class Network(nn.Module):
         rows, log_shares = self.lexicon.output_rows(words)
         return output.row_log_probs(self.output_dropout(predictors), rows) + log_shares
 
-    def forward(self, words: Tensor, lengths: Tensor, heads: Tensor | None) -> Tensor:
+    def forward(
+        self, words: Tensor, inputs: Tensor, lengths: Tensor, heads: Tensor | None
+    ) -> Tensor:
         """Σ ln P(S, tree) over a batch, or Σ ln P(S) without trees: one softmax a word.
 
-        `words` is [batch, length + 2], from `<s>` to `</s>`, and `heads` is [batch, length + 1].
+        `words` is [batch, length + 2], from `<s>` to `</s>`. `inputs`, which the LSTM reads in
+        their place, and `heads` are [batch, length + 1].
         """
         positions = torch.arange(words.shape[1] - 1, device=words.device)
         present = positions <= lengths[:, None]
         if heads is None:
-            return (self.without_trees(words) * present).sum()
+            return (self.without_trees(words, inputs) * present).sum()
         embeddings = self.embeddings()
-        output, features = self.softmax(embeddings), self.read(embeddings, words[:, :-1])
+        output, features = self.softmax(embeddings), self.read(embeddings, inputs)
         sentence, j = (present & (positions > 0)).nonzero(as_tuple=True)
         start, derivation = sentence * len(positions), derive(heads.where(present, positions))
         drawn_by, pushed_on, popped_at = (places[sentence, j] for places in derivation)
@@ -132,10 +138,10 @@ class Network(nn.Module):
         stays, pops = logits[:, 0].split([2 * len(j), len(j)])
         return total + (logsigmoid(torch.cat([-stays, pops])) * (tops > 0)).sum()
 
-    def without_trees(self, words: Tensor) -> Tensor:
+    def without_trees(self, words: Tensor, inputs: Tensor | None = None) -> Tensor:
         """[batch, length + 1]: ln p of each word after `<s>`, from the last state alone."""
         embeddings = self.embeddings()
-        g = self.read(embeddings, words[:, :-1]).g
+        g = self.read(embeddings, words[:, :-1] if inputs is None else inputs).g
         log_probs = self.word_log_probs(self.softmax(embeddings), g, words[:, 1:].flatten())
         return log_probs.view(len(words), -1)
 
