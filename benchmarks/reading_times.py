@@ -4,8 +4,9 @@ python benchmarks/reading_times.py data/natural-stories/words.csv BASELINE RUN .
 
 The table has `item`, `zone`, `word` and `mean_rt`, in order. The fit is least squares on the log of
 the time, and a gain is in the log-likelihood of each story under a fit to the others. The controls
-are length, frequency, position, a closing mark and whether the word is unknown. Every predictor
-also enters for the two words before, as spill-over. The measures are those of the last run.
+are length, frequency, position and a closing mark. Every predictor also enters for the two words
+before, as spill-over, and a word is left out if any of the three is unknown. The measures are those
+of the last run.
 """
 
 import argparse
@@ -59,10 +60,12 @@ def main(table: Path, runs: list[Path], odd: bool) -> None:
 
     lengths = np.array([len(word["word"]) for word in words], float)
     ends_clause = np.array([not word["word"][-1].isalnum() for word in words], float)
-    lexical = [lengths, measured["frequency"], measured["unknown"], ends_clause]
+    lexical = [lengths, measured["frequency"], ends_clause]
     controls = [zones, np.log(zones), *with_spill_over(lexical)]
     every = np.stack(with_spill_over([*bits.values(), *measured.values()]))
-    used = (zones > SPILL_OVER) & (measured["unknown"] == 0) & np.isfinite(every).all(0)
+    # An unknown word's predictors are outliers, which would decide the weights of the spill-over.
+    known = ~np.any(with_spill_over([measured["unknown"]]), 0)
+    used = (zones > SPILL_OVER) & known & np.isfinite(every).all(0)
     used &= (stories % 2 == 1) | (not odd)
 
     def fit(*predictors: Column) -> float:

@@ -43,7 +43,7 @@ def novels(data: Path, runs: Path) -> None:
     text, lists = data / "novels-en", data / "librispeech-nbest"
     models = {
         f"`{kind}`": spoken_novels(text, runs, kind)
-        for kind in ("kneser_ney", "hybrid", "hybrid_neural")
+        for kind in ("kneser_ney", "hybrid", "hybrid_neural", "syntactic")
     }
     large, mixed = spoken_novels(text, runs, "kneser_ney", train="train"), runs / "mixture"
     members = f"model.members=[{models['`hybrid`']},{large}]"

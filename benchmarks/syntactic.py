@@ -1,7 +1,9 @@
 """The tables of docs/results/syntactic.md. Finished runs are used again.
 
-python benchmarks/syntactic.py teachers data runs/syntactic [--seeds 0 1] [KEY=VALUE ...]
+python benchmarks/syntactic.py teachers data runs/syntactic [--rows NAME ...] [KEY=VALUE ...]
 python benchmarks/syntactic.py languages data runs/syntactic [KEY=VALUE ...]
+
+With OMP_NUM_THREADS=1, the minutes are CPU minutes.
 """
 
 import argparse
@@ -9,10 +11,18 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from tables import AS_NOVELS, drawn_trees, evaluated, heading, row, splits, trained
+from tables import (
+    AS_NOVELS,
+    TEACHER_TREES,
+    drawn_trees,
+    evaluated,
+    heading,
+    row,
+    splits,
+    trained,
+)
 
-TREES = 300
-TEACHERS = ("none", "300-trees", "dmv", "all-trees")
+SEEDS = {"hybrid_neural": 1, "none": 2, "300-trees": 2, "all-trees": 1, "dmv": 1}  # of each row
 LANGUAGES = {"tatoeba-de": "ud/de", "tanaka-ja": None}  # with the teacher's treebank; or else dmv
 
 
@@ -20,39 +30,46 @@ def across_a_distractor(report: dict[str, Any]) -> float:
     return mean(own["accuracy"] for name, own in report["groups"].items() if "distractor" in name)
 
 
-def measure(options: argparse.Namespace, teacher: str, seed: int) -> list[float]:
+def measure(options: argparse.Namespace, name: str, seed: int) -> list[float]:
     data, ewt = options.data, options.data / "ewt-en"
     keys = {
+        "hybrid_neural": ["model=hybrid_neural"],
         "none": ["model.head=false"],
-        "300-trees": [f"data.trees={drawn_trees(ewt, TREES, options.runs)}"],
-        "dmv": [],
+        "300-trees": [f"data.trees={drawn_trees(ewt, TEACHER_TREES, options.runs)}"],
         "all-trees": [f"data.trees={ewt / 'train.conllu.gz'}"],
-    }[teacher]
-    run, text = options.runs / f"{teacher}-{seed}", splits(data / "novels-en", train="train-small")
-    metrics = trained(run, "model=syntactic", f"seed={seed}", *text, *keys, *options.keys)
+        "dmv": [],
+    }[name]
+    if name != "hybrid_neural":
+        keys.insert(0, "model=syntactic")
+    run, text = options.runs / f"{name}-{seed}", splits(data / "novels-en", train="train-small")
+    metrics = trained(run, *keys, f"seed={seed}", *text, *options.keys)
     pairs, dev = (
-        evaluated("pairs", [run], f"input={data / 'blimp' / name}.jsonl.gz", "by=UID", *AS_NOVELS)
-        for name in ("pairs", "agreement-dev")
+        evaluated("pairs", [run], f"input={data / 'blimp' / file}.jsonl.gz", "by=UID", *AS_NOVELS)
+        for file in ("pairs", "agreement-dev")
     )
     shares = [across_a_distractor(pairs), across_a_distractor(dev), pairs["accuracy"]]
-    if teacher != "none":
+    if name != "none":
         test = f"input={ewt / 'test.conllu.gz'}", "lowercase=true", "drop_punctuation=true"
         shares.append(evaluated("attachment", [run], *test)["directed"])
-    return [metrics["test_perplexity"], *(100 * share for share in shares)]
+    return [metrics["seconds"] / 60, metrics["test_perplexity"], *(100 * own for own in shares)]
 
 
 def teachers(options: argparse.Namespace) -> None:
-    heading("teacher", "perplexity", "distractor", "on dev", "all BLiMP", "heads")
-    for teacher in options.teachers:
-        by_seed = [measure(options, teacher, seed) for seed in options.seeds]
-        row(teacher, *(f"{mean(column):.1f}" for column in zip(*by_seed, strict=True)))
+    """A row for each seed, and one for the mean of several."""
+    heading("", "seed", "minutes", "perplexity", "distractor", "on dev", "all BLiMP", "heads")
+    for name in options.rows:
+        by_seed = {str(seed): measure(options, name, seed) for seed in range(SEEDS[name])}
+        if len(by_seed) > 1:
+            by_seed["mean"] = list(map(mean, zip(*by_seed.values(), strict=True)))
+        for seed, figures in by_seed.items():
+            row(name, seed, *(f"{figure:.1f}" for figure in figures))
 
 
 def languages(options: argparse.Namespace) -> None:
     heading("corpus", "`head=false`", "with trees")
     for corpus, treebank in LANGUAGES.items():
         trees = (
-            [f"data.trees={drawn_trees(options.data / treebank, TREES, options.runs)}"]
+            [f"data.trees={drawn_trees(options.data / treebank, TEACHER_TREES, options.runs)}"]
             if treebank
             else []
         )
@@ -71,7 +88,6 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("runs", type=Path)
     parser.add_argument("keys", nargs="*", help="for train.py")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
-    parser.add_argument("--teachers", nargs="+", choices=TEACHERS, default=TEACHERS)
+    parser.add_argument("--rows", nargs="+", choices=SEEDS, default=list(SEEDS))
     arguments = parser.parse_intermixed_args()
     tables[arguments.table](arguments)

@@ -11,6 +11,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[1]
 SHORTEST, LONGEST = 5, 40  # words, in a drawn tree
+TEACHER_TREES = 300  # for `syntactic`
 AS_NOVELS = "tokenizer=punctuation", "lowercase=true"  # reads typed text as that corpus is written
 SPOKEN = "data.tokenizer=punctuation", "data.lowercase=true", "data.drop_punctuation=true"
 
@@ -68,6 +69,8 @@ def spoken_novels(
 ) -> Path:
     """A run on the novels without punctuation, as speech has none."""
     folder = runs / "-".join([train, kind, *keys]).replace("=", "-")
+    if kind == "syntactic":
+        keys += (f"data.trees={drawn_trees(novels.parent / 'ewt-en', TEACHER_TREES, runs)}",)
     trained(folder, f"model={kind}", *keys, *SPOKEN, *splits(novels, train=train))
     return folder
 
