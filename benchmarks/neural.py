@@ -20,7 +20,7 @@ def perplexity(corpus: str, metrics: dict[str, Any]) -> float:
 
 
 def defaults(data: Path, runs: Path, corpora: list[str]) -> None:
-    heading("corpus", "5-gram", "`hybrid_neural`", "under by", "network", "peak memory")
+    heading("corpus", "5-gram", "`hybrid_neural`", "network", "peak memory")
     for corpus in corpora:
         ngram = perplexity(corpus, run(data, runs, corpus, "model=kneser_ney"))
         metrics = run(data, runs, corpus, "model=hybrid_neural")
@@ -29,7 +29,6 @@ def defaults(data: Path, runs: Path, corpora: list[str]) -> None:
             corpus,
             f"{ngram:.1f}",
             f"{neural:.1f}",
-            f"{1 - neural / ngram:.1%}",
             f"{metrics['network_parameters'] / 1e6:.2f} million",
             f"{metrics['peak_memory_bytes'] / 1e9:.1f} GB",
         )

@@ -12,7 +12,7 @@ from depngram_torch.chart.planned.executor import expectations
 from depngram_torch.chart.planned.plan import Plan, plan_for
 from depngram_torch.chart.planned.projective import Projective
 
-LENGTHS, ORDERS = (5, 10, 15, 20, 30, 50), (2, 3, 4, 5)
+LENGTHS, ORDERS = (5, 10, 20, 30, 50), (2, 3, 4, 5)
 MOST_TERMS = 12_000_000
 META = torch.device("meta")
 
