@@ -54,7 +54,9 @@ def main(table: Path, runs: list[Path], odd: bool) -> None:
         np.array([word[name] for word in words], float) for name in ("item", "zone", "mean_rt")
     )
     measured = predict(runs[-1], table, ["frequency", *MEASURES])
+    # These two have long tails, whose few words would decide their weights.
     measured["rank"] = np.log(measured["rank"])
+    measured["reanalysis"] = np.log1p(measured["reanalysis"])
     bits = {run.name: predict(run, table, [])["bits"] for run in runs[:-1]}
     bits[runs[-1].name] = measured["bits"]
 
