@@ -66,15 +66,19 @@ def teachers(options: argparse.Namespace) -> None:
 
 
 def languages(options: argparse.Namespace) -> None:
-    heading("corpus", "perplexity")
+    heading("corpus", "`head=false`", "with trees")
     for corpus, treebank in LANGUAGES.items():
         trees = (
             [f"data.trees={drawn_trees(options.data / treebank, TEACHER_TREES, options.runs)}"]
             if treebank
             else []
         )
-        keys = "model=syntactic", *splits(options.data / corpus), *trees, *options.keys
-        row(corpus, f"{trained(options.runs / f'{corpus}-trees', *keys)['test_perplexity']:.1f}")
+        shared = "model=syntactic", *splits(options.data / corpus), *options.keys
+        runs = (
+            trained(options.runs / f"{corpus}-{name}", *shared, *keys)
+            for name, keys in (("none", ["model.head=false"]), ("trees", trees))
+        )
+        row(corpus, *(f"{metrics['test_perplexity']:.1f}" for metrics in runs))
 
 
 if __name__ == "__main__":
