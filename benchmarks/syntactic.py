@@ -32,15 +32,14 @@ def across_a_distractor(report: dict[str, Any]) -> float:
 
 def measure(options: argparse.Namespace, name: str, seed: int) -> list[float]:
     data, ewt = options.data, options.data / "ewt-en"
+    few_trees = drawn_trees(ewt, TEACHER_TREES, options.runs)
     keys = {
         "hybrid_neural": ["model=hybrid_neural"],
-        "none": ["model.head=false"],
-        "300-trees": [f"data.trees={drawn_trees(ewt, TEACHER_TREES, options.runs)}"],
-        "all-trees": [f"data.trees={ewt / 'train.conllu.gz'}"],
-        "dmv": [],
+        "none": ["model=syntactic", "model.head=false"],
+        "300-trees": ["model=syntactic", f"data.trees={few_trees}"],
+        "all-trees": ["model=syntactic", f"data.trees={ewt / 'train.conllu.gz'}"],
+        "dmv": ["model=syntactic"],
     }[name]
-    if name != "hybrid_neural":
-        keys.insert(0, "model=syntactic")
     run, text = options.runs / f"{name}-{seed}", splits(data / "novels-en", train="train-small")
     metrics = trained(run, *keys, f"seed={seed}", *text, *options.keys)
     pairs, dev = (
